@@ -1,0 +1,72 @@
+"""Stages: the pieces of a step that ``fused=True`` compiles one by one.
+
+Inductor recomputes a producer for every shifted read of it, so a whole iteration compiled as one
+graph is several times slower than the same code cut wherever a fresh value is differenced. A
+function marked :func:`stage` is such a cut. It runs eagerly unless called inside :func:`fusing`.
+"""
+
+import contextlib
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# One graph serves every image size. Variants remain for dtype, boundary, autograd, maps, and a
+# batch or channel count of one: together more than the eight that torch allows by default.
+_MAX_VARIANTS = 128
+
+
+class _Switch(threading.local):
+    on = False
+
+
+_switch = _Switch()
+_compiler_failed = threading.Event()
+
+
+@contextlib.contextmanager
+def fusing() -> Iterator[None]:
+    """Run the stages called in this block, on this thread, through ``torch.compile``."""
+    from torch._dynamo import config as dynamo
+    from torch.fx.experimental import _config as shapes
+
+    previous, _switch.on = _switch.on, True
+    try:
+        # Duck shaping would tie height to width after a square image and recompile later.
+        with dynamo.patch(recompile_limit=_MAX_VARIANTS), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+            yield
+    finally:
+        _switch.on = previous
+
+
+def stage(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a pure function of real tensors as one compilation unit of the fused path."""
+
+    @functools.cache
+    def compiled() -> Callable[P, R]:
+        return torch.compile(function, dynamic=True, fullgraph=True)
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling() or not _switch.on or _compiler_failed.is_set():
+            return function(*args, **kwargs)
+        try:
+            return compiled()(*args, **kwargs)
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _compiler_failed.set()
+            cause = str(error).strip().splitlines()[0]
+            warnings.warn(
+                f"fused=True needs a working compiler (C++ on CPU, Triton on CUDA); "
+                f"running eagerly instead. Cause: {cause}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return function(*args, **kwargs)
+
+    return run

@@ -1,0 +1,120 @@
+"""Pixelwise algebra of vector fields and proximal maps, all differentiable at zero."""
+
+import torch
+from torch import Tensor
+
+from ._differences import Field
+
+
+def tiny(x: Tensor) -> float:
+    """A guard for squares: its root is the rounding error of a value near one."""
+    return torch.finfo(x.dtype).eps ** 2 if x.dtype.itemsize > 2 else torch.finfo(x.dtype).tiny
+
+
+def total(x: Tensor) -> Tensor:
+    """The sum over each image of a batch, shaped ``(B, 1, 1, 1)``."""
+    return x.sum((-3, -2, -1), keepdim=True)
+
+
+def zero_field(like: Tensor) -> Field:
+    return torch.zeros_like(like), torch.zeros_like(like)
+
+
+def dot(p: Field, q: Field) -> Tensor:
+    return torch.addcmul(p[0] * q[0], p[1], q[1])
+
+
+def scale(factor: Tensor | float, p: Field) -> Field:
+    return factor * p[0], factor * p[1]
+
+
+def add(p: Field, q: Field, factor: Tensor | float = 1.0) -> Field:
+    """``p + factor·q``."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(p[0], factor, q[0]), torch.addcmul(p[1], factor, q[1])
+    return torch.add(p[0], q[0], alpha=factor), torch.add(p[1], q[1], alpha=factor)
+
+
+def subtract(p: Field, q: Field) -> Field:
+    return p[0] - q[0], p[1] - q[1]
+
+
+def norm(p: Field) -> Tensor:
+    """The length of each vector, with a finite gradient at zero.
+
+    >>> tc.ops.norm((torch.tensor(3.0), torch.tensor(4.0)))
+    tensor(5.)
+    """
+    return torch.sqrt(dot(p, p) + tiny(p[0]))
+
+
+def normalise(p: Field) -> Field:
+    """Unit vectors along ``p``, and zero where it vanishes."""
+    return scale(norm(p).reciprocal(), p)
+
+
+def shrink(p: Field, threshold: Tensor | float) -> Field:
+    """Shorten each vector by ``threshold``: the proximal map of ``threshold·|p|``.
+
+    >>> tc.ops.shrink((torch.tensor(3.0), torch.tensor(4.0)), 2.5)
+    (tensor(1.5000), tensor(2.))
+    """
+    return scale(torch.relu(1 - threshold / norm(p)), p)
+
+
+def project_ball(p: Field) -> Field:
+    """Project each vector onto the unit disc.
+
+    >>> tc.ops.project_ball((torch.tensor(3.0), torch.tensor(4.0)))
+    (tensor(0.6000), tensor(0.8000))
+    """
+    return scale(dot(p, p).clamp(min=1).rsqrt(), p)
+
+
+def positive_root(t: Tensor, c: Tensor) -> Tensor:
+    """The root ``x ≥ 0`` of ``x² − t·x − c = 0`` for ``c ≥ 0``, without cancellation."""
+    larger = (torch.sqrt(t * t + 4 * c + tiny(t)) + t.abs()) / 2
+    return torch.where(t > 0, larger, c / larger)
+
+
+def project_aligned(x: Field, y: Field, gamma: Tensor, iters: int = 1) -> tuple[Field, Field]:
+    """Minimise ``|q − x|² + γ|μ − y|²`` over ``q·μ = |q|, |μ| ≤ 1``; return ``(q, μ)``.
+
+    Either ``q = 0``, or ``q = θμ`` with ``|μ| = 1``, where θ comes from ``iters`` steps of a fixed
+    point (Deng, Glowinski and Tai, equations 34 to 46). The cheaper of the two wins.
+    """
+    pull = scale(gamma, y)
+    theta = norm(x)
+    for _ in range(iters):
+        mu = normalise(add(pull, x, theta))
+        theta = torch.relu(dot(x, mu))
+    # Both costs less the common |x|² + γ|y|²; with q = 0, μ is y cut back to the unit disc.
+    square = dot(y, y)
+    cut = square.clamp(min=1).rsqrt()
+    with torch.no_grad():
+        cost_flat = gamma * square * cut * (cut - 2)
+        cost_edge = gamma - theta * theta - 2 * dot(pull, mu)
+        edge = (cost_edge < cost_flat).to(theta.dtype)
+    return scale(edge * theta, mu), add(scale(edge, mu), y, (1 - edge) * cut)
+
+
+def prox_determinant(g: tuple[Field, Field], c: Tensor) -> tuple[Field, Field]:
+    """The proximal map of ``c·|det G|`` for 2×2 matrices given by rows.
+
+    G splits into a conformal part A and an anticonformal part B with ``2 det G = |A|² − |B|²``,
+    and the map only rescales the two. From ``c = 1`` on, the result no longer depends on c, so c
+    is held just under one, where the formula has no pole.
+    """
+    (g11, g12), (g21, g22) = g
+    a, b = (g11 + g22, g21 - g12), (g11 - g22, g21 + g12)
+    size_a, size_b = norm(a), norm(b)
+    c = c.clamp(max=0.999)
+    t = torch.clamp((size_a - size_b) / (size_a + size_b), -c, c)
+    a, b = scale(0.5 / (1 + t), a), scale(0.5 / (1 - t), b)
+    return (a[0] + b[0], b[1] - a[1]), (a[1] + b[1], a[0] - b[0])
+
+
+def solve_symmetric(m11: Tensor, m12: Tensor, m22: Tensor, rhs: Field, floor: float) -> Field:
+    """Solve symmetric 2×2 systems by Cramer's rule, with the determinant kept above ``floor``."""
+    inverse = (m11 * m22 - m12 * m12).clamp(min=floor).reciprocal()
+    return (m22 * rhs[0] - m12 * rhs[1]) * inverse, (m11 * rhs[1] - m12 * rhs[0]) * inverse
