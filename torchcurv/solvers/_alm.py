@@ -1,0 +1,160 @@
+"""Euler's elastica by the augmented Lagrangian method of Tai, Hahn and Chung."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from ..ops._differences import Boundary, Field, div, grad
+from ..ops._fusion import stage
+from ..ops._pointwise import add, dot, norm, project_ball, scale, shrink, subtract, zero_field
+from ._base import Options, Solver
+from ._data import drop_missing, elastica_objective, fill_missing
+from ._parameters import SCALAR, SPECTRAL, WEIGHT, Value
+from ._problem import Problem
+
+PENALTIES = {"r1": SCALAR, "r2": SPECTRAL, "r3": SPECTRAL, "r4": SPECTRAL}
+
+
+class State(NamedTuple):
+    """The splits ``v = u``, ``p = ∇u``, ``|p| = m·p`` and ``n = m``, with their multipliers."""
+
+    v: Tensor
+    p: Field
+    m: Field
+    n: Field
+    lambda1: Tensor
+    lambda2: Field
+    lambda3: Tensor
+    lambda4: Field
+
+
+@stage
+def _source(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, boundary: Boundary) -> Tensor:
+    """The right-hand side of the u-step, over r₂."""
+    return pull / r2 - div(add(p, lambda2, 1 / r2), boundary)
+
+
+@stage
+def _split_slope(
+    u: Tensor, state: State, a: Tensor, b: Tensor, r: tuple[Tensor, ...], boundary: Boundary
+) -> tuple[Field, Field, Tensor, Field, Tensor, Tensor]:
+    """The p- and m-steps and their multipliers. Also returns ``w = 2b|p|`` and ``div n``."""
+    r1, r2, r4 = r
+    slope, curvature, tie = grad(u, boundary), div(state.n, boundary), r1 + state.lambda1
+    p = add(slope, subtract(scale(tie, state.m), state.lambda2), 1 / r2)
+    p = shrink(p, (a + b * curvature * curvature + tie) / r2)
+    m = project_ball(add(state.n, add(state.lambda4, p, tie), 1 / r4))
+    length = norm(p)
+    lambda1 = state.lambda1 + r1 * (length - dot(m, p))
+    return p, m, lambda1, add(state.lambda2, subtract(p, slope), r2), 2 * b * length, curvature
+
+
+@stage
+def _freeze(
+    m: Field,
+    lambda4: Field,
+    w: Tensor,
+    curvature: Tensor,
+    c: Tensor,
+    r4: Tensor,
+    boundary: Boundary,
+) -> tuple[Field, Tensor]:
+    """g in ``r₄n − c∇div n = g``, where the constant c stands in for w; and ``div g / c``."""
+    g = add(subtract(scale(r4, m), lambda4), grad((w - c) * curvature, boundary))
+    return g, div(g, boundary) / c
+
+
+@stage
+def _bend(
+    g: Field, curvature: Tensor, m: Field, lambda4: Field, c: Tensor, r4: Tensor, boundary: Boundary
+) -> tuple[Field, Field]:
+    """n from its divergence, and its multiplier."""
+    n = scale(1 / r4, add(g, grad(curvature, boundary), c))
+    return n, add(lambda4, subtract(n, m), r4)
+
+
+def start(u: Tensor, problem: Problem) -> State:
+    zero = torch.zeros_like
+    p = grad(u, problem.boundary)
+    return State(u, p, zero_field(u), zero_field(u), zero(u), zero_field(u), zero(u), zero_field(u))
+
+
+def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None) -> State:
+    """One iteration. ``fit`` is the data term's proximal map; plain denoising needs no split."""
+    r1, r2, r3, r4 = (problem[name] for name in PENALTIES)
+    solve, boundary, lambda3 = problem.spectrum.solve, problem.boundary, state.lambda3
+    if fit is None:
+        weight, pull = problem["lam"], problem["lam"] * problem.f
+    else:
+        weight, pull = r3, r3 * state.v + lambda3
+    v = u = solve(_source(pull, state.p, state.lambda2, r2, boundary), weight / r2)
+    if fit is not None:
+        v = fit(u - lambda3 / r3)
+        lambda3 = lambda3 + r3 * (v - u)
+    p, m, lambda1, lambda2, w, curvature = _split_slope(
+        u, state, problem["a"], problem["b"], (r1, r2, r4), boundary
+    )
+    # The divergence of the n-equation is a scalar screened Poisson equation for div n.
+    c = w.amax((1, 2, 3), keepdim=True) + 1e-4 * r4
+    g, rhs = _freeze(m, state.lambda4, w, curvature, c, r4, boundary)
+    n, lambda4 = _bend(g, solve(rhs, r4 / c), m, state.lambda4, c, r4, boundary)
+    return State(v, p, m, n, lambda1, lambda2, lambda3, lambda4)
+
+
+class ElasticaALM(Solver[State]):
+    """Euler's elastica by the augmented Lagrangian method: the baseline of the newer papers.
+
+    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` with two pairs of FFTs an iteration. Its
+    penalties must be retuned when ``a`` or ``b`` changes much, so prefer
+    :class:`ElasticaSplitting` unless you are comparing methods.
+
+    X.-C. Tai, J. Hahn and G. J. Chung, *A fast algorithm for Euler's elastica model using augmented
+    Lagrangian method*, SIAM J. Imaging Sci. 4(1), 2011.
+
+    Args:
+        a: weight of the level lines' length; may be a map.
+        b: weight of their squared curvature; may be a map.
+        lam: weight of the data.
+        r1, r2, r3, r4: penalties on ``|p| = m·p``, ``p = ∇u``, ``v = u`` and ``n = m``;
+            ``r3`` acts only with a mask.
+        num_iters, **options: see :class:`Solver`.
+
+    A call also takes ``missing``, a boolean mask of unknown pixels.
+
+    >>> tc.ElasticaALM(num_iters=10)(torch.rand(16, 16), missing=torch.eye(16).bool()).shape
+    torch.Size([16, 16])
+    """
+
+    _ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
+    _extras = ("missing",)
+
+    def __init__(
+        self,
+        a: Value = 0.05,
+        b: Value = 0.01,
+        lam: Value = 1.0,
+        r1: Value = 0.01,
+        r2: Value = 1.0,
+        r3: Value = 0.5,
+        r4: Value = 0.1,
+        *,
+        num_iters: int = 100,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"a": a, "b": b, "lam": lam, "r1": r1, "r2": r2, "r3": r3, "r4": r4}
+        super().__init__(values, num_iters, **options)
+
+    def _start(self, problem: Problem) -> State:
+        return start(fill_missing(problem.f, problem["missing"]), problem)
+
+    def _step(self, state: State, problem: Problem) -> State:
+        def fit(x: Tensor) -> Tensor:
+            share = problem["lam"] / (problem["lam"] + problem["r3"])
+            return x + share * drop_missing(problem.f - x, problem["missing"])
+
+        return step(state, problem, None if problem["missing"] is None else fit)
+
+    def _energy(self, state: State, problem: Problem) -> Tensor:
+        return elastica_objective(state.v, problem)

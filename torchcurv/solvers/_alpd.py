@@ -1,0 +1,131 @@
+"""Euler's elastica by the augmented Lagrangian primal-dual method, mended so that it converges."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from ..ops._differences import Boundary, Field, div, grad
+from ..ops._fusion import stage
+from ..ops._pointwise import add, dot, project_ball, scale, solve_symmetric, subtract, zero_field
+from ._base import Options, Solver
+from ._data import elastica_objective
+from ._parameters import SCALAR, WEIGHT, Value
+from ._problem import Problem
+
+_DUAL_STEP = 0.3 / 8  # A safe share of the primal-dual bound; 8 is the squared norm of ∇.
+_PHI_INERTIA = 0.01
+
+
+class State(NamedTuple):
+    u: Tensor
+    n: Field
+    phi: Tensor
+    beta: Field
+    q: Field
+
+
+@stage
+def _drift(
+    state: State, a: Tensor, b: Tensor, gamma: Tensor, boundary: Boundary
+) -> tuple[Tensor, Tensor]:
+    """``div F`` of the u-subproblem, and the weight h inside F."""
+    _, n, phi, beta, _ = state
+    h = torch.relu(a + b * phi * (2 * div(n, boundary) - phi))
+    flux = add(scale(h + gamma * dot(n, beta), n), beta, -gamma)
+    return div(flux, boundary), h
+
+
+@stage
+def _turn(
+    u: Tensor, state: State, h: Tensor, a: Tensor, tau: Tensor, gamma: Tensor, boundary: Boundary
+) -> tuple[Field, Tensor, Field, Field]:
+    """The n-subproblem, as projected ascent; then β and the multiplier. Also returns ``∇u·n``."""
+    slope, beta = grad(u, boundary), state.beta
+    x = add(state.n, slope, _DUAL_STEP * tau / (torch.maximum(h, a) + 1e-6))
+    omega = scale(gamma / tau, slope)
+    cross = omega[0] * beta[1] + omega[1] * beta[0]
+    m11, m22 = 1 + 2 * omega[0] * beta[0], 1 + 2 * omega[1] * beta[1]
+    n = project_ball(solve_symmetric(m11, cross, m22, x, 0.1))  # Lemma 4
+    along = dot(slope, n)
+    q = add(state.q, subtract(scale(along, n), slope), gamma)
+    return n, along, add(beta, subtract(q, beta), 1 / (1 + tau)), q
+
+
+@stage
+def _follow_curvature(
+    phi: Tensor, n: Field, along: Tensor, b: Tensor, boundary: Boundary
+) -> Tensor:
+    """The φ-subproblem."""
+    theta = _PHI_INERTIA / (_PHI_INERTIA + 2 * b * torch.relu(along))
+    return theta * phi + (1 - theta) * div(n, boundary)
+
+
+@stage
+def _fit(u: Tensor, drift: Tensor, f: Tensor, lam: Tensor, tau: Tensor) -> Tensor:
+    return (tau * u + lam * f + drift) / (tau + lam)
+
+
+def start(u: Tensor) -> State:
+    return State(u, zero_field(u), torch.zeros_like(u), zero_field(u), zero_field(u))
+
+
+def step(state: State, problem: Problem, move: Callable[[Tensor], Tensor]) -> State:
+    """One iteration, in which ``move`` makes the new u from the regulariser's drift."""
+    a, b, gamma, boundary = problem["a"], problem["b"], problem["gamma"], problem.boundary
+    drift, h = _drift(state, a, b, gamma, boundary)
+    u = move(drift)
+    n, along, beta, q = _turn(u, state, h, a, problem["tau"], gamma, boundary)
+    return State(u, n, _follow_curvature(state.phi, n, along, b, boundary), beta, q)
+
+
+class ElasticaALPD(Solver[State]):
+    """Euler's elastica denoising by an augmented Lagrangian primal-dual method.
+
+    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` with pixelwise steps alone, so its cost does not
+    depend on the factors of the image's size. The printed algorithm diverges; this one ascends in
+    the normal n and keeps it in the unit disc. Curvature acts as a weight on the length and does
+    not bend the normals, so it is the wrong choice for ``b`` much above ``a``.
+
+    J. Zhang and K. Chen, *A new augmented Lagrangian primal dual algorithm for elastica
+    regularization*, J. Algorithms Comput. Technol. 10(4), 2016.
+
+    Args:
+        a: weight of the level lines' length; may be a map.
+        b: weight of their squared curvature; may be a map.
+        lam: weight of the data.
+        tau: proximal weight, an inverse step size; 1 to 20 times ``lam``.
+        gamma: penalty on the misalignment of n and ∇u.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> tc.ElasticaALPD(num_iters=10)(torch.rand(31, 37)).shape
+    torch.Size([31, 37])
+    """
+
+    _ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
+    _spectral = False
+
+    def __init__(
+        self,
+        a: Value = 0.05,
+        b: Value = 0.01,
+        lam: Value = 1.0,
+        tau: Value = 5.0,
+        gamma: Value = 0.01,
+        *,
+        num_iters: int = 100,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"a": a, "b": b, "lam": lam, "tau": tau, "gamma": gamma}
+        super().__init__(values, num_iters, **options)
+
+    def _start(self, problem: Problem) -> State:
+        return start(problem.f)
+
+    def _step(self, state: State, problem: Problem) -> State:
+        lam, tau = problem["lam"], problem["tau"]
+        return step(state, problem, lambda drift: _fit(state.u, drift, problem.f, lam, tau))
+
+    def _energy(self, state: State, problem: Problem) -> Tensor:
+        return elastica_objective(state.u, problem)

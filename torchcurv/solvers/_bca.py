@@ -1,0 +1,184 @@
+"""Bilinear-constraint ADMM for Poisson-Gaussian noise. Equation numbers follow the paper."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count
+from ..ops._differences import Boundary, Field, div, grad
+from ..ops._fusion import stage
+from ..ops._pointwise import add, norm, positive_root, project_ball, scale, tiny, total, zero_field
+from ._base import Options, Solver
+from ._parameters import SCALAR, SPECTRAL, Value
+from ._problem import Problem
+
+FLOOR = 1e-4
+"""The paper's ε, the lower bound on v."""
+
+_DUAL_STEP = 0.2  # Projected ascent on the dual of TV converges below 1/4.
+
+
+class State(NamedTuple):
+    u: Tensor
+    v: Tensor
+    """The Poisson part of the input."""
+    w: Tensor
+    """``u / v``."""
+    multiplier: Tensor
+    """Of the constraint ``u = v∘w``."""
+    field: Field
+    """BCA: the dual of the inner TV problem. BCAf: ``∇u − Λp/αp``, from which p and Λp follow."""
+
+
+def _start(f: Tensor) -> State:
+    return State(f, f.clone(), torch.ones_like(f), torch.zeros_like(f), zero_field(f))
+
+
+def _target(state: State, lam2: Tensor, alpha: Tensor) -> Tensor:
+    """What the u-step pulls u towards, (3.4)."""
+    return state.v * state.w + (state.multiplier - lam2) / alpha
+
+
+@stage
+def _bilinear(
+    u: Tensor, w: Tensor, multiplier: Tensor, f: Tensor, lam1: Tensor, lam2: Tensor, alpha: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The v-step (3.6), the w-step (3.5) and the multiplier (3.3d)."""
+    t = u - multiplier / alpha
+    v = (lam1 * f + lam2 * (w.log() + 1) + alpha * w * t) / (lam1 + alpha * w * w)
+    v = v.clamp(min=FLOOR)
+    product = positive_root(t, lam2 / alpha * v)
+    return v, product / v, alpha * (product - t)
+
+
+def _finish(u: Tensor, field: Field, state: State, problem: Problem, alpha: Tensor) -> State:
+    lam1, lam2 = problem["lam1"], problem["lam2"]
+    return State(u, *_bilinear(u, state.w, state.multiplier, problem.f, lam1, lam2, alpha), field)
+
+
+def _tv_ic_energy(state: State, problem: Problem) -> Tensor:
+    """(2.2)."""
+    u, v = state.u.clamp(min=tiny(state.u)), state.v.clamp(min=FLOOR)
+    gaussian = problem["lam1"] / 2 * (problem.f - v) ** 2
+    poisson = problem["lam2"] * (u - v * torch.log(u / v) - v)
+    return total(gaussian + poisson + norm(grad(state.u, problem.boundary)))
+
+
+@stage
+def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, boundary: Boundary) -> Field:
+    slope = grad(alpha * target + div(dual, boundary), boundary)
+    return project_ball(add(dual, slope, _DUAL_STEP))
+
+
+@stage
+def _source(
+    state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, boundary: Boundary
+) -> Tensor:
+    """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
+    reflected = scale(2 * torch.relu(1 - 1 / (alpha_p * norm(state.field))) - 1, state.field)
+    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div(reflected, boundary)
+
+
+@stage
+def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, boundary: Boundary) -> Field:
+    """(3.30) and (3.26f): what shrinkage took off the field is ``−Λp/αp``."""
+    return add(grad(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
+
+
+class BCA(Solver[State]):
+    """Poisson-Gaussian denoising by bilinear-constraint ADMM, with an inner TV solver.
+
+    Minimises the TV-IC energy ``(lam1/2)‖f − v‖² + lam2·Σ(u − v·ln(u/v) − v) + Σ|∇u|`` over the
+    image u and its Poisson-only version v. The input may be negative. It has a convergence proof
+    and needs no FFT, but :class:`BCAf` reaches the same image sooner.
+
+    J. Zhang, Y. Duan, Y. Lu, M. K. Ng and H. Chang, *Bilinear constraint based ADMM for mixed
+    Poisson-Gaussian noise removal*, Inverse Probl. Imaging 15(2), 2021.
+
+    Args:
+        lam1: weight of the Gaussian part.
+        lam2: weight of the Poisson part.
+        alpha: penalty on the constraint ``u = v∘w``.
+        inner_iters: warm-started dual steps for each TV subproblem.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> counts = tc.noise.poisson_gaussian(torch.full((32, 32), 0.5), 16, 0.1, seed=0)
+    >>> tc.BCA()(counts).std() < counts.std() / 3
+    tensor(True)
+    """
+
+    _ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
+    _spectral = False
+
+    def __init__(
+        self,
+        lam1: Value = 14.0,
+        lam2: Value = 5.0,
+        alpha: Value = 80.0,
+        *,
+        inner_iters: int = 5,
+        num_iters: int = 60,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__({"lam1": lam1, "lam2": lam2, "alpha": alpha}, num_iters, **options)
+        self.inner_iters = check_count(inner_iters, "inner_iters")
+
+    def _settings(self) -> tuple[str, ...]:
+        return ("inner_iters",)
+
+    def _start(self, problem: Problem) -> State:
+        return _start(problem.f)
+
+    def _step(self, state: State, problem: Problem) -> State:
+        alpha, dual = problem["alpha"], state.field
+        target = _target(state, problem["lam2"], alpha)
+        for _ in range(self.inner_iters):
+            dual = _dual_ascent(dual, target, alpha, problem.boundary)
+        return _finish(target + div(dual, problem.boundary) / alpha, dual, state, problem, alpha)
+
+    def _energy(self, state: State, problem: Problem) -> Tensor:
+        return _tv_ic_energy(state, problem)
+
+
+class BCAf(Solver[State]):
+    """The fully split variant of :class:`BCA`: the same energy, with one pair of FFTs an iteration.
+
+    Args:
+        lam1: weight of the Gaussian part.
+        lam2: weight of the Poisson part.
+        alpha_w: penalty on ``u = v∘w``; about ``20·sqrt(peak)`` for images in [0, 1].
+        alpha_p: penalty on ``p = ∇u``.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> counts = tc.noise.poisson_gaussian(torch.full((32, 32), 0.5), 16, 0.1, seed=0)
+    >>> tc.BCAf()(counts).std() < counts.std() / 3
+    tensor(True)
+    """
+
+    _ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha_w": SPECTRAL, "alpha_p": SPECTRAL}
+
+    def __init__(
+        self,
+        lam1: Value = 14.0,
+        lam2: Value = 5.0,
+        alpha_w: Value = 80.0,
+        alpha_p: Value = 30.0,
+        *,
+        num_iters: int = 60,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"lam1": lam1, "lam2": lam2, "alpha_w": alpha_w, "alpha_p": alpha_p}
+        super().__init__(values, num_iters, **options)
+
+    def _start(self, problem: Problem) -> State:
+        return _start(problem.f)
+
+    def _step(self, state: State, problem: Problem) -> State:
+        alpha_w, alpha_p, boundary = problem["alpha_w"], problem["alpha_p"], problem.boundary
+        rhs = _source(state, problem["lam2"], alpha_w, alpha_p, boundary)
+        u = problem.spectrum.solve(rhs, alpha_w / alpha_p)
+        return _finish(u, _split_slope(u, state.field, alpha_p, boundary), state, problem, alpha_w)
+
+    def _energy(self, state: State, problem: Problem) -> Tensor:
+        return _tv_ic_energy(state, problem)

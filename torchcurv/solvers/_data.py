@@ -1,0 +1,33 @@
+"""Data terms: what ties an iterate to the input."""
+
+from torch import Tensor
+
+from ..ops._densities import elastica_density
+from ..ops._differences import grad
+from ..ops._pointwise import subtract, total
+from ._problem import Problem
+
+
+def drop_missing(x: Tensor, missing: Tensor | None) -> Tensor:
+    return x if missing is None else x.masked_fill(missing, 0)
+
+
+def fill_missing(f: Tensor, missing: Tensor | None) -> Tensor:
+    """Put each channel's mean over the known pixels under the mask, where ``f`` is zero."""
+    if missing is None:
+        return f
+    known = (~missing).sum((-2, -1), keepdim=True).clamp(min=1)
+    return f + missing * (f.sum((-2, -1), keepdim=True) / known)
+
+
+def elastica_regulariser(u: Tensor, problem: Problem) -> Tensor:
+    slope = grad(u, problem.boundary)
+    if problem["offset"] is not None:
+        slope = subtract(slope, problem["offset"])
+    return elastica_density(slope, problem["a"], problem["b"], 0.0, problem.boundary)
+
+
+def elastica_objective(u: Tensor, problem: Problem) -> Tensor:
+    """``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` over the known pixels."""
+    misfit = drop_missing(u - problem.f, problem["missing"])
+    return total(elastica_regulariser(u, problem) + problem["lam"] / 2 * misfit**2)

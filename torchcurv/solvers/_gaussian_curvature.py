@@ -1,0 +1,151 @@
+"""The Gaussian curvature model by operator splitting. Equation numbers follow the paper."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count, check_level
+from ..ops._densities import determinant, gaussian_curvature_density, hessian
+from ..ops._differences import Boundary, Field, div, grad
+from ..ops._fusion import stage
+from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
+from ._base import Options, Solver
+from ._parameters import SPECTRAL, WEIGHT, Value
+from ._problem import Problem
+
+_DAMPING = 0.8  # The paper's ρ₁.
+_LEAST_DENOMINATOR = 0.25  # (3.26) reaches zero for large heights or time steps.
+
+
+class State(NamedTuple):
+    u: Tensor
+    p: Field
+    """The slope after step 3, whose backward gradient is H."""
+
+
+def steepening(square: Tensor, push: Tensor, method: str, iters: int) -> Tensor:
+    """The factor s with which ``q = s·p`` solves (3.21); ``push`` is ``3τ|det H| / γ``.
+
+    Both of the paper's iterations keep q parallel to p, so they reduce to this scalar.
+    """
+    s = torch.ones_like(square)
+    for index in range(iters):
+        flatness = torch.rsqrt(1 + s * s * square)
+        squared = flatness * flatness
+        bend = push * flatness * squared * squared
+        if method == "newton":  # (3.24)
+            derivative = 1 - bend * (5 * squared - 4)
+            s = s - (s * (1 - bend) - 1) / derivative.clamp(min=_LEAST_DENOMINATOR)
+            s = s.clamp(1, 1 / _LEAST_DENOMINATOR)
+        else:  # (3.26) to (3.28); the first step is undamped, as it may be the only one.
+            target = 1 / (1 - bend).clamp(min=_LEAST_DENOMINATOR)
+            s = target if index == 0 else s + _DAMPING * (target - s)
+    return s
+
+
+@stage
+def _differentiate(state: State, boundary: Boundary) -> tuple[Field, tuple[Field, Field]]:
+    return grad(state.u, boundary), hessian(state.p, boundary)
+
+
+@stage
+def _flatten(
+    p: Field,
+    rows: tuple[Field, Field],
+    alpha: Tensor,
+    tau: Tensor,
+    gamma: Tensor,
+    inner: tuple[str, int],
+) -> tuple[Field, tuple[Field, Field]]:
+    """Step 1, (3.20) and (3.29); then step 2, (3.51)."""
+    p = scale(steepening(dot(p, p), 3 * tau / gamma * determinant(rows).abs(), *inner), p)
+    flatness = torch.rsqrt(1 + dot(p, p))
+    rows = prox_determinant(rows, tau * flatness * flatness * flatness)
+    return shrink(p, tau * alpha / gamma), rows
+
+
+@stage
+def _slope_source(p: Field, rows: tuple[Field, Field], gamma: Tensor, boundary: Boundary) -> Field:
+    """The right-hand sides of step 3, (4.7)."""
+    down = gamma * p[0] - div(rows[0], boundary, backward=True)
+    return down, gamma * p[1] - div(rows[1], boundary, backward=True)
+
+
+@stage
+def _height_source(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tensor:
+    """The right-hand side of step 4, (4.11), over γ."""
+    return shift * f - div(p, boundary)
+
+
+class GaussianCurvature(Solver[State]):
+    """Surface smoothing and denoising with Gaussian curvature.
+
+    Lowers ``Σ |det D²u| / (1 + |∇u|²)^(3/2) + alpha·Σ|∇u| + ‖u − f‖² / (2·beta)`` with three pairs
+    of FFTs an iteration. Cones, creases and other developable shapes cost no curvature, so they
+    stay sharp. The model depends on the unit of height; :func:`smooth_surface` takes care of that.
+
+    H. Liu, X.-C. Tai and R. Glowinski, *An operator-splitting method for the Gaussian curvature
+    regularization model with applications to surface smoothing and imaging*, SIAM J. Sci. Comput.
+    44(2), 2022.
+
+    Args:
+        alpha: weight of the total variation; may be a map.
+        beta: inverse weight of the data; larger is smoother.
+        tau: time step.
+        gamma: inertia of the slope against the Hessian.
+        inner_method: ``"fixed-point"`` or ``"newton"``, for the slope in the first step.
+        inner_iters: how many iterations of it to take.
+        presmooth: start from the solution of ``u − presmooth·Δu = f`` instead of from f.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> tc.GaussianCurvature(alpha=0.1, beta=0.6, num_iters=10)(torch.rand(24, 24)).shape
+    torch.Size([24, 24])
+    """
+
+    _ranges = {"alpha": WEIGHT, "beta": SPECTRAL, "tau": SPECTRAL, "gamma": SPECTRAL}
+
+    def __init__(
+        self,
+        alpha: Value = 0.1,
+        beta: Value = 0.6,
+        tau: Value = 0.05,
+        gamma: Value = 1.0,
+        *,
+        inner_method: str = "fixed-point",
+        inner_iters: int = 1,
+        presmooth: float = 0.0,
+        num_iters: int = 200,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"alpha": alpha, "beta": beta, "tau": tau, "gamma": gamma}
+        super().__init__(values, num_iters, **options)
+        check_choice(inner_method, "inner_method", ("fixed-point", "newton"))
+        check_level(presmooth, "presmooth")
+        self.inner_method, self.presmooth = inner_method, float(presmooth)
+        self.inner_iters = check_count(inner_iters, "inner_iters")
+
+    def _settings(self) -> tuple[str, ...]:
+        return "inner_method", "inner_iters", "presmooth"
+
+    def _start(self, problem: Problem) -> State:
+        u = problem.f
+        if self.presmooth:  # (3.60)
+            shift = u.new_full((1, 1, 1, 1), 1 / self.presmooth)
+            u = problem.spectrum.solve(shift * u, shift)
+        return State(u, grad(u, problem.boundary))
+
+    def _step(self, state: State, problem: Problem) -> State:
+        tau, gamma, boundary = problem["tau"], problem["gamma"], problem.boundary
+        solve, inner = problem.spectrum.solve, (self.inner_method, self.inner_iters)
+        p, rows = _flatten(*_differentiate(state, boundary), problem["alpha"], tau, gamma, inner)
+        down, along = _slope_source(p, rows, gamma, boundary)
+        p = solve(down, gamma), solve(along, gamma)
+        shift = tau / (problem["beta"] * gamma)
+        return State(solve(_height_source(p, problem.f, shift, boundary), shift), p)
+
+    def _energy(self, state: State, problem: Problem) -> Tensor:
+        slope = grad(state.u, problem.boundary)
+        curvature = gaussian_curvature_density(slope, problem.boundary)
+        misfit = (state.u - problem.f) ** 2 / (2 * problem["beta"])
+        return total(curvature + problem["alpha"] * norm(slope) + misfit)

@@ -1,0 +1,60 @@
+"""The Chan–Vese data term: two phases, each with its own mean colour."""
+
+import torch
+from torch import Tensor
+
+from ..ops._differences import Boundary, laplacian
+from ..ops._fusion import stage
+from ..ops._pointwise import tiny
+
+_ROUNDS = 6
+
+
+def _weighted_mean(f: Tensor, weight: Tensor) -> Tensor:
+    """An empty phase takes the image's mean."""
+    area = weight.mean((-2, -1), keepdim=True)
+    mean = f.mean((-2, -1), keepdim=True)
+    return mean + (weight * (f - mean)).mean((-2, -1), keepdim=True) / (area + 1e-7)
+
+
+def means(f: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """c₁ and c₂, for each image and channel."""
+    return _weighted_mean(f, u), _weighted_mean(f, 1 - u)
+
+
+def preference(f: Tensor, inside: Tensor, outside: Tensor) -> Tensor:
+    """``(f − c₂)² − (f − c₁)²``, averaged over channels: positive where a pixel is like c₁."""
+    return ((inside - outside) * (2 * f - (inside + outside))).mean(1, keepdim=True)
+
+
+@stage
+def own_preference(f: Tensor, u: Tensor) -> Tensor:
+    return preference(f, *means(f, u))
+
+
+def _main_axis(f: Tensor) -> Tensor:
+    """The image along its principal colour direction, pointed so that brighter is higher."""
+    if f.shape[1] == 1:
+        return f
+    centred = (f - f.mean((-2, -1), keepdim=True)).flatten(2)
+    covariance = centred @ centred.transpose(1, 2)
+    # Uneven, so that no plain difference of channels is at right angles to it.
+    axis = (2 + torch.arange(f.shape[1], device=f.device, dtype=f.dtype)).rsqrt()[:, None]
+    for _ in range(4):
+        size = covariance.square().sum((1, 2), keepdim=True)
+        covariance = covariance * torch.rsqrt(size + tiny(f))
+        covariance = covariance @ covariance
+    return (f * (covariance @ axis)[..., None]).sum(1, keepdim=True)
+
+
+def first_guess(f: Tensor, boundary: Boundary) -> Tensor:
+    """A soft two-means threshold of the lightly smoothed image; the brighter phase is one."""
+    for _ in range(3):
+        f = f + laplacian(f, boundary) / 6
+    s = _main_axis(f)
+    inside, outside = s.amax((-2, -1), keepdim=True), s.amin((-2, -1), keepdim=True)
+    for _ in range(_ROUNDS):
+        gap = torch.sqrt((inside - outside) ** 2 + tiny(f) * (1 + 1e3 * inside**2))
+        u = torch.sigmoid(20 * (s - (inside + outside) / 2) / gap)
+        inside, outside = means(s, u)
+    return u

@@ -1,0 +1,39 @@
+"""What ``solve`` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Where a run stopped. Its content is private to the solver that made it."""
+
+    solver: str
+    shape: tuple[int, ...]
+    variables: Any
+    iteration: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of ``solve``. Per-image fields are ``(B,)``, or scalars for a single image.
+
+    >>> result = tc.TotalVariation(a=0.1).solve(torch.rand(2, 1, 16, 16), tol=1e-3)
+    >>> result.converged
+    tensor([True, True])
+    """
+
+    image: Tensor
+    iterations: Tensor
+    """How many iterations of this call each image took."""
+    converged: Tensor
+    diverged: Tensor
+    """True where an iterate stopped being finite; ``image`` is then the last finite one."""
+    energies: Tensor | None
+    """With ``history=True``, the energy at the start and after each iteration, along axis 0."""
+    residuals: Tensor | None
+    """``ElasticaBCD`` only: its optimality residuals r₁, r₂, r₃ at the end, along the last axis."""
+    state: Snapshot
+    """Pass it as ``state=`` to go on from here."""

@@ -1,0 +1,179 @@
+"""Two-phase elastica segmentation: the denoisers' steps, driven by the Chan–Vese data term."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from ..ops._pointwise import total
+from . import _alm, _alpd, _phases, _splitting
+from ._base import Options, S, Solver
+from ._data import elastica_regulariser
+from ._parameters import SCALAR, WEIGHT, Value
+from ._problem import Problem, image_argument
+
+_MODEL = {"a": WEIGHT, "b": WEIGHT, "eta": SCALAR}
+
+
+class _Segmenter(Solver[S]):
+    _extras = ("init", "logits")
+
+    def _domain(self, f: Tensor, extras: dict[str, Any]) -> Tensor:
+        return f[:, :1]
+
+    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
+        masks = {k: v.to(f.dtype) if _is_boolean(v) else v for k, v in extras.items()}
+        return {name: image_argument(value, f, name) for name, value in masks.items()}
+
+    def _first_mask(self, problem: Problem) -> Tensor:
+        if problem["init"] is not None:
+            return problem["init"].clamp(0, 1)
+        if problem["logits"] is not None:
+            return torch.sigmoid(problem["logits"])
+        return _phases.first_guess(problem.f, problem.boundary)
+
+    def _push(self, u: Tensor, problem: Problem) -> Tensor:
+        """Minus the data term's gradient."""
+        logits = problem["logits"]
+        return problem["eta"] * (_phases.own_preference(problem.f, u) if logits is None else logits)
+
+    def _energy(self, state: S, problem: Problem) -> Tensor:
+        u = state[0]
+        energy = elastica_regulariser(u, problem) - u * self._push(u, problem)
+        if problem["logits"] is None:
+            outside = _phases.means(problem.f, u)[1]
+            energy = energy + problem["eta"] * ((problem.f - outside) ** 2).mean(1, keepdim=True)
+        return total(energy)
+
+
+def _is_boolean(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.bool
+
+
+class SplittingSegmentation(_Segmenter[_splitting.State]):
+    """Two-phase segmentation by the steps of :class:`ElasticaSplitting`.
+
+    Lowers ``Σ (a + b κ²)|∇u| + eta·Σ (u (f − c₁)² + (1 − u)(f − c₂)²)`` over a soft mask u in
+    [0, 1], where c₁ and c₂ are the mean colours of the phases. The result has one channel, and by
+    default the brighter phase is one. Keep ``tau·b`` under about one, or thin objects vanish.
+
+    Args:
+        a: weight of the outline's length; may be a map.
+        b: weight of its squared curvature; may be a map.
+        eta: weight of the data.
+        tau: time step.
+        num_iters, **options: see :class:`Solver`.
+
+    A call also takes ``init``, a first mask, and ``logits``, a network's scores for phase one:
+    the data term is then ``−eta·Σ u·logits``, and the input only gives the shape.
+
+    >>> tc.SplittingSegmentation(num_iters=10)(torch.rand(2, 3, 16, 16)).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    _ranges = {**_MODEL, "tau": SCALAR}
+
+    def __init__(
+        self,
+        a: Value = 0.3,
+        b: Value = 0.05,
+        eta: Value = 1.0,
+        tau: Value = 0.5,
+        *,
+        num_iters: int = 50,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__({"a": a, "b": b, "eta": eta, "tau": tau}, num_iters, **options)
+
+    def _start(self, problem: Problem) -> _splitting.State:
+        return _splitting.start(self._first_mask(problem), problem)
+
+    def _step(self, state: _splitting.State, problem: Problem) -> _splitting.State:
+        tau = problem["tau"]
+        target = torch.addcmul(state.u, tau, self._push(state.u, problem))  # (61)
+        u, normal = _splitting.step(state, problem, target, torch.ones_like(tau))
+        return _splitting.State(u.clamp(0, 1), normal)
+
+
+class ALPDSegmentation(_Segmenter[_alpd.State]):
+    """The model of :class:`SplittingSegmentation` by the steps of :class:`ElasticaALPD`.
+
+    It needs no FFT and is the quickest segmenter, for ``b`` up to about ``a``.
+
+    Args:
+        a, b, eta: as in :class:`SplittingSegmentation`, as are ``init`` and ``logits``.
+        tau: proximal weight, an inverse step size.
+        gamma: penalty on the misalignment of the normal.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> logits = torch.randn(2, 1, 16, 16)
+    >>> tc.ALPDSegmentation(num_iters=10)(logits, logits=logits).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    _ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
+    _spectral = False
+
+    def __init__(
+        self,
+        a: Value = 0.4,
+        b: Value = 0.05,
+        eta: Value = 1.0,
+        tau: Value = 3.0,
+        gamma: Value = 0.01,
+        *,
+        num_iters: int = 50,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"a": a, "b": b, "eta": eta, "tau": tau, "gamma": gamma}
+        super().__init__(values, num_iters, **options)
+
+    def _start(self, problem: Problem) -> _alpd.State:
+        return _alpd.start(self._first_mask(problem))
+
+    def _step(self, state: _alpd.State, problem: Problem) -> _alpd.State:
+        def move(drift: Tensor) -> Tensor:
+            return (state.u + (drift + self._push(state.u, problem)) / problem["tau"]).clamp(0, 1)
+
+        return _alpd.step(state, problem, move)
+
+
+class ALMSegmentation(_Segmenter[_alm.State]):
+    """The model of :class:`SplittingSegmentation` by the steps of :class:`ElasticaALM`.
+
+    W. Zhu, X.-C. Tai and T. Chan, *Image segmentation using Euler's elastica as the
+    regularization*, J. Sci. Comput. 57(2), 2013.
+
+    Args:
+        a, b, eta: as in :class:`SplittingSegmentation`, as are ``init`` and ``logits``.
+        r1, r2, r3, r4: the penalties of :class:`ElasticaALM`.
+        num_iters, **options: see :class:`Solver`.
+
+    >>> tc.ALMSegmentation(num_iters=10)(torch.rand(16, 16)).shape
+    torch.Size([16, 16])
+    """
+
+    _ranges = {**_MODEL, **_alm.PENALTIES}
+
+    def __init__(
+        self,
+        a: Value = 0.4,
+        b: Value = 0.05,
+        eta: Value = 1.0,
+        r1: Value = 0.05,
+        r2: Value = 2.0,
+        r3: Value = 2.0,
+        r4: Value = 0.5,
+        *,
+        num_iters: int = 50,
+        **options: Unpack[Options],
+    ) -> None:
+        values = {"a": a, "b": b, "eta": eta, "r1": r1, "r2": r2, "r3": r3, "r4": r4}
+        super().__init__(values, num_iters, **options)
+
+    def _start(self, problem: Problem) -> _alm.State:
+        return _alm.start(self._first_mask(problem), problem)
+
+    def _step(self, state: _alm.State, problem: Problem) -> _alm.State:
+        push = self._push(state.v, problem) / problem["r3"]
+        return _alm.step(state, problem, lambda x: (x + push).clamp(0, 1))
