@@ -1,0 +1,1 @@
+"""CurvNet, and the files that hold trained models. Import from ``torchcurv``."""

@@ -1,0 +1,115 @@
+"""Deconvolution with a known kernel."""
+
+import functools
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._checks import check_choice, check_finite
+from ..ops._colour import decorrelate, recorrelate
+from ..ops._padding import fast_size
+from ..solvers import ElasticaBCD, TotalVariation
+from ._denoise import shipped_model
+from ._job import Array, Image, Job, as_tensor
+
+# All in units of the image's standard deviation.
+_LEAST_NOISE = {"given": 0.001, "estimated": 0.005}
+_TV_WEIGHT = 0.5  # Times noise^1.5.
+_FIRST_PRIOR_NOISE = 0.5
+_LAST_PRIOR_NOISE = 0.06
+_TRUST = 0.3
+_ROUNDS = 6
+
+
+def _kernel(kernel: Array, like: Tensor) -> Tensor:
+    taps = as_tensor(kernel, "kernel").to(like.device, like.dtype)
+    if taps.ndim < 2 or taps.numel() != taps.shape[-2:].numel() or taps.numel() == 0:
+        raise ValueError(f"kernel has shape {tuple(kernel.shape)}; give one (h, w) kernel")
+    check_finite(taps, "kernel")
+    if not taps.sum() > 1e-3 * taps.abs().sum():
+        raise ValueError(f"kernel sums to {float(taps.detach().sum()):g}; a blur's sum is positive")
+    return (taps / taps.sum()).reshape(taps.shape[-2:])
+
+
+def _plug_and_play(
+    u: Tensor, f: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, fused: bool
+) -> Tensor:
+    """Half-quadratic splitting with CurvNet as the prior, at falling noise levels."""
+    size, prior = u.shape[-2:], shipped_model(u.device, u.dtype, fused)
+    placed = F.pad(kernel, (0, size[1] - kernel.shape[1], 0, size[0] - kernel.shape[0]))
+    transfer = torch.fft.rfft2(placed.roll([-(n // 2) for n in kernel.shape], (0, 1)))
+    power = transfer.real**2 + transfer.imag**2
+    last = noise.clamp(min=_LAST_PRIOR_NOISE)
+    first = last.clamp(min=_FIRST_PRIOR_NOISE)
+    for index in range(_ROUNDS):
+        level = first * (last / first) ** (index / (_ROUNDS - 1))
+        weight = _TRUST * (noise / level) ** 2
+        z = anchor = torch.fft.rfft2(u)
+        for _ in range(3):  # Unknown data takes the value that the estimate predicts for it.
+            data = torch.fft.rfft2(torch.where(unknown, torch.fft.irfft2(transfer * z, size), f))
+            z = (transfer.conj() * data + weight * anchor) / (power + weight)
+        u = prior(torch.fft.irfft2(z, size), level)
+    return u
+
+
+def _deblur(
+    kernel: Tensor, method: str, fused: bool, x: Tensor, missing: Tensor, *levels: Tensor
+) -> Tensor:
+    """Solve on a larger periodic grid whose rim is unobserved, so the edge assumes nothing."""
+    mean, spread, noise = levels
+    (height, width), (top, left) = x.shape[-2:], (n // 2 + 4 for n in kernel.shape)
+    bottom, right = (fast_size(n + 2 * m, 4) - n - m for n, m in ((height, top), (width, left)))
+    rim = left, right, top, bottom
+    f = F.pad((x - mean) / spread, rim)
+    unknown = F.pad(missing.expand(len(x), 1, height, width), rim, value=True)
+    a = _TV_WEIGHT * noise**1.5
+    tv = TotalVariation(num_iters=60, boundary="periodic", fused=fused)
+    u = tv(decorrelate(f), a=a, missing=unknown, kernel=kernel)
+    if method == "elastica":
+        bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
+        weights = {"a": 0.6 * a, "b": 0.3 * a, "penalty": 2 * a}
+        u = bcd(decorrelate(f), missing=unknown, kernel=kernel, init=u, **weights)
+    u = recorrelate(u)
+    if method == "curvnet":
+        u = _plug_and_play(u, f, unknown, kernel, noise, fused)
+    return mean + spread * u[..., top : top + height, left : left + width]
+
+
+def deblur(
+    x: Image,
+    kernel: Array,
+    sigma: Any = None,
+    *,
+    method: str = "curvnet",
+    missing: Array | None = None,
+    tile: int | None = None,
+    fused: bool = False,
+) -> Image:
+    """Undo a known blur. Nothing is assumed past the image's edge, so the edge does not ring.
+
+    ``kernel`` is the ``(h, w)`` point spread function, centred at ``(h // 2, w // 2)`` and scaled
+    here to sum to one. ``sigma`` is the noise added after the blur, estimated unless given.
+    ``method`` is ``"tv"``, or ``"elastica"`` or ``"curvnet"``, which refine TV's result. For the
+    other arguments see :func:`denoise`.
+
+    >>> sharp = (torch.arange(48) % 16 < 8).float().expand(48, 48)
+    >>> blurred = torch.nn.functional.avg_pool2d(sharp[None], 5, 1)[0]
+    >>> (tc.deblur(blurred, torch.ones(5, 5)) - sharp[2:-2, 2:-2]).abs().mean() < 0.03
+    tensor(True)
+    """
+    check_choice(method, "method", ("curvnet", "elastica", "tv"))
+    job = Job(x, missing, tile)
+    taps, mean = _kernel(kernel, job.pixels), job.pixels.mean((-2, -1), keepdim=True)
+    variance = (job.pixels - mean).square().mean((1, 2, 3), keepdim=True)
+    spread = variance.clamp(min=torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
+    least = _LEAST_NOISE["estimated" if sigma is None else "given"]
+    noise = (job.sigma(sigma) / spread).clamp(least, 10)
+    if job.missing is None:
+        unknown = torch.zeros(1, 1, 1, 1, dtype=torch.bool, device=mean.device)
+    else:
+        unknown = job.missing.any(1, keepdim=True)
+    run = functools.partial(_deblur, taps, method, fused)
+    result = job.run(run, unknown, mean, spread, noise, overlap=72 + 4 * max(taps.shape))
+    return job.finish(result, keep=job.missing)
