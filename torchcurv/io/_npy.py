@@ -1,0 +1,30 @@
+"""NumPy arrays. A last axis of up to four is channels; all other leading axes are a stack."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ._image import Stored, check_size
+
+
+def read(path: Path, limit: int) -> Stored:
+    with path.open("rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(file)
+    if dtype.kind not in "biuf" or len(shape) < 2:
+        raise ValueError(f"it holds {dtype} of shape {shape}, not an image of real numbers")
+    has_channels = len(shape) > 2 and shape[-1] <= 4
+    check_size(shape[:-1] if has_channels else shape, 1, limit)
+    array = np.load(path, allow_pickle=False)
+    samples = array if has_channels else array[..., None]
+    count = samples.shape[-1]
+    return Stored(
+        samples, count, "rgb" if count == 3 else "grey", "NPY", own={"axis": has_channels}
+    )
+
+
+def write(file: BinaryIO, image: Stored) -> None:
+    keep = image.own.get("axis") or image.samples.shape[-1] > 1
+    np.save(file, image.samples if keep else image.samples[..., 0], allow_pickle=False)

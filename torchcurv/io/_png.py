@@ -1,0 +1,110 @@
+"""PNG, through libpng: Pillow would cut 16-bit colour to 8 bits."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+
+from ._image import Stored, check_size
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"iCCP")
+_OTHER_CHUNKS = (b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt", b"oFFs", b"sCAL")
+_INCHES_PER_METRE = 1 / 0.0254
+_MAX_PROFILE = 1 << 24
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    at = len(SIGNATURE)
+    while True:
+        length = int.from_bytes(data[at : at + 4])
+        end = at + 12 + length
+        if end > len(data):
+            raise ValueError("it is truncated")
+        name, body = data[at + 4 : at + 8], data[at + 8 : end - 4]
+        if zlib.crc32(body, zlib.crc32(name)) != int.from_bytes(data[end - 4 : end]):
+            raise ValueError(f"it is corrupt: the checksum of chunk {name!r} is wrong")
+        if name == b"IEND":
+            return
+        yield name, body
+        at = end
+
+
+def _chunk(name: bytes, body: bytes) -> bytes:
+    return len(body).to_bytes(4) + name + body + zlib.crc32(name + body).to_bytes(4)
+
+
+def read(path: Path, limit: int) -> Stored:
+    with path.open("rb") as file:
+        header = file.read(26)
+    if len(header) < 26:
+        raise ValueError("it is truncated")
+    width, height, depth, kind = struct.unpack(">IIBB", header[16:])
+    check_size((height, width), 1, limit)
+    data = path.read_bytes()
+    chunks = [(name, body) for name, body in _chunks(data) if name != b"IDAT"]
+    found = dict(chunks)
+    if b"acTL" in found:
+        raise ValueError("it is animated; save the frames as a multi-page TIFF")
+    samples = imagecodecs.png_decode(data).reshape(height, width, -1)
+    bits = depth if depth < 8 and kind == 0 and samples.shape[2] == 1 else None
+    profile = dpi = None
+    if b"iCCP" in found:
+        profile = zlib.decompressobj().decompress(
+            found[b"iCCP"].split(b"\0", 1)[1][1:], _MAX_PROFILE
+        )
+    if found.get(b"pHYs", b"")[8:] == b"\1":
+        across, down = struct.unpack(">II", found[b"pHYs"][:8])
+        dpi = across / _INCHES_PER_METRE, down / _INCHES_PER_METRE
+    rgb = samples.shape[2] > 2
+    own = {
+        "colour": [chunk for chunk in chunks if chunk[0] in _COLOUR_CHUNKS],
+        "other": [chunk for chunk in chunks if chunk[0] in _OTHER_CHUNKS],
+    }
+    return Stored(
+        samples >> (8 - bits) if bits else samples,
+        channels=3 if rgb else 1,
+        colour="rgb" if rgb else "grey",
+        format="PNG",
+        bits=bits,
+        profile=profile,
+        dpi=dpi,
+        exif=found.get(b"eXIf"),
+        own=own,
+    )
+
+
+def _encode_packed(samples: np.ndarray, bits: int) -> bytes:
+    """Grey of under eight bits, which no encoder at hand writes."""
+    height, width, _ = samples.shape
+    rows = np.packbits(
+        np.unpackbits(samples.astype(np.uint8), axis=2)[..., -bits:].reshape(height, -1), 1
+    )
+    header = _chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, bits, 0, 0, 0, 0))
+    body = _chunk(b"IDAT", zlib.compress(np.pad(rows, ((0, 0), (1, 0))).tobytes()))
+    return SIGNATURE + header + body + _chunk(b"IEND", b"")
+
+
+def write(file: BinaryIO, image: Stored) -> None:
+    if image.bits:
+        data = _encode_packed(image.samples, image.bits)
+    else:
+        # Run-length coding of the filtered rows suits photographs, and is several times quicker.
+        samples = np.ascontiguousarray(image.samples)
+        data = bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE, filter=128))
+    chunks = [*image.own.get("colour", ()), *image.own.get("other", ())]
+    if not image.own:
+        if image.profile:
+            chunks.append((b"iCCP", b"profile\0\0" + zlib.compress(image.profile)))
+        if image.dpi:
+            density = (round(d * _INCHES_PER_METRE) for d in image.dpi)
+            chunks.append((b"pHYs", struct.pack(">IIB", *density, 1)))
+        if image.exif:
+            chunks.append((b"eXIf", image.exif))
+    header = len(SIGNATURE) + 25
+    file.write(data[:header] + b"".join(_chunk(*chunk) for chunk in chunks))
+    file.write(memoryview(data)[header:])
