@@ -1,0 +1,1 @@
+"""The ``torchcurv`` command. Only a running subcommand imports torch."""

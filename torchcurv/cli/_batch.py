@@ -1,0 +1,191 @@
+"""The batch pipeline: read ahead, solve same-sized images together, write behind."""
+
+import errno
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..io._files import load, store
+from ..tasks._tiling import out_of_memory
+from ._console import progress_bar, say
+from ._devices import pick_device, share
+from ._ledger import Ledger
+from ._pictures import save_before_and_after
+from ._plan import Item, plan
+from ._tasks import Task, Work
+
+_BATCH_SAMPLES = {"cpu": 1 << 20, "cuda": 1 << 24, "mps": 1 << 23}
+_HELD_BATCHES = 4  # How much may wait for others of its size, or for the disk.
+_READ_AHEAD = 16
+_FILE_ERRORS = (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError)
+
+
+class Settings(NamedTuple):
+    inputs: tuple[str, ...]
+    output: Path
+    suffix: str | None
+    overwrite: bool
+    resume: bool
+    compare: bool
+    report: Path | None
+    device: str
+    fused: bool | None
+    tile: int | None
+    max_pixels: int
+
+
+def _samples(works: list[Work]) -> int:
+    return sum(work.images.numel() for work in works)
+
+
+class Pipeline:
+    def __init__(self, task: Task, settings: Settings, ledger: Ledger) -> None:
+        self.task, self.settings, self.ledger = task, settings, ledger
+        self.device = pick_device(settings.device)
+        self.budget = _BATCH_SAMPLES[self.device.type]
+        self.fused = bool(settings.fused)
+        self._pool = ThreadPoolExecutor(max(1, min(8, (os.cpu_count() or 1) // 2)))
+        self._writes: deque[tuple[Future[None], int]] = deque()
+
+    def run(self, items: list[Item]) -> None:
+        try:
+            wanted = [item for item in items if self._is_wanted(item)]
+            left = len(wanted)
+            for works in self._batches(self._read(wanted)):
+                if self.settings.fused is None and not self.fused:
+                    self.fused = self.task.repays_fusing(_samples(works) * left // len(works))
+                left -= len(works)
+                self._solve(works)
+            self._drain(0)
+        finally:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _is_wanted(self, item: Item) -> bool:
+        if not os.path.lexists(item.destination):
+            return True
+        in_place = (
+            item.source.exists()
+            and item.destination.exists()
+            and item.source.samefile(item.destination)
+        )
+        if self.settings.resume and not in_place and item.destination.is_file():
+            self.ledger.record(item, "skipped")
+        elif self.settings.overwrite and not self.settings.resume:
+            return True
+        elif in_place:
+            mend = "--overwrite without --resume" if self.settings.resume else "--overwrite"
+            self.ledger.fail(item, ValueError(f"it is its own output; pass {mend} to replace it"))
+        else:
+            self.ledger.fail(
+                item, ValueError(f"{item.destination} exists; pass --overwrite or --resume")
+            )
+        return False
+
+    def _load(self, item: Item) -> Work | None:
+        limit = self.settings.max_pixels
+        try:
+            return self.task.prepare(item, load(item.source, limit), limit)
+        except _FILE_ERRORS as error:
+            self.ledger.fail(item, error)
+            return None
+
+    def _read(self, items: list[Item]) -> Iterator[Work]:
+        """Decode ahead of the solver, by as many files as are likely to make one batch."""
+        waiting, ahead = deque(items), 1
+        reads: deque[Future[Work | None]] = deque()
+        while waiting or reads:
+            if not reads:
+                reads.append(self._pool.submit(self._load, waiting.popleft()))
+            work = reads.popleft().result()
+            if work is not None:
+                ahead = max(1, min(_READ_AHEAD, self.budget // work.images.numel()))
+            while waiting and len(reads) < ahead:
+                reads.append(self._pool.submit(self._load, waiting.popleft()))
+            if work is not None:
+                yield work
+
+    def _batches(self, works: Iterator[Work]) -> Iterator[list[Work]]:
+        groups: dict[tuple[torch.Size, torch.dtype], list[Work]] = {}
+        held = 0
+        for work in works:
+            key = work.images.shape[1:], work.images.dtype
+            groups.setdefault(key, []).append(work)
+            held += work.images.numel()
+            if _samples(groups[key]) < self.budget:
+                if held < _HELD_BATCHES * self.budget:
+                    continue
+                key = next(iter(groups))
+            held -= _samples(groups[key])
+            yield groups.pop(key)
+        yield from groups.values()
+
+    def _solve(self, works: list[Work]) -> None:
+        """Solve a batch; if it fails, solve its halves, until the fault is pinned on one file."""
+        start, results = time.perf_counter(), None
+        try:
+            results = self.task.solve(works, self.device, self.settings.tile, self.fused)
+        except _FILE_ERRORS as error:
+            if len(works) == 1:
+                hint = MemoryError("out of memory; try a smaller --tile, or --device cpu")
+                self.ledger.fail(works[0].item, hint if out_of_memory(error) else error)
+                return
+            if out_of_memory(error):
+                self.budget = max(1, _samples(works) // 2)
+        if results is None:  # Outside the handler, which would keep the failed batch's memory.
+            self._solve(works[: len(works) // 2])
+            self._solve(works[len(works) // 2 :])
+            return
+        seconds = (time.perf_counter() - start) / len(works)
+        self._drain(_HELD_BATCHES * self.budget)
+        for work, result in zip(works, results, strict=True):
+            self._writes.append(
+                (self._pool.submit(self._write, work, result, seconds), result.numel())
+            )
+
+    def _drain(self, allowed: int) -> None:
+        pending = sum(size for _, size in self._writes)
+        while self._writes and (pending > allowed or self._writes[0][0].done()):
+            future, size = self._writes.popleft()
+            future.result()
+            pending -= size
+
+    def _write(self, work: Work, result: Tensor, seconds: float) -> None:
+        item, settings = work.item, self.settings
+        try:
+            if settings.compare:  # First, since a finished output tells --resume that all is done.
+                path = item.destination.with_name(f"{item.destination.name}.compare.png")
+                if path.exists() and not (settings.overwrite or settings.resume):
+                    raise ValueError(f"{path} exists; pass --overwrite")
+                save_before_and_after(path, work.file.pixels, result, work.file._stored)
+            notes = store(item.destination, result, self.task.form(work), settings.overwrite)
+        except _FILE_ERRORS as error:
+            self.ledger.fail(item, error)
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise OSError("the disk is full; make room, then pass --resume") from error
+            return
+        for note in notes:
+            say(f"warning: {item.destination}: {note}")
+        details = {"shape": list(result.shape), "seconds": round(seconds, 4), "fused": self.fused}
+        self.ledger.record(item, "done", **details, device=str(self.device), warnings=notes)
+
+
+def run_batch(task: Task, settings: Settings) -> int:
+    """Process every file, and return the exit status."""
+    for library in ("tifffile", "imagecodecs"):  # Their complaints come back as our own errors.
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    everything = plan(settings.inputs, settings.output, settings.suffix)
+    with share() as mine, progress_bar() as bar:
+        items = everything[mine]
+        row = bar.add_task(task.name, total=len(items))
+        ledger = Ledger(task.name, settings.report, lambda: bar.advance(row))
+        Pipeline(task, settings, ledger).run(items)
+        say(ledger.summary())
+    return int(ledger.counts["failed"] > 0)

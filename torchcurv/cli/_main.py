@@ -1,0 +1,197 @@
+"""The commands and their flags."""
+
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import __version__
+from ._console import cause, say
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+PATH = click.Path(path_type=Path)
+DENOISERS = ("curvnet", "elastica", "gaussian-curvature", "tv")
+
+
+class Level(click.FloatRange):
+    """A range that also refuses NaN and infinity."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not finite.", param, ctx)
+
+
+POSITIVE, NON_NEGATIVE = Level(0, min_open=True), Level(0)
+
+device = click.option(
+    "--device",
+    type=click.Choice(("auto", "cpu", "cuda", "mps")),
+    default="auto",
+    help="Where to compute; auto takes a GPU if there is one.",
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+sigma = click.option(
+    "--sigma",
+    type=NON_NEGATIVE,
+    help="Noise level in the file's own values, such as 25 for 8 bits. Estimated unless given.",
+)
+
+
+def method(*choices: str, default: bool = True) -> Callable[..., Any]:
+    return click.option(
+        "--method", type=click.Choice(choices), help=f"[default: {choices[0]}]" if default else None
+    )
+
+
+BATCH_OPTIONS = (
+    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
+    click.option("-o", "--output", type=PATH, required=True, help="A folder, or one image's file."),
+    click.option(
+        "--format",
+        "suffix",
+        type=click.Choice(("png", "tif", "jpg", "bmp", "webp", "npy")),
+        help="Convert the files of an output folder; by default each keeps its format.",
+    ),
+    overwrite,
+    click.option("--resume", is_flag=True, help="Skip inputs whose output exists."),
+    click.option("--compare", is_flag=True, help="Also write OUTPUT.compare.png for each file."),
+    click.option("--report", type=PATH, help="Append one JSON line for each file to this file."),
+    device,
+    click.option(
+        "--fused/--no-fused", default=None, help="Compile; by default only for long jobs."
+    ),
+    click.option("--tile", type=click.IntRange(128), help="Longest side worked on at once."),
+    click.option(
+        "--max-pixels",
+        type=click.IntRange(1),
+        default=1 << 28,
+        show_default=True,
+        help="Refuse a file that declares more.",
+    ),
+)
+
+
+class Commands(click.Group):
+    """Turns a user's mistake, a full disk or Ctrl-C into one line and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            say("interrupted; finished files are whole, and --resume goes on from here")
+            sys.exit(130)
+        except (ValueError, OSError, FloatingPointError, MemoryError) as error:
+            say(f"error: {cause(error)}")
+            sys.exit(1)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ("-h", "--help")})
+@click.version_option(__version__, prog_name="torchcurv")
+def main() -> None:
+    """Curvature-regularised image restoration. An INPUT is a file, a folder or a glob."""
+
+
+def task(name: str, summary: str, *options: Callable[..., Any]) -> None:
+    """Add a subcommand whose own options are keywords of the task of that name."""
+
+    def command(**arguments: Any) -> None:
+        from ._batch import Settings, run_batch
+        from ._tasks import Task
+
+        settings = Settings(**{key: arguments.pop(key) for key in Settings._fields})
+        given = {key: value for key, value in arguments.items() if value is not None}
+        sys.exit(run_batch(Task(name.replace("-", "_"), given), settings))
+
+    for option in reversed((*BATCH_OPTIONS[:2], *options, *BATCH_OPTIONS[2:])):
+        command = option(command)
+    main.command(name, help=summary)(command)
+
+
+task(
+    "denoise",
+    "Remove Gaussian noise.",
+    sigma,
+    method(*DENOISERS),
+    click.option(
+        "--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."
+    ),
+)
+task(
+    "denoise-poisson-gaussian",
+    "Remove the photon and read noise of low-light images.",
+    click.option("--peak", type=POSITIVE, help="Photons for each count. Estimated unless given."),
+    sigma,
+    method("bcaf", "bca"),
+)
+task(
+    "despeckle",
+    "Remove multiplicative speckle, as in OCT and ultrasound.",
+    click.option("--variance", type=POSITIVE, help="Of the speckle. Estimated unless given."),
+    method(*DENOISERS),
+)
+task(
+    "smooth-surface",
+    "Smooth a height map, keeping ridges and peaks.",
+    sigma,
+    method("gaussian-curvature", "elastica", "tv"),
+)
+task(
+    "inpaint",
+    "Fill the pixels that a mask marks.",
+    click.option(
+        "--mask",
+        "--missing",
+        "mask",
+        type=click.Path(exists=True, path_type=Path),
+        required=True,
+        help="An image that is non-zero where pixels are unknown, or a folder of them by name.",
+    ),
+    method("elastica", "tv"),
+)
+task(
+    "deblur",
+    "Undo a known blur.",
+    click.option("--kernel", type=FILE, required=True, help="The blur, as an image or .npy file."),
+    sigma,
+    method("curvnet", "elastica", "tv"),
+)
+task(
+    "segment",
+    "Split into two phases, and write an 8-bit mask.",
+    click.option(
+        "--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."
+    ),
+    click.option(
+        "--b", type=NON_NEGATIVE, help="Weight of curvature; about 100 mends broken strokes."
+    ),
+    click.option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
+    method("splitting", "alpd", "alm", "bcd", default=False),
+)
+
+
+@main.command()
+@click.option("-o", "--output", type=PATH, help="[default: torchcurv-demo.png]")
+@overwrite
+@device
+def demo(output: Path | None, overwrite: bool, device: str) -> None:
+    """Denoise a sample photograph and draw a comparison."""
+    from ._demo import run_demo
+
+    run_demo(output, overwrite, device)
+
+
+@main.command()
+@click.argument("config", type=FILE)
+@click.option("-o", "--output", type=PATH, required=True, help="The run's folder.")
+@click.option("--data", type=PATH, help="A folder of clean images, in place of data.clean.")
+@click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
+@overwrite
+@device
+def train(**arguments: Any) -> None:
+    """Learn a solver's parameters or a CurvNet, as the TOML file CONFIG says."""
+    from ._train import run_training
+
+    run_training(**arguments)

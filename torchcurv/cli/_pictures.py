@@ -1,0 +1,76 @@
+"""Labelled comparison pictures."""
+
+import math
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._atomic import atomic_file
+from ..io._image import Stored
+
+_LONGEST_SIDE = 1024
+_drawing = threading.Lock()  # matplotlib's text layout is not thread-safe.
+
+
+class Panel(NamedTuple):
+    title: str
+    image: Tensor
+    """``(C, H, W)``; the first channel is shown unless there are three."""
+    low: float = 0.0
+    high: float = 1.0
+
+
+def save_panels(path: Path, rows: Sequence[Sequence[Panel]], inches: float = 3.0) -> None:
+    from matplotlib.figure import Figure
+
+    columns = max(len(row) for row in rows)
+    aspects = [min(2.0, max(0.2, row[0].image.shape[-2] / row[0].image.shape[-1])) for row in rows]
+    with _drawing:
+        size = inches * columns, inches * sum(aspects) + 0.35 * len(rows)
+        figure = Figure(figsize=size, layout="constrained")
+        grid = figure.add_gridspec(len(rows), columns, height_ratios=aspects)
+        for r, row in enumerate(rows):
+            for c, (title, image, low, high) in enumerate(row):
+                shown = (
+                    ((image.detach().cpu().double() - low) / (high - low or 1))
+                    .nan_to_num()
+                    .clamp(0, 1)
+                )
+                array = shown.permute(1, 2, 0) if len(shown) == 3 else shown[0]
+                axes = figure.add_subplot(grid[r, c], title=title, xticks=[], yticks=[])
+                axes.imshow(array.numpy(), cmap="gray", vmin=0, vmax=1)
+        with atomic_file(path) as file:
+            figure.savefig(file, format="jpeg" if path.suffix == ".jpg" else "png", dpi=100)
+
+
+def _middle_slice(pixels: Tensor) -> Tensor:
+    stack = pixels.reshape(-1, *pixels.shape[-3:])
+    stride = math.ceil(max(pixels.shape[-2:]) / _LONGEST_SIDE)
+    return stack[len(stack) // 2, :, ::stride, ::stride]
+
+
+def _limits(image: Tensor) -> tuple[float, float]:
+    values = image[image.isfinite()].double()
+    if len(values) == 0:
+        return 0.0, 1.0
+    low, high = torch.quantile(
+        values[:: len(values) // 100_000 + 1], values.new_tensor([0.002, 0.998])
+    )
+    return float(low), float(high)
+
+
+def save_before_and_after(path: Path, before: Tensor, after: Tensor, stored: Stored) -> None:
+    before, after = _middle_slice(before), _middle_slice(after)
+    residual = before - after
+    reach = max(map(abs, _limits(residual))) or 1 / stored.maximum
+    is_mask = bool(((after == 0) | (after == 1)).all())
+    panels = [
+        Panel("before", before, *_limits(before)),
+        Panel("after", after, *((0.0, 1.0) if is_mask else _limits(before))),
+        Panel(f"residual (±{reach * stored.maximum:.3g})", residual, -reach, reach),
+    ]
+    save_panels(path, [panels], inches=5)

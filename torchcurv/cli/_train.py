@@ -1,0 +1,27 @@
+"""``torchcurv train``."""
+
+import os
+from pathlib import Path
+
+from ..training._config import read_config
+from ..training._loop import Progress, train
+from ._console import progress_bar, say
+from ._devices import pick_device
+
+
+def run_training(
+    config: Path, output: Path, data: Path | None, resume: bool, overwrite: bool, device: str
+) -> None:
+    settings = read_config(config, data)
+    with progress_bar() as bar:
+        row = bar.add_task("training", total=settings.train.steps)
+
+        def report(now: Progress) -> None:
+            bar.update(row, completed=now.step, description=f"{now.validation_psnr:.2f} dB")
+            if now.message:
+                say(now.message)
+
+        target = pick_device(device)
+        weights = train(settings, output, target, resume=resume, overwrite=overwrite, report=report)
+    if os.environ.get("RANK", "0") == "0":
+        say(f"wrote {weights}")

@@ -1,0 +1,1 @@
+"""What ``torchcurv train`` runs: data, loop and checkpoints. Nothing here is public."""

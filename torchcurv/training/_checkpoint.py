@@ -1,0 +1,58 @@
+"""The files of a run: ``checkpoint.safetensors`` to resume, ``weights.safetensors`` to use."""
+
+from pathlib import Path
+
+from torch import nn
+
+from .._checks import is_finite
+from ..models._archive import read_archive, write_archive
+from ._config import Config
+from ._optimiser import Optimiser
+
+
+class RunFolder:
+    def __init__(self, path: Path, config: Config, fingerprint: str, ranks: int) -> None:
+        self.checkpoint = path / "checkpoint.safetensors"
+        self.weights = path / "weights.safetensors"
+        self.logs = path / "logs"
+        self._identity = {
+            **config.identity(),
+            "the set of images": fingerprint,
+            "the number of ranks": ranks,
+        }
+        gaussian = config.noise.kind == "gaussian" and not config.data.noisy
+        self._description = {
+            "model": config.model["name"],
+            "arguments": {k: v for k, v in config.model.items() if k not in ("name", "fused")},
+            "sigma": sum(config.noise.sigma) / 2 if gaussian else None,
+        }
+
+    def save(self, model: nn.Module, optimiser: Optimiser, step: int) -> None:
+        weights = {f"model.{name}": value for name, value in model.state_dict().items()}
+        everything = {**weights, **optimiser.tensors()}
+        for name, value in everything.items():
+            if not is_finite(value):
+                raise FloatingPointError(
+                    f"{name} is not finite at step {step}, so it was not saved; lower train.lr"
+                )
+        # The weights go first: a checkpoint then never claims more than they hold.
+        write_archive(self.weights, "weights", weights, **self._description)
+        header = {**self._description, "step": step, "settings": self._identity}
+        write_archive(self.checkpoint, "checkpoint", everything, **header)
+
+    def restore(self, model: nn.Module, optimiser: Optimiser) -> int:
+        """Load the checkpoint, and return how many steps it had done."""
+        tensors, header = read_archive(self.checkpoint)
+        if header["format"] != "checkpoint":
+            raise ValueError(f"{self.checkpoint} holds weights only, and cannot be resumed")
+        # Settings that a later release adds are absent from the checkpoint, and are not compared.
+        for name, old in header["settings"].items():
+            if (new := self._identity.get(name)) != old:
+                detail = f" from {old!r} to {new!r}" if "." in name else ""
+                raise ValueError(
+                    f"{name} has changed{detail} since {self.checkpoint} was written; "
+                    "put it back, or train into a new folder"
+                )
+        model.load_state_dict({name: tensors[f"model.{name}"] for name in model.state_dict()})
+        optimiser.restore(tensors)
+        return header["step"]

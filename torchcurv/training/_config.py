@@ -1,0 +1,157 @@
+"""The TOML configuration of a training run."""
+
+import codecs
+import difflib
+import math
+import tomllib
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from .._checks import check_choice, check_count, check_level
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Data:
+    clean: str = ""
+    noisy: str = ""
+    validation: float = 0.05
+    patch: int = 64
+    flips: bool = True
+    zoom: Span = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not self.clean:
+            raise ValueError("data.clean is not set; name a folder of clean images, or pass --data")
+        check_count(self.patch, "data.patch")
+        check_level(self.zoom[0], "data.zoom", zero=False)
+        if not 0 < self.validation < 1:
+            raise ValueError(f"data.validation={self.validation} must lie between 0 and 1")
+
+
+@dataclass(frozen=True)
+class Noise:
+    kind: str = "gaussian"
+    sigma: Span = (0.1, 0.1)
+    peak: Span = (16.0, 16.0)
+    variance: Span = (0.02, 0.02)
+    fraction: Span = (0.5, 0.5)
+
+    def __post_init__(self) -> None:
+        check_choice(self.kind, "noise.kind", ("gaussian", "poisson-gaussian", "speckle", "mask"))
+        check_level(self.sigma[0], "noise.sigma")
+        for name in ("peak", "variance", "fraction"):
+            check_level(getattr(self, name)[0], f"noise.{name}", zero=False)
+        if self.fraction[1] >= 1:
+            raise ValueError(f"noise.fraction={self.fraction[1]} leaves no pixel; use less than 1")
+
+
+@dataclass(frozen=True)
+class Train:
+    steps: int = 1000
+    batch: int = 16
+    lr: float = 0.02
+    optimiser: str = "adam"
+    loss: str = "psnr"
+    clip: float = 1.0
+    bfloat16: bool = False
+    seed: int = 0
+    validate_every: int = 100
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch", "validate_every"):
+            check_count(getattr(self, name), f"train.{name}")
+        check_count(self.seed, "train.seed", 0)
+        check_level(self.lr, "train.lr", zero=False)
+        check_level(self.clip, "train.clip", zero=False)
+        check_choice(self.optimiser, "train.optimiser", ("adam", "muon"))
+        check_choice(self.loss, "train.loss", ("psnr", "mse", "l1"))
+
+
+@dataclass(frozen=True)
+class Config:
+    model: dict[str, Any]
+    """``name``, and the keywords of that class's constructor."""
+    data: Data
+    noise: Noise
+    train: Train
+
+    def identity(self) -> dict[str, Any]:
+        """The settings that decide the result, and so must not change when a run resumes."""
+        flat = {f"{s}.{k}": v for s, table in asdict(self).items() for k, v in table.items()}
+        free = ("data.clean", "data.noisy", "train.validate_every", "model.fused")
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in flat.items() if k not in free}
+
+
+def _refuse_unknown(table: dict[str, Any], known: list[str], prefix: str) -> None:
+    for key in table.keys() - set(known):
+        close = difflib.get_close_matches(key, known, 1)
+        mend = f"did you mean {prefix}{close[0]}?" if close else f"use {', '.join(known)}"
+        raise ValueError(f"{prefix}{key} is not a setting; {mend}")
+
+
+def _typed(name: str, value: Any, default: Any) -> Any:
+    """``value`` as the type of ``default``; a span is a number or ``[low, high]``."""
+    if isinstance(default, tuple):
+        ends = value if isinstance(value, list) and len(value) == 2 else [value, value]
+        low, high = (_typed(name, end, 0.0) for end in ends)
+        if not low <= high < math.inf:
+            raise ValueError(f"{name}={value!r} must be a finite number or [low, high]")
+        return low, high
+    if type(value) is type(default) or (type(value) is int and type(default) is float):
+        return type(default)(value)
+    wanted = {bool: "true or false", int: "an integer", float: "a number", str: "text in quotes"}
+    raise ValueError(f"{name}={value!r} must be {wanted[type(default)]}")
+
+
+def _section(kind: Any, name: str, table: dict[str, Any]) -> Any:
+    defaults = {field.name: field.default for field in fields(kind)}
+    _refuse_unknown(table, list(defaults), f"{name}.")
+    return kind(**{k: _typed(f"{name}.{k}", v, defaults[k]) for k, v in table.items()})
+
+
+def _decode(raw: bytes) -> str:
+    """UTF-8, or whatever a byte-order mark declares."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8; save the file as UTF-8") from error
+
+
+def read_config(path: Path, data: Path | None = None) -> Config:
+    """Read and check a configuration. Its folders are relative to it; ``data`` replaces one."""
+    try:
+        tables = tomllib.loads(_decode(path.read_bytes()))
+        sections = [field.name for field in fields(Config)]
+        _refuse_unknown(tables, sections, "")
+        for name in sections:
+            if not isinstance(tables.setdefault(name, {}), dict):
+                raise ValueError(f"{name} must be a table, written [{name}]")
+        if not isinstance(tables["model"].get("name"), str):
+            raise ValueError('model.name is not set; write for instance name = "CurvNet"')
+        for key in ("clean", "noisy"):
+            if (folder := tables["data"].get(key)) and isinstance(folder, str):
+                tables["data"][key] = str(path.parent / Path(folder).expanduser())
+        if data is not None:
+            tables["data"]["clean"] = str(data)
+        if tables["model"]["name"] == "CurvNet":
+            tables["train"].setdefault("lr", 0.002)
+        else:
+            tables["model"].setdefault("learnable", True)
+        if tables["noise"].get("kind") == "mask":
+            tables["noise"].setdefault("sigma", 0.0)
+        return Config(
+            tables["model"],
+            _section(Data, "data", tables["data"]),
+            _section(Noise, "noise", tables["noise"]),
+            _section(Train, "train", tables["train"]),
+        )
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error

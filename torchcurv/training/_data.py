@@ -1,0 +1,140 @@
+"""Training batches. Each is a pure function of the seed, the step and the rank."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchvision.transforms import v2
+
+from .. import io, noise
+from .._checks import check_finite
+from ..io._find import images_under
+from ..ops._padding import mirror_pad
+from ._config import Config, Span
+
+_VALIDATION_SIDE = 256
+
+
+class Batch(NamedTuple):
+    noisy: Tensor
+    clean: Tensor
+    sigma: Tensor | None = None
+    """Known for Gaussian noise only."""
+    missing: Tensor | None = None
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(*(None if x is None else x.to(device) for x in self))  # type: ignore[arg-type]
+
+
+@contextlib.contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """Seed the global generator, which torchvision draws from, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        yield
+
+
+def _read_folder(folder: str) -> dict[str, Tensor]:
+    """``(N, C, H, W)`` stacks by relative name without suffix; all grey unless all agree."""
+    root = Path(folder)
+    if not root.is_dir():
+        raise ValueError(f"{root} is not a folder")
+    stacks = {}
+    for path in images_under(root):
+        pixels = io.read(path).pixels.float()
+        check_finite(pixels, str(path))
+        name = path.relative_to(root).with_suffix("").as_posix()
+        if name in stacks:
+            raise ValueError(f"{root} has two files called {name}; keep one")
+        stacks[name] = pixels.reshape(-1, *pixels.shape[-3:])
+    if len(stacks) < 2:
+        raise ValueError(
+            f"{root} has {len(stacks)} images; training needs two or more, to hold one out"
+        )
+    if len({stack.shape[1] for stack in stacks.values()}) > 1:
+        return {name: stack.mean(1, keepdim=True) for name, stack in stacks.items()}
+    return stacks
+
+
+def _uniform(span: Span, count: int) -> Tensor:
+    return span[0] + (span[1] - span[0]) * torch.rand(count)
+
+
+class Dataset:
+    """All images in memory. A pair is one tensor: the clean channels, then the noisy ones."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        stacks = _read_folder(config.data.clean)
+        self.channels = next(iter(stacks.values())).shape[1]
+        if config.data.noisy:
+            stacks = self._paired(stacks, _read_folder(config.data.noisy))
+        listing = repr([(name, tuple(stack.shape)) for name, stack in stacks.items()])
+        self.fingerprint = hashlib.sha256(listing.encode()).hexdigest()
+        files = list(stacks.values())
+        with seeded(config.train.seed):
+            order = torch.randperm(len(files)).tolist()
+        held = min(max(1, round(config.data.validation * len(files))), len(files) - 1)
+        self.held_out = [image for i in order[:held] for image in files[i]]
+        self.images = [image for i in order[held:] for image in files[i]]
+
+    def _paired(self, clean: dict[str, Tensor], noisy: dict[str, Tensor]) -> dict[str, Tensor]:
+        for name in sorted(clean.keys() ^ noisy.keys()):
+            lacking = self.config.data.noisy if name in clean else self.config.data.clean
+            raise ValueError(f"{name} has no partner in {lacking}; pairs share their file name")
+        for name, stack in clean.items():
+            if stack[:, 0].shape != noisy[name][:, 0].shape:
+                raise ValueError(
+                    f"{name} has shape {tuple(stack.shape)} when clean and "
+                    f"{tuple(noisy[name].shape)} when noisy; a pair must agree in size"
+                )
+        return {name: torch.cat((stack, noisy[name]), 1) for name, stack in clean.items()}
+
+    def _patch(self, image: Tensor) -> Tensor:
+        data = self.config.data
+        # Resampling changes the statistics of real noise, so pairs are never zoomed.
+        zoom = float(_uniform(data.zoom, 1)) if not data.noisy and torch.rand(()) < 0.5 else 1.0
+        side = max(1, round(data.patch / zoom))
+        rows, cols = (max(0, side - n) for n in image.shape[-2:])
+        image = mirror_pad(image, 0, rows, 0, cols)
+        patch = v2.functional.crop(image, *v2.RandomCrop.get_params(image, (side, side)))
+        if side != data.patch:
+            patch = v2.functional.resize(patch, [data.patch] * 2, v2.InterpolationMode.BICUBIC)
+        if data.flips:
+            patch = patch.rot90(int(torch.randint(4, ())), (-2, -1))
+            patch = v2.functional.horizontal_flip(patch) if torch.rand(()) < 0.5 else patch
+        return patch
+
+    def _degrade(self, images: Tensor) -> Batch:
+        if self.config.data.noisy:
+            return Batch(images[:, self.channels :], images[:, : self.channels])
+        spec, count = self.config.noise, len(images)
+        if spec.kind == "speckle":
+            return Batch(noise.speckle(images, _uniform(spec.variance, count)), images)
+        sigma = _uniform(spec.sigma, count)
+        if spec.kind == "poisson-gaussian":
+            peak = _uniform(spec.peak, count)
+            return Batch(noise.poisson_gaussian(images.clamp(min=0), peak, sigma), images)
+        noisy = noise.gaussian(images, sigma)
+        if spec.kind == "gaussian":
+            return Batch(noisy, images, sigma)
+        missing = torch.rand_like(images[:, :1]) < _uniform(spec.fraction, count).view(-1, 1, 1, 1)
+        return Batch(noisy.masked_fill(missing, 0), images, missing=missing)
+
+    def batch(self, step: int, rank: int) -> Batch:
+        with seeded(self.config.train.seed, 1, step, rank):
+            chosen = torch.randint(len(self.images), (self.config.train.batch,)).tolist()
+            return self._degrade(torch.stack([self._patch(self.images[i]) for i in chosen]))
+
+    def validation(self) -> Iterator[Batch]:
+        """The middle of each held-out image, with the same noise every time."""
+        for index, image in enumerate(self.held_out):
+            size = [min(n, _VALIDATION_SIDE) for n in image.shape[-2:]]
+            with seeded(self.config.train.seed, 2, index):
+                batch = self._degrade(v2.functional.center_crop(image, size)[None])
+            yield batch

@@ -1,0 +1,169 @@
+"""The training loop, for one process or for each rank under ``torchrun``."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .. import metrics, noise
+from ..models._curvnet import CurvNet
+from ..models._weights import build
+from ._checkpoint import RunFolder
+from ._config import Config
+from ._data import Batch, Dataset, seeded
+from ._logs import Logs
+from ._optimiser import Optimiser
+
+_MAX_SKIPS = 10
+_LOG_EVERY = 10
+
+
+@dataclass(frozen=True)
+class Progress:
+    step: int
+    validation_psnr: float
+    message: str = ""
+
+
+class _Restorer(nn.Module):
+    """Calls a model with what it needs of a batch."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: Batch) -> Tensor:
+        if isinstance(self.model, CurvNet):
+            sigma = noise.estimate_sigma(batch.noisy) if batch.sigma is None else batch.sigma
+            result = self.model(batch.noisy, sigma)
+        elif batch.missing is None:
+            result = self.model(batch.noisy)
+        else:
+            result = self.model(batch.noisy, missing=batch.missing)
+        if result.shape != batch.clean.shape:
+            raise ValueError(
+                f"the model gives {result.shape[1]} channel(s), and the clean images have "
+                f"{batch.clean.shape[1]}; convert the images so that they agree"
+            )
+        return result
+
+
+def _loss(kind: str, error: Tensor) -> Tensor:
+    if kind == "l1":
+        return error.abs().mean()
+    squares = error.square().mean((1, 2, 3))
+    # The logarithm weighs all noise levels alike; its floor keeps blank patches from ruling.
+    return squares.mean() if kind == "mse" else (squares + 2e-5).log().mean()
+
+
+def _new_model(config: Config) -> nn.Module:
+    arguments = dict(config.model)
+    name = arguments.pop("name")
+    try:
+        with seeded(config.train.seed, 0):
+            model = build(name, arguments)
+    except TypeError as error:
+        raise ValueError(f"[model] does not fit {name}: {error}") from error
+    if not list(model.parameters()):
+        raise ValueError("model.learnable names nothing to learn; list parameters, or write true")
+    if config.noise.kind == "mask" and "missing" not in getattr(model, "_extras", ()):
+        raise ValueError(
+            f"noise.kind='mask' needs a solver that takes missing=, which {name} does not; "
+            "use TotalVariation, ElasticaALM or ElasticaBCD"
+        )
+    return model
+
+
+@contextlib.contextmanager
+def _ranks(device: torch.device) -> Iterator[tuple[int, int]]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, 1
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.get_rank(), dist.get_world_size()
+    finally:
+        dist.destroy_process_group()
+
+
+@torch.no_grad()
+def _validate(
+    restorer: _Restorer, data: Dataset, device: torch.device, logs: Logs, step: int
+) -> float:
+    batches = (batch.to(device) for batch in data.validation())
+    rows = [(batch.noisy, restorer(batch), batch.clean) for batch in batches]
+    psnr = float(torch.cat([metrics.psnr(row[1], row[2]).clamp(max=100) for row in rows]).mean())
+    logs.validation(step, psnr, restorer, rows)
+    return psnr
+
+
+def train(
+    config: Config,
+    output: Path,
+    device: torch.device,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: Callable[[Progress], None] = lambda _: None,
+) -> Path:
+    """Train into the folder ``output`` and return the weights' path. Only rank 0 reports."""
+    settings = config.train
+    model, data = _new_model(config).to(device), Dataset(config)
+    restorer, optimiser = _Restorer(model), Optimiser(model, settings)
+    with _ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
+        run, first = RunFolder(output, config, data.fingerprint, world), 0
+        if resume and run.checkpoint.exists():
+            first = run.restore(model, optimiser)
+        elif not (overwrite or resume) and (run.checkpoint.exists() or run.weights.exists()):
+            raise FileExistsError(f"{output} holds a run already; pass --resume or --overwrite")
+        network: nn.Module = restorer
+        if world > 1:
+            # Some parameters have no effect in some settings, such as theta with one iteration.
+            network = DistributedDataParallel(restorer, find_unused_parameters=True)
+        logs, psnr, skips = None, float("nan"), 0
+        if rank == 0:
+            logs = cleanup.enter_context(contextlib.closing(Logs(run.logs, first)))
+            psnr = _validate(restorer, data, device, logs, first)
+            report(Progress(first, psnr, f"step {first}: held-out PSNR {psnr:.2f} dB"))
+        for done in range(first + 1, settings.steps + 1):
+            batch = data.batch(done, rank).to(device)
+            with torch.autocast(device.type, torch.bfloat16, enabled=settings.bfloat16):
+                result = network(batch)
+            loss = _loss(settings.loss, result - batch.clean)
+            model.zero_grad()
+            loss.backward()
+            # Gradients are already averaged over the ranks, so all of them decide alike.
+            sound = bool(nn.utils.clip_grad_norm_(model.parameters(), settings.clip).isfinite())
+            skips = 0 if sound else skips + 1
+            if sound:
+                optimiser.step(done - 1)
+            elif skips >= min(_MAX_SKIPS, settings.steps):
+                raise FloatingPointError(
+                    f"the loss or its gradient was not finite for {skips} steps in a row, up to "
+                    f"step {done}; the last checkpoint is untouched. Lower train.lr"
+                )
+            if logs is None:
+                continue
+            message = "" if sound else f"step {done}: skipped, as the loss is not finite"
+            if sound and (done % _LOG_EVERY == 0 or done == first + 1):
+                quality = float(metrics.psnr(result.detach(), batch.clean).mean())
+                logs.training(done, loss.item(), quality, optimiser.rate(done - 1))
+            if done == settings.steps or (sound and done % settings.validate_every == 0):
+                psnr = _validate(restorer, data, device, logs, done)
+                if psnr != psnr or psnr == float("-inf"):
+                    raise FloatingPointError(
+                        f"the held-out result is not finite at step {done}; the last checkpoint "
+                        "is untouched. Lower train.lr"
+                    )
+                run.save(model, optimiser, done)
+                message = f"step {done}: held-out PSNR {psnr:.2f} dB"
+            report(Progress(done, psnr, message))
+    return run.weights
