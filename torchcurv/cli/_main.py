@@ -165,7 +165,7 @@ task(
         "--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."
     ),
     click.option(
-        "--b", type=NON_NEGATIVE, help="Weight of curvature; about 100 mends broken strokes."
+        "--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."
     ),
     click.option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
     method("splitting", "alpd", "alm", "bcd", default=False),

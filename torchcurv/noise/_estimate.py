@@ -11,13 +11,18 @@ _MAX_PATCHES = 12_000
 
 
 def _patches(image: Tensor, side: int) -> Tensor:
-    """An even sample of a ``(C, H, W)`` image's patches; those with a NaN are left out."""
+    """An even sample of a ``(C, H, W)`` image's patches; those with a NaN are left out.
+
+    Where that leaves too few, the patches are smaller.
+    """
     shape = [min(side, n) for n in image.shape[-2:]]
     windows = image.unfold(1, shape[0], 1).unfold(2, shape[1], 1)
     stride = math.ceil(math.sqrt(windows.shape[:3].numel() / _MAX_PATCHES))
     stride += stride > 1 and stride % 2 == 0  # Odd, so as not to lock on to a block structure.
     patches = windows[:, ::stride, ::stride].reshape(-1, *shape)
-    return patches[patches.sum((1, 2)).isfinite()]
+    whole = patches[patches.sum((1, 2)).isfinite()]
+    scarce = len(whole) < min(200, len(patches) / 10)
+    return _patches(image, side - 1) if scarce and side > 2 else whole
 
 
 def _bands(patches: Tensor) -> tuple[Tensor, Tensor]:

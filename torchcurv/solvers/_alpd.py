@@ -42,7 +42,8 @@ def _turn(
     u: Tensor, state: State, h: Tensor, a: Tensor, tau: Tensor, gamma: Tensor, boundary: Boundary
 ) -> tuple[Field, Tensor, Field, Field]:
     """The n-subproblem, as projected ascent; then β and the multiplier. Also returns ``∇u·n``."""
-    slope, beta = grad(u, boundary), state.beta
+    # Looking one step ahead keeps the iteration from cycling where the data term is linear.
+    slope, beta = grad(2 * u - state.u, boundary), state.beta
     x = add(state.n, slope, _DUAL_STEP * tau / (torch.maximum(h, a) + 1e-6))
     omega = scale(gamma / tau, slope)
     cross = omega[0] * beta[1] + omega[1] * beta[0]

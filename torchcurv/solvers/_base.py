@@ -261,7 +261,8 @@ class Solver(Parametrised, Generic[S]):
                     energies.append(self._energy(current, now))
                 if ((quiet >= _PATIENCE) | diverged).all():
                     break
-            residuals = self._residuals(current, problem.at(done - 1))
+            residuals = self._residuals(current, now)
+            diverged |= ~self._energy(current, now).flatten().isfinite()
         if diverged.any():
             warnings.warn(
                 f"{type(self).__name__} diverged on image(s) {diverged.nonzero()[:, 0].tolist()}; "
@@ -272,7 +273,7 @@ class Solver(Parametrised, Generic[S]):
         return Result(
             image=like_input(current[0], f),
             iterations=per_image(iterations, f),
-            converged=per_image(quiet >= _PATIENCE, f),
+            converged=per_image((quiet >= _PATIENCE) & ~diverged, f),
             diverged=per_image(diverged, f),
             energies=torch.stack([per_image(e, f) for e in energies]) if history else None,
             residuals=None if residuals is None else residuals.reshape(*f.shape[:-3], -1),

@@ -70,32 +70,38 @@ def _blocks(u: Tensor, w: Field, weights: Weights, grid: Grid, boundary: Boundar
     )
 
 
+def _least(rhs: Field) -> Tensor:
+    """A lower bound on the multiplier, since no eigenvalue of a block is much above one."""
+    return torch.relu(norm(rhs) - 1 - 2 * _RIDGE)
+
+
 @stage
 def _linearise(w: Field, blocks: Blocks, boundary: Boundary) -> tuple[Field, Tensor]:
-    """The right-hand side of (4.11), and a lower bound on its multiplier."""
+    """The right-hand side of (4.11), and a guess at its multiplier that is exact at rest."""
     gradient = gradient_in_w(w, blocks.stiffness, blocks.pull, boundary)
     rhs = add(blocks.times(w), gradient, -blocks.inverse_trace)
-    return rhs, torch.relu(norm(rhs) - 1 - 2 * _RIDGE)
+    return rhs, torch.maximum(-blocks.inverse_trace * dot(gradient, w), _least(rhs))
 
 
 @stage
 def _newton(multiplier: Tensor, rhs: Field, blocks: Blocks) -> Tensor:
     """A step towards ``1/|x| = 1``, which is nearly linear in the multiplier."""
     x = blocks.solve(multiplier, rhs)
-    square = dot(x, x).clamp(min=1)
+    square = dot(x, x) + tiny(multiplier)
     slope = dot(x, blocks.solve(multiplier, x)).clamp(min=tiny(square) ** 0.5)
-    return multiplier + (square.sqrt() - 1) * square / slope
+    return torch.maximum(multiplier + (square.sqrt() - 1) * square / slope, _least(rhs))
 
 
 @stage
 def _accept(w: Field, multiplier: Tensor, rhs: Field, blocks: Blocks, colour: Tensor) -> Field:
-    """Move the pixels of one colour, unless an unfinished Newton iteration would raise Ψ."""
+    """Move the pixels of one colour; where Newton has not got far enough, by a gradient step."""
     x = project_ball(blocks.solve(multiplier, rhs))
+    safe = project_ball(add(w, subtract(rhs, blocks.times(w))))
     with torch.no_grad():
-        gradient = subtract(blocks.times(scale(0.5, add(x, w))), rhs)
-        rounding = 4 * torch.finfo(multiplier.dtype).eps * (1 + multiplier)
-        move = colour & (dot(subtract(x, w), gradient) <= rounding)
-    return torch.where(move, x[0], w[0]), torch.where(move, x[1], w[1])
+        gradient = subtract(blocks.times(scale(0.5, add(x, safe))), rhs)
+        better = dot(subtract(x, safe), gradient) <= 0
+    down = torch.where(colour, torch.where(better, x[0], safe[0]), w[0])
+    return down, torch.where(colour, torch.where(better, x[1], safe[1]), w[1])
 
 
 def sweep(u: Tensor, w: Field, weights: Weights, grid: Grid, boundary: Boundary) -> Field:

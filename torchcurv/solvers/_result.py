@@ -30,7 +30,7 @@ class Result:
     """How many iterations of this call each image took."""
     converged: Tensor
     diverged: Tensor
-    """True where an iterate stopped being finite; ``image`` is then the last finite one."""
+    """True where an iterate or its energy is not finite; ``image`` is the last finite one."""
     energies: Tensor | None
     """With ``history=True``, the energy at the start and after each iteration, along axis 0."""
     residuals: Tensor | None

@@ -12,16 +12,17 @@ from ..models._curvnet import CurvNet
 from ..models._units import noise_units
 from ..ops._colour import decorrelate, recorrelate
 from ..ops._padding import pad_to_fast
-from ..solvers import ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
+from ..solvers import ElasticaALM, GaussianCurvature, Solver, TotalVariation
 from . import _rules
 from ._job import Array, Image, Job
 from ._tiling import tiled
 
 METHODS = ("curvnet", "elastica", "gaussian-curvature", "tv")
 
+# Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
 _SOLVERS: dict[str, tuple[Callable[..., Solver], int]] = {
     "tv": (TotalVariation, 20),
-    "elastica": (ElasticaSplitting, 40),
+    "elastica": (ElasticaALM, 20),
     "gaussian-curvature": (GaussianCurvature, 50),
     "surface": (GaussianCurvature, 80),
 }

@@ -60,7 +60,7 @@ def segment(
     Args:
         a: weight of the outline's length, where a misplaced pixel costs one. By default it
             follows the noise.
-        b: weight of its squared curvature. About 100 mends broken strokes.
+        b: weight of its squared curvature. About 300 mends broken strokes.
         max_gap: for ``"bcd"``, the widest gap in pixels that its start bridges. The energy then
             opens each bridge again unless ``b`` holds it.
         method: ``"splitting"``, ``"alpd"``, ``"alm"`` or ``"bcd"``; by default the first, and the

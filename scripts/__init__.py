@@ -1,0 +1,1 @@
+"""Set-up, benchmarks and reproductions; run them as ``python -m scripts.NAME``."""

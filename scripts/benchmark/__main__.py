@@ -1,0 +1,41 @@
+"""Speed, memory and quality, each beside a peer in the same run. Prints Markdown tables."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import files, memory, quality, solvers, tasks
+
+SECTIONS = {
+    "iterations": solvers.iterations,
+    "sizes": solvers.sizes,
+    "backward": solvers.backward,
+    "tv": solvers.tv_race,
+    "tasks": tasks.costs,
+    "peers": tasks.against_peers,
+    "memory": memory.report,
+    "files": files.report,
+    "denoising": quality.denoising,
+    "curvnet": quality.curvnet,
+    "restoration": quality.restoration,
+}
+NEED_DATA = ("denoising", "curvnet", "restoration")
+
+parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+parser.add_argument("--device", type=torch.device, default="cpu")
+parser.add_argument(
+    "--data", type=Path, help="a folder that holds set12/, for the quality sections"
+)
+parser.add_argument("--only", nargs="+", help="names of the solvers to time")
+parser.add_argument("--weights", type=Path, nargs="*", default=(), help="more CurvNets to score")
+args = parser.parse_args()
+names = args.sections or [name for name in SECTIONS if args.data or name not in NEED_DATA]
+for name in names:
+    if name not in SECTIONS or (name in NEED_DATA and not args.data):
+        parser.error(f"{name} needs --data" if name in SECTIONS else f"{name} is not a section")
+print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")
+torch.manual_seed(0)
+for name in names:
+    SECTIONS[name](args)

@@ -1,0 +1,47 @@
+"""What the benchmark and the reproductions share: data, timing and printed tables."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchcurv as tc
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        cells = (f"{c:.2f}" if isinstance(c, float) else str(c) for c in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def seconds(function: Callable[[], object]) -> float:
+    """One call, including whatever it left queued on a GPU."""
+    start = time.perf_counter()
+    function()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def fastest(*functions: Callable[[], object], budget: float = 1.0) -> list[float]:
+    """The best time of each, taken in turns so that a slow spell of the machine hits all alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    while len(times[0]) < 2 or sum(map(sum, times)) < budget:
+        for function, taken in zip(functions, times, strict=True):
+            taken.append(seconds(function))
+    return [min(taken) for taken in times]
+
+
+def set12(data: Path) -> list[Tensor]:
+    paths = sorted((data / "set12").glob("*.png"))
+    if len(paths) != 12:
+        raise SystemExit(f"--data {data} must hold set12/01.png to set12/12.png")
+    return [tc.io.read(path).pixels for path in paths]
+
+
+def with_noise(images: Sequence[Tensor], sigma: float) -> list[Tensor]:
+    return [tc.noise.gaussian(image, sigma, seed=index) for index, image in enumerate(images)]

@@ -1,0 +1,241 @@
+import errno
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+
+import torchcurv as tc
+from scripts import scenes
+from tests.helpers import command, two_ranks
+from torchcurv.cli._tasks import Task
+
+CLEAN = 40 + 170 * scenes.portrait()[0, 64:112, 96:160].numpy()
+NOISY = (CLEAN + 12 * np.random.default_rng(0).standard_normal(CLEAN.shape)).round().astype("u1")
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def save(*names, data=NOISY):
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(data).save(name, lossless=True)
+
+
+def tree(folder):
+    return sorted(p.relative_to(folder).as_posix() for p in Path(folder).rglob("*") if p.is_file())
+
+
+def error(found):
+    return np.sqrt(np.mean((found - CLEAN) ** 2))
+
+
+def test_every_lossless_form_gives_the_same_result():
+    save("in/a.png", "in/b.bmp", "in/c.webp", "in/d.tif")
+    save("in/rgba.png", data=np.dstack([NOISY] * 4))
+    save("in/deep.png", data=NOISY.astype("u2") * 257)
+    Image.fromarray(NOISY).convert("P").save("in/palette.png")
+    np.save("in/float.npy", NOISY / 255)
+    tifffile.imwrite("in/white.tif", 255 - NOISY, photometric="miniswhite")
+    tifffile.imwrite("in/stack.tif", np.stack([NOISY] * 3), photometric="minisblack")
+    tifffile.imwrite(
+        "in/bands.tif", np.dstack([NOISY] * 3), photometric="minisblack", planarconfig="contig"
+    )
+    command("denoise", "in", "-o", "out")
+    assert tree("out") == tree("in")
+    expected = tc.denoise(NOISY.astype("f4"))
+    assert error(expected) < 0.7 * error(NOISY)
+    for name in tree("out"):
+        assert np.abs(255 * tc.io.read(f"out/{name}").pixels.numpy() - expected).max() < 0.6, name
+    np.testing.assert_array_equal(np.asarray(Image.open("out/rgba.png"))[..., 3], NOISY)
+
+
+def test_twelve_bit_counts_and_sigma_in_the_files_own_unit():
+    save("counts.png", data=NOISY.astype("u2") * 16)
+    command("denoise", "counts.png", "-o", "out.png", "--sigma", 12 * 16)
+    expected = tc.denoise(NOISY.astype("f4"), 12)
+    np.testing.assert_allclose(np.asarray(Image.open("out.png")) / 16, expected, atol=0.1)
+
+
+@pytest.mark.parametrize(("dtype", "hole"), [("f4", np.nan), ("f4", -3.4e38), ("i2", -9999)])
+def test_nodata_is_left_alone_and_does_not_leak(dtype, hole):
+    land = NOISY.astype(dtype)
+    land[:10, :20] = hole
+    tifffile.imwrite("land.tif", land, extratags=[(42113, "s", 0, str(hole))])
+    command("smooth-surface", "land.tif", "-o", "out.tif")
+    result = tifffile.imread("out.tif")
+    np.testing.assert_array_equal(result[:10, :20], land[:10, :20], strict=True)
+    result[:10, :20] = CLEAN[:10, :20]
+    assert error(result) < 0.8 * error(NOISY)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "options"),
+    [
+        ("denoise", ["--method", "elastica", "--tile", 128], {"method": "elastica"}),
+        ("denoise-poisson-gaussian", ["--peak", 2, "--sigma", 9], {"peak": 2, "sigma": 9}),
+        ("despeckle", ["--variance", 0.01], {"variance": 0.01}),
+        ("smooth-surface", [], {}),
+        ("deblur", ["--kernel", "kernel.npy"], {"kernel": np.ones((3, 2))}),
+        ("segment", ["--a", 0.5], {"a": 0.5}),
+    ],
+)
+def test_each_subcommand_is_its_task(name, flags, options):
+    save("a.png")
+    np.save("kernel.npy", np.ones((3, 2)))
+    command(name, "a.png", "-o", "out.png", *flags, "--compare")
+    expected = getattr(tc, name.replace("-", "_"))(NOISY, **options) * (
+        255 if name == "segment" else 1
+    )
+    assert np.abs(np.asarray(Image.open("out.png")) - expected.astype(int)).max() <= 1
+    assert Image.open("out.png.compare.png").width > 1000
+
+
+def test_masks_of_every_kind():
+    hole = np.zeros(NOISY.shape, "u1")
+    hole[10:14] = 1
+    save("in/a.png")
+    save("ones.png", data=hole)
+    save("masks/a.bmp", data=255 * hole)
+    save("red.png", data=np.dstack((255 * hole, 0 * hole, 0 * hole)))
+    save("layer.png", data=np.dstack((0 * hole, 255 * hole)))
+    Image.open("red.png").quantize(2).save("palette.png")
+    for mask in ("ones.png", "masks", "red.png", "layer.png", "palette.png"):
+        command("inpaint", "in", "--mask", mask, "-o", "out", "--overwrite")
+        assert (
+            np.abs(np.asarray(Image.open("out/a.png")) - tc.inpaint(NOISY, hole).astype(int)).max()
+            <= 1
+        )
+    save("small.png", data=hole[:20])
+    assert "mask's are 1×20×64" in command(
+        "inpaint", "in", "--mask", "small.png", "-o", "new", status=1
+    )
+
+
+def test_the_tree_is_mirrored_and_names_never_collide():
+    wanted = ["A B.PNG", "sub/x.png", "sub/x.tif", "übung/[1]/x.png"]
+    save(*(f"in/{name}" for name in wanted), "in/.hidden.png", "in/.cache/x.png", "other/x.png")
+    Path("in/notes.txt").write_text("not an image")
+    run = ("denoise", "--method", "tv")
+    for _ in range(2):
+        command(*run, "in", "-o", "in/out", "--overwrite")
+        assert tree("in/out") == wanted
+    command(*run, "in/sub/x.png", "other", "in/notes.txt", "-o", "two")
+    assert tree("two") == ["in/sub/x.png", "other/x.png"]
+    command(*run, "in/s*/**/*.*", "-o", "flat", "--format", "tif")
+    assert tree("flat") == ["sub/x.png.tif", "sub/x.tif"]
+    assert "one file" in command(*run, "in", "-o", "all.png", status=1)
+    assert "No such file" in command(*run, "absent*.png", "-o", "none", status=1)
+
+
+def test_nothing_is_overwritten_unasked_and_resume_skips():
+    save("in/a.png", "in/b.png")
+    before = Path("in/a.png").read_bytes()
+    assert "its own output" in command("denoise", "in", "-o", "in", status=1)
+    save("out/a.png")
+    assert "exists" in command("denoise", "in/a.png", "-o", "out", status=1)
+    assert "1 done, 1 skipped" in command("denoise", "in", "-o", "out", "--resume")
+    assert Path("in/a.png").read_bytes() == Path("out/a.png").read_bytes() == before
+    command("denoise", "in", "-o", "in", "--overwrite")
+    assert Path("in/a.png").read_bytes() == Path("out/b.png").read_bytes() != before
+
+
+def test_bad_files_are_named_as_text_and_the_rest_go_on():
+    save("in/good.png")
+    save("in/large.png", data=np.tile(NOISY, 2))
+    Path("in/[bold]\x1b[31m.png").touch()
+    Path("in/cut.png").write_bytes(Path("in/good.png").read_bytes()[:300])
+    flags = "--report", "report.jsonl", "--max-pixels", NOISY.size
+    printed = command("denoise", "in", "-o", "out", *flags, status=1)
+    for words in (r"[bold]\x1b[31m.png: it is empty", "cut.png: it is truncated", "over the limit"):
+        assert words in printed
+    assert tree("out") == ["good.png"]
+    lines = [json.loads(line) for line in Path("report.jsonl").read_text().splitlines()]
+    assert sorted(line["status"] for line in lines) == ["done", "failed", "failed", "failed"]
+
+
+def test_equal_sizes_are_batched_and_split_when_memory_runs_out(monkeypatch):
+    save(*(f"in/{i}.png" for i in (0, 1, 3, 4)))
+    save("in/2.png", data=NOISY[:30])
+    sizes, solve = [], Task.solve
+
+    def limited(self, works, *arguments):
+        sizes.append(len(works))
+        if len(works) > 2:
+            raise torch.OutOfMemoryError("mock")
+        return solve(self, works, *arguments)
+
+    monkeypatch.setattr(Task, "solve", limited)
+    command("denoise", "in", "-o", "out")
+    assert (sizes, tree("out")) == ([4, 2, 2, 1], tree("in"))
+
+
+def test_only_long_jobs_are_fused():
+    task = Task("denoise", {"method": "elastica"})
+    assert not task.repays_fusing(512 * 512)
+    assert task.repays_fusing(5000 * 512 * 512)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words", "status"),
+    [
+        (OSError(errno.ENOSPC, "No space left"), "disk is full", 1),
+        (KeyboardInterrupt(), "interrupted", 130),
+    ],
+)
+def test_a_full_disk_or_ctrl_c_leaves_no_part(monkeypatch, fault, words, status):
+    def fail(_):
+        raise fault
+
+    save("in/a.png")
+    monkeypatch.setattr("os.fsync", fail)
+    assert words in command("denoise", "in", "-o", "out", status=status)
+    assert tree("out") == []
+
+
+def test_mistakes_in_flags():
+    save("a.png")
+    run = ("denoise", "a.png", "-o")
+    assert "not finite" in command(*run, "b.png", "--sigma", "nan", status=2)
+    assert "neither a folder" in command(*run, "b.gif", status=1)
+    assert "not a safetensors" in command(*run, "b.png", "--weights", "a.png", status=1)
+    absent = "mps" if torch.cuda.is_available() else "cuda"
+    assert "not available" in command(*run, "b.png", "--device", absent, status=1)
+    assert tree(".") == ["a.png"]
+
+
+def test_two_ranks_share_the_files_and_finish_despite_a_bad_one():
+    save(*(f"in/{i}.png" for i in range(1, 6)))
+    Path("in/0.png").touch()
+    done = two_ranks("denoise", "in", "-o", "out", "--report", "report.jsonl")
+    assert done.returncode != 0
+    assert "2 done, 0 skipped, 1 failed" in done.stderr
+    assert "3 done, 0 skipped, 0 failed" in done.stderr
+    assert len(tree("out")) == 5
+    assert len(Path("report.jsonl").read_text().splitlines()) == 6
+
+
+def test_help_does_not_import_torch():
+    line = [sys.executable, "-X", "importtime", "-m", "torchcurv", "denoise", "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    imported = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
+    assert "--sigma" in done.stdout
+    assert "click" in imported
+    assert not {"torch", "numpy"} & imported
+
+
+def test_the_demo_draws_a_new_picture():
+    Path("torchcurv-demo.png").write_text("mine")
+    rows = [line.split() for line in command("demo").splitlines() if " dB" in line]
+    psnr = {row[0]: float(row[1]) for row in rows}
+    assert psnr["noisy"] + 8 < psnr["elastica"] < psnr["curvnet"]
+    assert Image.open("torchcurv-demo-2.png").width > 1000
+    assert Path("torchcurv-demo.png").read_text() == "mine"

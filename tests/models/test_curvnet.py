@@ -1,0 +1,93 @@
+import copy
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchcurv as tc
+from scripts import scenes
+from torchcurv.models import _archive
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_the_shipped_model_is_small():
+    assert sum(p.numel() for p in tc.CurvNet.pretrained().parameters()) <= 150_000
+    assert len((files("torchcurv.models") / "curvnet.safetensors").read_bytes()) < 2_000_000
+
+
+@pytest.mark.parametrize("sigma", [1, 5, 25, 75])
+def test_it_denoises_across_its_range_in_any_unit(sigma):
+    model, clean = tc.CurvNet.pretrained().requires_grad_(False), scenes.portrait()
+    noisy = tc.noise.gaussian(clean, sigma / 255, seed=0)
+    result = model(noisy, sigma / 255)
+    tv = tc.denoise(noisy, sigma / 255, method="tv")
+    # Below 5/255 the photograph's own grain is as strong as the noise, and nothing gains much.
+    assert tc.metrics.psnr(result, clean) > tc.metrics.psnr(tv, clean) + (1 if sigma > 5 else -0.5)
+    assert tc.metrics.psnr((model(255 * noisy + 1000, sigma) - 1000) / 255, result) > 65
+
+
+def test_its_maps_are_what_the_solver_was_given():
+    model, noisy = tc.CurvNet.pretrained(), tc.noise.gaussian(scenes.shapes(32), 0.1, seed=0)
+    image, maps = model(noisy, 0.1, return_maps=True)
+    assert tc.metrics.psnr(model.solver(noisy, **maps._asdict()), image) > 70
+
+
+@pytest.mark.parametrize("regulariser", ["elastica", "tv", "none"])
+def test_any_shape_precision_and_device(regulariser):
+    model = tc.CurvNet(regulariser, width=8, num_iters=2)
+    for shape in [(1, 1), (3, 5, 2), (2, 4, 13, 17)]:
+        x = torch.rand(shape)
+        assert model(x, 0.1).shape == shape
+        assert model(x.double(), 0.1).dtype == torch.float64
+        assert copy.deepcopy(model).bfloat16()(x.bfloat16(), 0.1).isfinite().all()
+        with torch.autocast("cpu"):
+            assert model(x, 0.1).dtype == torch.float32
+    with FakeTensorMode(), torch.device("cuda"), torch.no_grad():
+        fake = tc.CurvNet(regulariser, width=8)
+        with torch.device("cpu"):
+            assert fake(torch.rand(2, 3, 9, 9, device="cuda"), 0.1).is_cuda
+
+
+def test_it_exports():
+    model, inputs = (
+        tc.CurvNet(width=8, num_iters=1),
+        (torch.rand(2, 1, 9, 9), torch.tensor([0.1, 0.2])),
+    )
+    torch.testing.assert_close(torch.export.export(model, inputs).module()(*inputs), model(*inputs))
+
+
+def test_a_cnn_in_front_of_a_solver_learns():
+    clean = scenes.portrait()[:, 64:112, 96:144]
+    cnn, layer = torch.nn.Conv2d(1, 1, 3, padding=1), tc.ElasticaSplitting(num_iters=5)
+
+    def quality(seed):
+        noisy = tc.noise.gaussian(clean, 0.1, seed=seed)
+        return tc.metrics.psnr(layer(noisy, a=0.01 * cnn(noisy).exp()), clean)
+
+    before, optimiser = quality(99), torch.optim.Adam(cnn.parameters(), 0.05)
+    for seed in range(20):
+        optimiser.zero_grad()
+        (-quality(seed)).backward()
+        optimiser.step()
+    assert quality(99) > before + 1
+
+
+@pytest.mark.parametrize("kind", ["weights", "checkpoint"])
+def test_files_of_format_1_still_open(kind):
+    model = tc.load(STORED / f"{kind}-1.safetensors")
+    assert isinstance(model, tc.ElasticaSplitting)
+    torch.testing.assert_close(model.a, torch.tensor([0.05, 0.05]), rtol=0.05, atol=0)
+
+
+def test_newer_and_pickled_files_are_refused(tmp_path, monkeypatch):
+    torch.save({}, tmp_path / "pickled.pt")
+    with pytest.raises(ValueError, match="not a safetensors"):
+        tc.load(tmp_path / "pickled.pt")
+    with monkeypatch.context() as patch:
+        patch.setitem(_archive.VERSIONS, "weights", 99)
+        _archive.write_archive(tmp_path / "newer", "weights", {})
+    with pytest.raises(ValueError, match="version 99"):
+        tc.load(tmp_path / "newer")

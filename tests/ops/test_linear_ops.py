@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+
+import torchcurv as tc
+from tests.helpers import near
+from torchcurv.ops._linear import Blur
+from torchcurv.ops._spectral import Spectrum
+
+SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (5, 7), (6, 9), (8, 4)]
+boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+
+
+def second_difference(n, boundary):
+    matrix = np.zeros((n, n))
+    for i in range(n if boundary == "periodic" else n - 1):
+        row = np.eye(n)[(i + 1) % n] - np.eye(n)[i]
+        matrix += np.outer(row, row)
+    return matrix
+
+
+@boundaries
+@pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.parametrize("size", SIZES)
+def test_gradient_and_divergence_are_adjoint(size, boundary, backward):
+    u, *p = torch.randn(3, 2, *size, dtype=torch.float64)
+    g = tc.ops.grad(u, boundary, backward=backward)
+    divergence = tc.ops.div(tuple(p), boundary, backward=backward)
+    assert (g[0] * p[0] + g[1] * p[1]).sum() == near(-(u * divergence).sum(), abs=1e-12)
+
+
+@boundaries
+@pytest.mark.parametrize("backward", [False, True])
+def test_traced_differences_equal_eager_ones(boundary, backward):
+    def both(u, p, q):
+        kind = {"boundary": boundary, "backward": backward}
+        return torch.stack((*tc.ops.grad(u, **kind), tc.ops.div((p, q), **kind)))
+
+    torch.compiler.reset()
+    inputs = [torch.randn(2, 5, 6, requires_grad=True) for _ in range(3)]
+    eager, traced = both(*inputs), torch.compile(both, backend="aot_eager", fullgraph=True)(*inputs)
+    torch.testing.assert_close(traced, eager)
+    weights = torch.randn_like(eager)
+    gradients = [torch.autograd.grad(out, inputs, weights) for out in (eager, traced)]
+    torch.testing.assert_close(*gradients)
+
+
+@boundaries
+@pytest.mark.parametrize("size", SIZES)
+def test_spectral_solve_equals_dense_solve(size, boundary):
+    rows, cols = (second_difference(n, boundary) for n in size)
+    stiffness = np.kron(rows, np.eye(size[1])) + np.kron(np.eye(size[0]), cols)
+    rhs, shifts = torch.randn(2, 1, *size, dtype=torch.float64), [0.03, 7.0]
+    shift = torch.tensor(shifts, dtype=torch.float64).view(2, 1, 1, 1)
+    found = tc.ops.solve_screened_poisson(rhs, shift, boundary)
+    for u, b, s in zip(found, rhs, shifts, strict=True):
+        expected = np.linalg.solve(s * np.eye(b.numel()) + stiffness, b.flatten().numpy())
+        np.testing.assert_allclose(u.flatten(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("shift", [0.0, torch.ones(4, 4)])
+def test_spectral_solve_refuses_a_bad_shift(shift):
+    with pytest.raises(ValueError, match="shift"):
+        tc.ops.solve_screened_poisson(torch.ones(4, 4), shift)
+
+
+@boundaries
+@pytest.mark.parametrize("taps", [(1, 1), (3, 5), (4, 2), (13, 11)])
+def test_blur_equals_scipy_and_has_its_adjoint(taps, boundary):
+    (u, r), kernel = torch.randn(2, 1, 1, 7, 9).double(), torch.rand(1, 1, *taps).double()
+    blur = Blur(kernel, u, boundary)
+    mode = "wrap" if boundary == "periodic" else "reflect"
+    np.testing.assert_allclose(
+        blur(u)[0, 0], scipy.ndimage.convolve(u[0, 0], kernel[0, 0], mode=mode)
+    )
+    assert (blur(u) * r).sum() == near((u * blur.adjoint(r)).sum())
+
+
+@boundaries
+def test_blur_symbol_inverts_the_normal_equations(boundary):
+    u, kernel = torch.randn(1, 1, 7, 10).double(), torch.rand(1, 1, 3, 5).double()
+    if boundary == "neumann":
+        kernel = kernel + kernel.flip(2) + kernel.flip(3) + kernel.flip(2, 3)
+    blur, spectrum = Blur(kernel, u, boundary), Spectrum(u, boundary)
+    rhs = blur.adjoint(blur(u)) + u
+    torch.testing.assert_close(spectrum.solve(rhs, u.new_ones(()), blur.power(spectrum)), u)
+
+
+def test_conjugate_gradient_solves_each_image_and_rests_once_solved():
+    root = torch.randn(6, 6).double()
+    matrix, rhs = root @ root.T + torch.eye(6), torch.randn(2, 1, 1, 6).double()
+    rhs[1] = 0
+    found = tc.ops.conjugate_gradient(lambda x: x @ matrix, rhs, 40)
+    torch.testing.assert_close(found, rhs @ matrix.inverse())

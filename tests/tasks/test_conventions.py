@@ -1,0 +1,143 @@
+"""What all tasks share: kinds of input, units, gradients, masks, tiles and errors."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+
+import torchcurv as tc
+from scripts import scenes
+from torchcurv.tasks._tiling import tiled
+
+
+def inpaint(x, missing=None, **options):
+    height, width = x.shape[:2] if isinstance(x, np.ndarray) else x.shape[-2:]
+    hole = torch.zeros(height, width, dtype=torch.bool)
+    hole[5:13, 6:14] = hole[1::5, 2::4] = True
+    return tc.inpaint(x, hole, **options)
+
+
+TASKS = {
+    **{
+        m: functools.partial(tc.denoise, method=m)
+        for m in ("curvnet", "elastica", "gaussian-curvature", "tv")
+    },
+    "poisson": tc.denoise_poisson_gaussian,
+    "despeckle": tc.despeckle,
+    "surface": tc.smooth_surface,
+    "deblur": functools.partial(tc.deblur, kernel=np.ones((3, 2))),
+    "inpaint": inpaint,
+    "segment": tc.segment,
+}
+every_task = pytest.mark.parametrize("name", TASKS)
+
+
+def picture(side=48, colour=False):
+    top = min(130, 256 - side)
+    clean = scenes.portrait(colour)[:, top : top + side, top : top + side]
+    return tc.noise.gaussian(0.25 + 0.5 * clean, 0.04, seed=0)
+
+
+@every_task
+def test_the_result_does_not_depend_on_the_unit(name):
+    x = picture()
+    expected = TASKS[name](x)
+    for unit in (255, 4095, 1e-6):
+        found = TASKS[name](unit * x) / (1 if name == "segment" else unit)
+        assert tc.metrics.psnr(found, expected) > 60
+
+
+@every_task
+def test_each_kind_of_input_comes_back_as_it_was(name):
+    task, x = TASKS[name], (picture(24, colour=True) * 255).round()
+    expected = task(x)
+    array = x.permute(1, 2, 0).numpy()
+    for dtype in (np.uint8, np.int16, ">u2", np.uint32, np.int64, np.float16, np.float64):
+        given = array[::-1].astype(dtype)[::-1]
+        given.flags.writeable = False
+        found = task(given)
+        assert (type(found), found.dtype) == (np.ndarray, given.dtype)
+        assert found.shape == ((24, 24) if name == "segment" else (24, 24, 3))
+        assert np.abs(found - expected.permute(1, 2, 0).squeeze().numpy()).mean() < 0.4
+    assert task(array[..., 0]).shape == (24, 24)
+    assert task(x.to(torch.uint8)).dtype == torch.uint8
+    assert task(x.bfloat16()).dtype == torch.bfloat16
+
+
+@every_task
+def test_tiny_and_constant_images(name):
+    for shape in [(1, 1), (1, 9), (3, 2), (17, 19)]:
+        assert TASKS[name](torch.rand(shape)).shape == shape
+        for level in (0.0, 0.7):
+            x = torch.full(shape, level, requires_grad=True)
+            result = TASKS[name](x)
+            torch.testing.assert_close(result, 0 * x if name == "segment" else x, atol=1e-3, rtol=0)
+            assert torch.autograd.grad(result.sum(), x)[0].isfinite().all()
+
+
+@every_task
+def test_images_of_a_batch_are_independent(name):
+    x = torch.stack((picture(), 9 * picture().flip(2) ** 2)).double()
+    torch.testing.assert_close(TASKS[name](x), torch.stack([TASKS[name](image) for image in x]))
+
+
+@every_task
+def test_the_gradient_matches_a_finite_difference(name):
+    x = picture(20).double().requires_grad_()
+    direction, weights = torch.randn(2, *x.shape).double()
+    slope = (torch.autograd.grad(TASKS[name](x), x, weights)[0] * direction).sum()
+    with torch.no_grad():
+        ahead, behind = (TASKS[name](x + h * direction) for h in (1e-9, -1e-9))
+    torch.testing.assert_close(
+        slope, ((ahead - behind) * weights).sum() / 2e-9, rtol=1e-2, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in TASKS if name != "inpaint"])
+def test_missing_pixels_are_ignored_and_returned(name):
+    x, missing = picture(64), torch.zeros(64, 64, dtype=torch.bool)
+    missing[:20, :20] = True
+    nans, large = (
+        TASKS[name](x.masked_fill(missing, v), missing=missing) for v in (torch.nan, 1e9)
+    )
+    assert torch.equal(nans[:, ~missing], large[:, ~missing])
+    assert (nans[:, missing] == 0).all() if name == "segment" else nans[:, missing].isnan().all()
+    assert (nans - TASKS[name](x))[:, 30:, 30:].abs().mean() < 0.02
+
+
+@every_task
+def test_tiles_agree_with_the_whole(name):
+    x = picture(250)
+    # Tiles are padded to other sizes than the whole is, which shows at the frame but is no seam.
+    pieces, whole = (TASKS[name](x, tile=tile)[:, 8:-8, 8:-8] for tile in (180, None))
+    assert tc.metrics.psnr(pieces, whole) > 55
+
+
+def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile():
+    shapes = []
+
+    def limited(x, factor):
+        shapes.append(x.shape)
+        if x.numel() > 40_000:
+            raise torch.OutOfMemoryError("mock")
+        return x * factor
+
+    x, factors = torch.rand(2, 1, 301, 333), torch.tensor([2.0, 3.0]).view(2, 1, 1, 1)
+    torch.testing.assert_close(tiled(limited, x, factors, tile=1024), x * factors)
+    assert shapes[:2] == [x.shape, (1, 1, 301, 333)]
+    with pytest.raises(torch.OutOfMemoryError):
+        tiled(limited, x.expand(2, 9, -1, -1), factors, tile=1024)
+
+
+@every_task
+def test_bad_input_is_named(name):
+    task, x = TASKS[name], picture(20)
+    with pytest.raises(ValueError, match="NaN or Inf"):
+        task(x / 0)
+    with pytest.raises(ValueError, match="method='best'"):
+        task(x, method="best")
+    with pytest.raises(ValueError, match="tile=8"):
+        task(x, tile=8)
+    with pytest.raises(TypeError, match="complex"):
+        task(x + 1j)

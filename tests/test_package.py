@@ -1,0 +1,72 @@
+"""The public surface, the direction of imports, and every example in docstrings and the manual."""
+
+import ast
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchcurv as tc
+
+ROOT = Path(__file__).parents[1]
+LEVELS = "ops noise energy metrics solvers models tasks io training cli".split()  # noqa: SIM905
+
+
+def public(module):
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield from public(value) if inspect.ismodule(value) else [pytest.param(value, id=name)]
+
+
+@pytest.mark.parametrize("thing", list(public(tc)))
+def test_each_public_name_has_an_example_that_runs(thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"tc": tc, "torch": torch}
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, names, thing.__name__, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "torchcurv").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                targets = (
+                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                )
+                for target in set(targets) & set(LEVELS):
+                    assert LEVELS.index(target) < LEVELS.index(path.parent.name), (path, target)
+
+
+def test_the_solvers_and_tasks_load_nothing_heavy():
+    program = "import sys, torchcurv as tc; tc.denoise, tc.inpaint, tc.CurvNet; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    heavy = {
+        "matplotlib",
+        "PIL",
+        "tifffile",
+        "torchvision",
+        "tensorboard",
+        "scipy",
+        "torch._dynamo",
+    }
+    assert not heavy & set(loaded)
