@@ -51,7 +51,7 @@ def best_log_tv(clean: Tensor, noisy: Tensor) -> float:
 
 
 def best_deconvolutions(sharp: Images, soft: Images, kernel: Tensor) -> dict[str, float]:
-    """Both peers get a mirrored margin, without which their ringing would make them easy to beat."""
+    """Both peers get a mirrored margin; without it they ring, and are easy to beat."""
     psf, margin = kernel.numpy(), 3 * max(kernel.shape)
 
     def score(method: Callable[..., np.ndarray], setting: float) -> float:

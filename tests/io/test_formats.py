@@ -152,9 +152,19 @@ TIFFS = {
     "three slices": ((3, 6, 7), "u1", {"photometric": "minisblack"}, (3, 1)),
     "plain pages": ((3, 6, 7), "u1", {"photometric": "minisblack", "metadata": None}, (3, 1)),
     "colour stack": ((2, 6, 7, 3), "u1", {"photometric": "rgb"}, (2, 3)),
-    "imagej": ((2, 3, 6, 7), "u2", {"imagej": True, "metadata": {"axes": "ZCYX", "spacing": 0.5, "Info": "x"}}, (2, 3, 1)),
-    "ome": ((4, 3, 6, 7), "f4", {"ome": True, "photometric": "minisblack", "metadata": {"axes": "TZYX"}}, (4, 3, 1)),
-}  # fmt: skip
+    "imagej": (
+        (2, 3, 6, 7),
+        "u2",
+        {"imagej": True, "metadata": {"axes": "ZCYX", "spacing": 0.5, "Info": "x"}},
+        (2, 3, 1),
+    ),
+    "ome": (
+        (4, 3, 6, 7),
+        "f4",
+        {"ome": True, "photometric": "minisblack", "metadata": {"axes": "TZYX"}},
+        (4, 3, 1),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", TIFFS)

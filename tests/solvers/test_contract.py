@@ -139,6 +139,14 @@ def test_learned_values_stay_in_range(case, sign):
         allowed.check(name, getattr(layer, name))
 
 
+def test_a_fixed_parameter_can_be_assigned_and_a_learned_one_cannot():
+    layer, f = tc.TotalVariation(learnable="lam"), torch.rand(8, 8)
+    layer.a = 0.25
+    assert torch.equal(layer(f), tc.TotalVariation(0.25)(f))
+    with pytest.raises(AttributeError, match="learned"):
+        layer.lam = 2.0
+
+
 @every_solver
 def test_each_iteration_takes_its_own_value(case):
     f, name = torch.rand(8, 8).double(), case.names[0]

@@ -146,6 +146,8 @@ class Pipeline:
         seconds = (time.perf_counter() - start) / len(works)
         self._drain(_HELD_BATCHES * self.budget)
         for work, result in zip(works, results, strict=True):
+            if not self.settings.compare:  # Make room for the encoder.
+                work.images = work.file.pixels = torch.empty(0)
             self._writes.append(
                 (self._pool.submit(self._write, work, result, seconds), result.numel())
             )

@@ -105,6 +105,7 @@ def write(
     >>> tc.io.write("clean.png", tc.denoise(image.pixels), like=image)
     """
     if isinstance(pixels, ImageFile):
-        pixels, like = pixels.pixels, like or pixels
+        like = pixels if like is None else like
+        pixels = pixels.pixels
     for note in store(Path(path), pixels, None if like is None else like._stored, overwrite):
         warnings.warn(f"{path}: {note}", stacklevel=2)

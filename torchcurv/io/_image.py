@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 MAX_PIXELS = 1 << 28
+_BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def to_pixels(stored: Stored) -> Tensor:
     if kind not in "biuf" or size > 8:
         raise ValueError(f"its samples are {values.dtype}; only real numbers are supported")
     pixels = values.astype(np.float64 if size > (4 if kind == "f" else 2) else np.float32, "C")
-    pixels /= stored.maximum
+    np.divide(pixels, stored.maximum, out=pixels)
     if stored.nodata is not None:
         pixels[is_nodata(values, stored.nodata)] = np.nan
     return torch.from_numpy(pixels)
@@ -87,8 +88,12 @@ def quantise(values: np.ndarray, dtype: np.dtype, maximum: int) -> np.ndarray:
     if dtype.kind == "f":
         return values.astype(dtype)
     lowest = int(np.iinfo(dtype).min) if dtype.kind == "i" else 0
-    scaled = values.astype(np.float64 if dtype.itemsize > 2 else np.float32) * maximum
     highest = np.nextafter(float(maximum), 0) if dtype.itemsize == 8 else maximum
-    return np.clip(np.rint(np.nan_to_num(scaled, copy=False), out=scaled), lowest, highest).astype(
-        dtype
-    )
+    samples = np.empty(values.shape, dtype)
+    rows = max(1, _BLOCK * values.shape[-3] // values.size)
+    for top in range(0, values.shape[-3], rows):  # In blocks, to keep the temporaries small.
+        block = np.s_[..., top : top + rows, :, :]
+        scaled = values[block].astype(np.float64 if dtype.itemsize > 2 else np.float32) * maximum
+        scaled[np.isnan(scaled)] = 0
+        samples[block] = np.rint(scaled, out=scaled).clip(lowest, highest, out=scaled)
+    return samples

@@ -10,7 +10,7 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageOps, JpegImagePlugin, WebP
 from ._image import Stored, check_size
 
 # Used directly, as Image.open would apply Pillow's own size limit in place of ours.
-_READERS = {
+_READERS: dict[str, Any] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
     "WEBP": WebPImagePlugin.WebPImageFile,
@@ -72,7 +72,7 @@ def write(file: BinaryIO, image: Stored) -> None:
         file.write(imagecodecs.bmp_encode(np.asarray(picture.convert("RGBA")), ppm=density))
         return
     exif = _EXIF_PREFIX + image.exif if image.exif else None
-    options = {"icc_profile": image.profile, "dpi": image.dpi, "exif": exif}
+    options: dict[str, Any] = {"icc_profile": image.profile, "dpi": image.dpi, "exif": exif}
     options = {key: value for key, value in options.items() if value}
     if image.format == "JPEG":
         options.update(quality=_QUALITY, subsampling=0)

@@ -1,5 +1,6 @@
 """PNG, through libpng: Pillow would cut 16-bit colour to 8 bits."""
 
+import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -16,6 +17,9 @@ _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"iCCP")
 _OTHER_CHUNKS = (b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt", b"oFFs", b"sCAL")
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_PROFILE = 1 << 24
+
+# libpng says this of every interlaced file, which it decodes correctly all the same.
+logging.getLogger("imagecodecs").addFilter(lambda r: "Interlace handling" not in r.getMessage())
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:

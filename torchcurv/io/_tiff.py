@@ -131,7 +131,7 @@ def read(path: Path, limit: int) -> Stored:
 
 def for_mask(own: dict[str, Any]) -> dict[str, Any]:
     """What still holds of a mask made from the image: its place and scale."""
-    kept = {key: own[key] for key in ("byteorder", "resolution") if key in own}
+    kept: dict[str, Any] = {key: own[key] for key in ("byteorder", "resolution") if key in own}
     return {**kept, "tags": [t for t in own["tags"] if t[0] in (*GEO_TAGS, _ORIENTATION)]}
 
 

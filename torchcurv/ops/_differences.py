@@ -63,17 +63,17 @@ def _flux_balance(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Te
     return inside - shifted(x, dim, -1, boundary)
 
 
-def _grad(u: Tensor, boundary: Boundary, backward: bool) -> Field:
+def _grad(u: Tensor, boundary: Boundary, backward: bool, keep: bool = True) -> Field:
     u = _stored(u)
     down = _difference(u, -2, boundary, backward)
     along = _difference(u, -1, boundary, backward)
-    return _stored(down), _stored(along)
+    return (_stored(down), _stored(along)) if keep else (down, along)
 
 
-def _div(p: Field, boundary: Boundary, backward: bool) -> Tensor:
+def _div(p: Field, boundary: Boundary, backward: bool, keep: bool = True) -> Tensor:
     down = _flux_balance(_stored(p[0]), -2, boundary, backward)
     along = _flux_balance(_stored(p[1]), -1, boundary, backward)
-    return _stored(down + along)
+    return _stored(down + along) if keep else down + along
 
 
 def _stored(x: Tensor) -> Tensor:
@@ -85,24 +85,40 @@ class _Grad(torch.autograd.Function):
     """Names the adjoint, so that a compiled backward pass is the same cheap stencil."""
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor, boundary: Boundary, backward: bool) -> Field:
+    def forward(ctx: Any, u: Tensor, boundary: Boundary, backward: bool, keep: bool) -> Field:
         ctx.scheme = boundary, backward
-        return _grad(u, boundary, backward)
+        return _grad(u, boundary, backward, keep)
 
     @staticmethod
-    def backward(ctx: Any, *p: Tensor) -> tuple[Tensor, None, None]:
-        return -_div((p[0], p[1]), *ctx.scheme), None, None
+    def backward(ctx: Any, *p: Tensor) -> tuple[Tensor | None, ...]:
+        return -_div((p[0], p[1]), *ctx.scheme), None, None, None
 
 
 class _Div(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, p0: Tensor, p1: Tensor, boundary: Boundary, backward: bool) -> Tensor:
+    def forward(
+        ctx: Any, down: Tensor, along: Tensor, boundary: Boundary, backward: bool, keep: bool
+    ) -> Tensor:
         ctx.scheme = boundary, backward
-        return _div((p0, p1), boundary, backward)
+        return _div((down, along), boundary, backward, keep)
 
     @staticmethod
-    def backward(ctx: Any, *u: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        return *_grad(-u[0], *ctx.scheme), None, None
+    def backward(ctx: Any, *u: Tensor) -> tuple[Tensor | None, ...]:
+        return *_grad(-u[0], *ctx.scheme), None, None, None
+
+
+def grad_once(u: Tensor, boundary: Boundary, backward: bool = False, keep: bool = False) -> Field:
+    """:func:`grad` for a result that is read once, which a compiled stage then need not store."""
+    if torch.compiler.is_compiling():
+        return _Grad.apply(u, boundary, backward, keep)
+    return _grad(u, boundary, backward)
+
+
+def div_once(p: Field, boundary: Boundary, backward: bool = False, keep: bool = False) -> Tensor:
+    """:func:`div` for a result that is read once."""
+    if torch.compiler.is_compiling():
+        return _Div.apply(p[0], p[1], boundary, backward, keep)
+    return _div(p, boundary, backward)
 
 
 def grad(u: Tensor, boundary: Boundary = "neumann", *, backward: bool = False) -> Field:
@@ -114,9 +130,7 @@ def grad(u: Tensor, boundary: Boundary = "neumann", *, backward: bool = False) -
     tensor([[1., 2., 0.]])
     """
     check_boundary(boundary)
-    if torch.compiler.is_compiling():
-        return _Grad.apply(u, boundary, backward)
-    return _grad(u, boundary, backward)
+    return grad_once(u, boundary, backward, keep=True)
 
 
 def div(p: Field, boundary: Boundary = "neumann", *, backward: bool = False) -> Tensor:
@@ -126,9 +140,7 @@ def div(p: Field, boundary: Boundary = "neumann", *, backward: bool = False) -> 
     tensor([[ 1.,  1., -2.]])
     """
     check_boundary(boundary)
-    if torch.compiler.is_compiling():
-        return _Div.apply(p[0], p[1], boundary, backward)
-    return _div(p, boundary, backward)
+    return div_once(p, boundary, backward, keep=True)
 
 
 def laplacian(u: Tensor, boundary: Boundary) -> Tensor:

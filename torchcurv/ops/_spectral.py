@@ -10,11 +10,6 @@ from ._fusion import stage
 
 
 @stage
-def _divide(z: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-    return z / (shift + symbol)
-
-
-@stage
 def _divide_pair(z: Tensor, mirror: Tensor, shift: Tensor, near: Tensor, far: Tensor) -> Tensor:
     return torch.addcdiv((z + mirror) / (shift + near), z - mirror, shift + far)
 
@@ -36,7 +31,8 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def _permute(x: Tensor, index: Tensor) -> Tensor:
     flat = x.flatten(-2)
-    return flat.gather(-1, index.expand_as(flat)).view(x.shape)
+    # As `reshape` does after a copy: a tracked view would make compiled stages specialise on it.
+    return torch.ops.aten._unsafe_view(flat.gather(-1, index.expand_as(flat)), x.shape)
 
 
 class Spectrum:
@@ -80,7 +76,7 @@ class Spectrum:
         """Solve for u; ``shift`` is constant over each image."""
         symbol = self.stiffness if symbol is None else symbol
         if self.boundary == "periodic":
-            z = _divide(_interleaved(torch.fft.rfft2(rhs)), shift, symbol[0])
+            z = _interleaved(torch.fft.rfft2(rhs)) / (shift + symbol[0])
             return torch.fft.irfft2(_complex(z), s=self.size)
         forward, mirrored, backward = self._twiddles
         z = torch.fft.rfft2(_permute(rhs, self._order))

@@ -169,6 +169,12 @@ class Solver(Parametrised, Generic[S]):
         return Problem(f, values, scheduled, self.boundary, tables)
 
     def _begin(self, problem: Problem) -> S:
+        if self.fused and not torch.compiler.is_compiling():
+            # A compiled stage specialises on what its inputs are views of, so none may be a view.
+            given = problem.f, problem.values
+            problem.f, problem.values = map_tensors(
+                lambda x: x if x._base is None else x.clone(), given
+            )
         problem.values.update(self._constants(problem))
         return self._start(problem.at(0))
 
@@ -255,7 +261,7 @@ class Solver(Parametrised, Generic[S]):
                     change = residuals.amax(-1)
                 quiet = torch.where(running, (quiet + 1) * (change < tol), quiet)
                 iterations += running
-                pick = functools.partial(torch.where, running.view(-1, 1, 1, 1))
+                pick: Any = functools.partial(torch.where, running.view(-1, 1, 1, 1))
                 current = new if running.all() else map_tensors(pick, new, current)
                 if history:
                     energies.append(self._energy(current, now))

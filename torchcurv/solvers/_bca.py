@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from ..ops._differences import Boundary, Field, div, grad
+from ..ops._differences import Boundary, Field, div, div_once, grad, grad_once
 from ..ops._fusion import stage
 from ..ops._pointwise import add, norm, positive_root, project_ball, scale, tiny, total, zero_field
 from ._base import Options, Solver
@@ -77,13 +77,13 @@ def _source(
 ) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
     reflected = scale(2 * torch.relu(1 - 1 / (alpha_p * norm(state.field))) - 1, state.field)
-    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div(reflected, boundary)
+    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_once(reflected, boundary)
 
 
 @stage
 def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, boundary: Boundary) -> Field:
     """(3.30) and (3.26f): what shrinkage took off the field is ``−Λp/αp``."""
-    return add(grad(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
+    return add(grad_once(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
 
 
 class BCA(Solver[State]):

@@ -123,6 +123,9 @@ class Parametrised(Versioned):
             raise AttributeError(
                 f"{name} is learned and cannot be assigned; pass {name}= to the call instead"
             )
+        if name in self._ranges and not isinstance(value, Tensor):
+            self._ranges[name].check(name, value)
+            value = getattr(self, name).new_tensor(value)
         super().__setattr__(name, value)
 
     def extra_repr(self) -> str:

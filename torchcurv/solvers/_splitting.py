@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, grad
+from ..ops._differences import Boundary, Field, div, div_once, grad, grad_once
 from ..ops._fusion import stage
 from ..ops._pointwise import add, dot, norm, normalise, project_aligned, scale, subtract
 from ._base import Options, Solver
@@ -42,7 +42,7 @@ def _bend(
     p: Field, normal: Field, stiffness: Tensor, moment: Tensor, floor: Tensor, boundary: Boundary
 ) -> Field:
     """Step 1 for λ: one damped Jacobi sweep of (28)."""
-    force, rise = grad(moment, boundary), grad(stiffness, boundary)
+    force, rise = grad_once(moment, boundary), grad_once(stiffness, boundary)
     diagonal = _gamma(p, floor) + 4 * stiffness
     down, along = (normal[k] + force[k] / (diagonal + 2 * rise[k]) for k in (0, 1))
     return down, along
@@ -64,7 +64,7 @@ def _source(
     p: Field, target: Tensor, shift: Tensor, offset: Field | None, boundary: Boundary
 ) -> Tensor:
     """The right-hand side of step 3, (55)."""
-    return shift * target - div(p if offset is None else add(p, offset), boundary)
+    return shift * target - div_once(p if offset is None else add(p, offset), boundary)
 
 
 def start(u: Tensor, problem: Problem) -> State:

@@ -32,7 +32,7 @@ def as_tensor(x: Array, name: str) -> Tensor:
         )
     else:
         planes = x if x.ndim == 2 else np.moveaxis(x, 2, 0)
-        tensor = torch.from_numpy(np.require(planes, x.dtype.newbyteorder("="), "CW"))
+        tensor = torch.from_numpy(np.require(planes, x.dtype.newbyteorder("="), ["C", "W"]))
     if tensor.is_complex():
         raise TypeError(f"{name} has dtype {tensor.dtype}; give a real image, such as its abs()")
     return tensor

@@ -1,5 +1,6 @@
 """TensorBoard logs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -15,7 +16,7 @@ _GRID_IMAGES = 4
 class Logs:
     def __init__(self, folder: Path, first_step: int) -> None:
         # What a killed run logged after its last checkpoint is dropped.
-        purge = first_step + 1 if first_step else None
+        purge = first_step + 1 if first_step else 0
         self._writer = SummaryWriter(str(folder), purge_step=purge)
 
     def training(self, step: int, loss: float, psnr: float, rate: float) -> None:
@@ -23,7 +24,7 @@ class Logs:
             self._writer.add_scalar(f"train/{name}", value, step)
 
     def validation(
-        self, step: int, psnr: float, model: nn.Module, examples: list[tuple[Tensor, ...]]
+        self, step: int, psnr: float, model: nn.Module, examples: Sequence[tuple[Tensor, ...]]
     ) -> None:
         """``examples`` holds the input, result and target of each held-out image."""
         self._writer.add_scalar("validation/psnr", psnr, step)
