@@ -1,6 +1,6 @@
 """Fit the tables of ``torchcurv/tasks/_rules.py`` by autograd, and print them.
 
-python train/fit_rules.py --data TRAIN400 [RULE ...]
+It starts from the tables as they are:  python train/fit_rules.py --data TRAIN400 [RULE ...]
 """
 
 import argparse
@@ -21,9 +21,9 @@ def log_uniform(low: float, high: float) -> Tensor:
     return torch.empty(BATCH).uniform_(math.log(low), math.log(high)).exp()
 
 
-def crops(images: Tensor) -> Tensor:
-    row, col = (int(torch.randint(n - SIDE, ())) for n in images.shape[-2:])
-    return images[torch.randint(len(images), (BATCH,)), :, row : row + SIDE, col : col + SIDE]
+def crops(images: Tensor, side: int) -> Tensor:
+    row, col = (int(torch.randint(n - side, ())) for n in images.shape[-2:])
+    return images[torch.randint(len(images), (BATCH,)), :, row : row + side, col : col + side]
 
 
 def surface() -> Tensor:
@@ -52,13 +52,16 @@ def trial(rule: str, images: Tensor) -> tuple[Tensor, Tensor]:
     if rule == "surface":
         clean, sigma = torch.stack([surface() for _ in range(BATCH)])[:, None], log_uniform(0.05, 4)
         return tc.smooth_surface(tc.noise.gaussian(clean, sigma), sigma), clean
-    clean = crops(images)
-    if rule == "poisson-gaussian":
-        clean = clean ** log_uniform(0.8, 3).view(-1, 1, 1, 1)  # From photographs to fluorescence.
-        peak, sigma = log_uniform(0.7, 200), log_uniform(0.005, 0.3)
+    if rule in ("bca", "bcaf"):
+        clean = crops(images, 144)
+        # From photographs to fluorescence, which is darker and, through its optics, smoother.
+        half = clean[BATCH // 2 :, :, :96, :96]
+        enlarged = torch.nn.functional.interpolate(half, 144, mode="bicubic").clamp(min=0)
+        clean = torch.cat((clean[: BATCH // 2], enlarged)) ** log_uniform(0.8, 3).view(-1, 1, 1, 1)
+        peak, sigma = log_uniform(0.7, 200), log_uniform(0.003, 0.3)
         noisy = tc.noise.poisson_gaussian(clean, peak, sigma)
-        return tc.denoise_poisson_gaussian(noisy, peak, sigma), clean
-    sigma = log_uniform(4 / 255, 90 / 255)
+        return tc.denoise_poisson_gaussian(noisy, peak, sigma, method=rule), clean
+    clean, sigma = crops(images, SIDE), log_uniform(4 / 255, 90 / 255)
     return tc.denoise(tc.noise.gaussian(clean, sigma), sigma, method=rule), clean
 
 
@@ -81,7 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="*", default=list(RULES))
     parser.add_argument("--data", type=Path, required=True, help="the folder of train400")
-    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--steps", type=int, default=150, help="the bcaf table had 800")
     args = parser.parse_args()
     images = torch.stack([tc.io.read(path).pixels for path in sorted(args.data.glob("*.png"))])
     for rule in args.rules:

@@ -52,7 +52,7 @@ def run(data: Path, output: Path) -> None:
             )
             results = {
                 "BCAf": solver(f),
-                "BCA": tc.BCA(solver.lam1, solver.lam2, solver.alpha_w, num_iters=ITERATIONS)(f),
+                "BCA, task's rule": tc.denoise_poisson_gaussian(f, peak, sigma, method="bca"),
                 "task, told nothing": tc.denoise_poisson_gaussian(f),
             }
             values = ", ".join(f"{float(getattr(solver, n)):.3g}" for n in solver.learnable)

@@ -13,7 +13,7 @@ from . import _rules
 from ._denoise import by_planes
 from ._job import Array, Image, Job
 
-_ITERATIONS = 50
+_ITERATIONS = 25
 
 
 def _noise_model(job: Job, peak: Any, sigma: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,21 +66,27 @@ def denoise_poisson_gaussian(
     variance = torch.where(noisy, gain * mean + read, 1)
     unit, share = variance.sqrt() / NOISE_LEVEL, read / variance
     brightness = (mean / unit).clamp(min=0.005)
-    detail = _rules.detail(_rules.halved(job.pixels), variance.sqrt())
+    fine = _rules.halved(job.pixels)
+    coarse = _rules.halved(_rules.halved(fine))  # With few photons, only large blocks show content.
     rule = _rules.parameters(
-        "poisson-gaussian", detail, share, (brightness / NOISE_LEVEL).log().clamp(-2, 3)
+        method,
+        _rules.detail(fine, variance.sqrt()),
+        _rules.detail(coarse, variance.sqrt() / 4) - 3,
+        share,
+        (brightness / NOISE_LEVEL).log().clamp(-2, 3),
+        2 * _rules.edginess(coarse).clamp(0, 1.5) - 1,
     )
     # Near its minimum the energy is a weighted TV model whose weight is 1/lam1 + u/lam2.
-    lam1 = 1 / (NOISE_LEVEL * (share + 0.1) * rule["gaussian"])
-    lam2 = brightness / (NOISE_LEVEL * (1.1 - share) * rule["poisson"])
-    names = (
-        ("lam1", "lam2", "alpha_w", "alpha_p") if method == "bcaf" else ("lam1", "lam2", "alpha")
-    )
+    rule["lam1"] = 1 / (NOISE_LEVEL * (share + 0.1) * rule.pop("gaussian"))
+    rule["lam2"] = brightness / (NOISE_LEVEL * (1.1 - share) * rule.pop("poisson"))
     solver = (BCAf if method == "bcaf" else BCA)(num_iters=_ITERATIONS, fused=fused)
 
-    def run(part: Tensor, dark: Tensor, unit: Tensor, noisy: Tensor, *values: Tensor) -> Tensor:
-        u = by_planes(solver, (part - dark) / unit, dict(zip(names, values, strict=False)))
-        return torch.where(noisy, dark + unit * torch.relu(u), part)
+    def run(part: Tensor, dark: Tensor, unit: Tensor, *values: Tensor) -> Tensor:
+        u = by_planes(solver, (part - dark) / unit, dict(zip(rule, values, strict=True)))
+        return unit * torch.relu(u)
 
-    result = job.run(run, dark, unit, noisy, lam1, lam2, rule["alpha_w"], rule["alpha_p"])
-    return job.finish(result, keep=job.missing)
+    signal = job.run(run, dark, unit, *rule.values())
+    # The model's mean is a little off, and the noise leaves the input's mean unbiased.
+    found = signal.mean((-2, -1), keepdim=True)
+    correction = (mean / found.clamp(min=least)).clamp(max=2)
+    return job.finish(torch.where(noisy, dark + correction * signal, job.pixels), keep=job.missing)

@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..ops._differences import grad
+
 RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
     "tv": {"a": (-2.65, -0.21)},
     "elastica": {
@@ -32,11 +34,16 @@ RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
         "tau": (-1.15, -0.25),
         "gamma": (0.44, 0.23),
     },
-    "poisson-gaussian": {
-        "gaussian": (-0.31, -0.25, 0.12, 0.11),
-        "poisson": (-0.94, -0.38, -1.34, 0.2),
-        "alpha_w": (4.61, -0.3, 0.49, 0.05),
-        "alpha_p": (3.27, -0.37, -0.55, -0.67),
+    "bcaf": {
+        "gaussian": (0.72, -0.13, -0.07, -1.39, 0.04, 0.27),
+        "poisson": (-1.68, -0.09, -0.21, -3.84, 0.37, -0.14),
+        "alpha_w": (1.09, 0.35, 0.0, 0.07, -0.52, -0.41),
+        "alpha_p": (4.62, -0.28, 0.06, -0.01, -0.08, -0.79),
+    },
+    "bca": {
+        "gaussian": (-0.13, -0.25, -0.02, -0.25, 0.19, 0.11),
+        "poisson": (-1.01, -0.17, -0.11, -1.59, 0.25, -0.04),
+        "alpha": (4.39, -0.16, 0.13, 0.1, 0.23, -0.1),
     },
 }
 
@@ -73,3 +80,12 @@ def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
         min=torch.finfo(step.dtype).tiny ** 0.5
     )
     return torch.log(torch.relu(ratio * ratio - 1) + 0.05)
+
+
+def edginess(blocks: Tensor) -> Tensor:
+    """For each plane, the log of how unevenly its differences are spread; zero for noise."""
+    down, along = grad(blocks)
+    square = (down**2 + along**2).flatten(-2)[..., None]
+    unit = square.detach().amax(-2, keepdim=True).clamp(min=torch.finfo(square.dtype).tiny)
+    square = square / unit + 1e-6
+    return torch.log(math.pi / 4 * square.mean(-2, True) / square.sqrt().mean(-2, True) ** 2)
