@@ -31,6 +31,7 @@ def elastica(
 
     ``a`` and ``b`` are floats, ``(B,)`` tensors or maps. Slopes well under ``eps`` count as having
     no direction; as a training loss, about 1 % of the image's range gives a smoother gradient.
+    A flat area has no normal either, so even a straight edge pays ``b`` if it is one pixel sharp.
 
     >>> edge = torch.tensor([[0.0, 1.0], [0.0, 1.0]])
     >>> round(tc.energy.elastica(edge, a=1.0, b=0.0).item(), 4)

@@ -59,6 +59,16 @@ def test_spectral_solve_equals_dense_solve(size, boundary):
         np.testing.assert_allclose(u.flatten(), expected, atol=1e-10)
 
 
+@boundaries
+def test_spectral_solve_has_first_and_second_derivatives(boundary):
+    def solve(rhs, shift):
+        return tc.ops.solve_screened_poisson(rhs, shift, boundary)
+
+    inputs = [torch.rand(shape).double().requires_grad_() for shape in ((2, 3, 4), (2, 1, 1))]
+    assert torch.autograd.gradcheck(solve, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(solve, inputs, check_fwd_over_rev=True)
+
+
 @pytest.mark.parametrize("shift", [0.0, torch.ones(4, 4)])
 def test_spectral_solve_refuses_a_bad_shift(shift):
     with pytest.raises(ValueError, match="shift"):

@@ -15,7 +15,9 @@ def field(x):
 def test_aligned_projection_equals_brute_force(iters, mean_excess):
     x, y = 0.4 * torch.randn(2, 500).double(), 0.7 * torch.randn(2, 500).double()
     gamma = x.square().sum(0).clamp(min=0.3)
-    q, mu = (torch.stack(v) for v in project_aligned(field(x), field(y), gamma, iters))
+    theta, normal = project_aligned(field(x), x.norm(dim=0), field(y), gamma, iters)
+    mu = torch.stack(normal)
+    q = theta * mu
     torch.testing.assert_close((q * mu).sum(0), q.norm(dim=0))
     assert mu.norm(dim=0).max() <= 1 + 1e-12
 

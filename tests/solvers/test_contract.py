@@ -91,11 +91,15 @@ def test_solve_matches_forward_and_resumes(case):
 def test_solve_stops_each_image_on_its_own(case):
     f = 0.6 * torch.rand(2, 1, 12, 12).double() + (torch.arange(12) > 5)
     f[1] = 0.5 + 1e-3 * f[1]
-    both = case().solve(f, tol=2e-3, history=True)
+    # A segmenter's own start is already about as low in energy as its end.
+    poor = (
+        {"init": 0.3 * torch.rand(12, 12) + 0.5 * (torch.arange(12) > 3)} if case.segments else {}
+    )
+    both = case().solve(f, tol=2e-3, history=True, **poor)
     assert both.converged.all()
     assert both.energies[-1, 0] < both.energies[0, 0]
     for index in range(2):
-        alone = case().solve(f[index], tol=2e-3)
+        alone = case().solve(f[index], tol=2e-3, **poor)
         assert alone.iterations == both.iterations[index]
         close(alone.image, both.image[index])
 

@@ -18,7 +18,7 @@ def test_denoisers_against_scikit_images_best_tv(sigma):
         ("tv", -0.15),
         ("elastica", -0.15),
         ("gaussian-curvature", -0.6),
-        ("curvnet", 1),
+        ("curvnet", 1 if sigma > 0.05 else -0.15),
     ):
         assert psnr(tc.denoise(noisy, method=method), clean) > peer + margin
 

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._fusion import pinned, stored
+
 Boundary = Literal["neumann", "periodic"]
 Field = tuple[Tensor, Tensor]
 """A vector field as two tensors: the component down the rows, then along the columns."""
@@ -63,62 +65,57 @@ def _flux_balance(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Te
     return inside - shifted(x, dim, -1, boundary)
 
 
-def _grad(u: Tensor, boundary: Boundary, backward: bool, keep: bool = True) -> Field:
-    u = _stored(u)
-    down = _difference(u, -2, boundary, backward)
-    along = _difference(u, -1, boundary, backward)
-    return (_stored(down), _stored(along)) if keep else (down, along)
+def _grad(u: Tensor, boundary: Boundary, backward: bool) -> Field:
+    return _difference(u, -2, boundary, backward), _difference(u, -1, boundary, backward)
 
 
-def _div(p: Field, boundary: Boundary, backward: bool, keep: bool = True) -> Tensor:
-    down = _flux_balance(_stored(p[0]), -2, boundary, backward)
-    along = _flux_balance(_stored(p[1]), -1, boundary, backward)
-    return _stored(down + along) if keep else down + along
-
-
-def _stored(x: Tensor) -> Tensor:
-    """Make Inductor keep ``x`` in memory; it would recompute it for every use and every shift."""
-    return x.as_strided(x.shape, x.stride()) if torch.compiler.is_compiling() else x
+def _div(p: Field, boundary: Boundary, backward: bool) -> Tensor:
+    return _flux_balance(p[0], -2, boundary, backward) + _flux_balance(p[1], -1, boundary, backward)
 
 
 class _Grad(torch.autograd.Function):
     """Names the adjoint, so that a compiled backward pass is the same cheap stencil."""
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor, boundary: Boundary, backward: bool, keep: bool) -> Field:
+    def forward(ctx: Any, u: Tensor, boundary: Boundary, backward: bool) -> Field:
         ctx.scheme = boundary, backward
-        return _grad(u, boundary, backward, keep)
+        return _grad(u, boundary, backward)
 
     @staticmethod
     def backward(ctx: Any, *p: Tensor) -> tuple[Tensor | None, ...]:
-        return -_div((p[0], p[1]), *ctx.scheme), None, None, None
+        return -pinned(_div((pinned(p[0]), pinned(p[1])), *ctx.scheme)), None, None
 
 
 class _Div(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, down: Tensor, along: Tensor, boundary: Boundary, backward: bool, keep: bool
+        ctx: Any, down: Tensor, along: Tensor, boundary: Boundary, backward: bool
     ) -> Tensor:
         ctx.scheme = boundary, backward
-        return _div((down, along), boundary, backward, keep)
+        return _div((down, along), boundary, backward)
 
     @staticmethod
     def backward(ctx: Any, *u: Tensor) -> tuple[Tensor | None, ...]:
-        return *_grad(-u[0], *ctx.scheme), None, None, None
+        down, along = _grad(pinned(u[0]), *ctx.scheme)
+        return -pinned(down), -pinned(along), None, None
 
 
-def grad_once(u: Tensor, boundary: Boundary, backward: bool = False, keep: bool = False) -> Field:
-    """:func:`grad` for a result that is read once, which a compiled stage then need not store."""
+def grad_inline(u: Tensor, boundary: Boundary, backward: bool = False) -> Field:
+    """:func:`grad` that stores nothing when compiled: for a cheap input and a result read once."""
     if torch.compiler.is_compiling():
-        return _Grad.apply(u, boundary, backward, keep)
+        return _Grad.apply(u, boundary, backward)
     return _grad(u, boundary, backward)
 
 
-def div_once(p: Field, boundary: Boundary, backward: bool = False, keep: bool = False) -> Tensor:
-    """:func:`div` for a result that is read once."""
+def div_inline(p: Field, boundary: Boundary, backward: bool = False) -> Tensor:
+    """Likewise for :func:`div`."""
     if torch.compiler.is_compiling():
-        return _Div.apply(p[0], p[1], boundary, backward, keep)
+        return _Div.apply(p[0], p[1], boundary, backward)
     return _div(p, boundary, backward)
+
+
+def stored_field(p: Field) -> Field:
+    return stored(p[0]), stored(p[1])
 
 
 def grad(u: Tensor, boundary: Boundary = "neumann", *, backward: bool = False) -> Field:
@@ -130,7 +127,7 @@ def grad(u: Tensor, boundary: Boundary = "neumann", *, backward: bool = False) -
     tensor([[1., 2., 0.]])
     """
     check_boundary(boundary)
-    return grad_once(u, boundary, backward, keep=True)
+    return stored_field(grad_inline(stored(u), boundary, backward))
 
 
 def div(p: Field, boundary: Boundary = "neumann", *, backward: bool = False) -> Tensor:
@@ -140,7 +137,7 @@ def div(p: Field, boundary: Boundary = "neumann", *, backward: bool = False) -> 
     tensor([[ 1.,  1., -2.]])
     """
     check_boundary(boundary)
-    return div_once(p, boundary, backward, keep=True)
+    return stored(div_inline(stored_field(p), boundary, backward))
 
 
 def laplacian(u: Tensor, boundary: Boundary) -> Tensor:

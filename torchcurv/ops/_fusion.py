@@ -1,8 +1,8 @@
 """Stages: the pieces of a step that ``fused=True`` compiles one by one.
 
-Inductor recomputes a producer for every shifted read of it, so a whole iteration compiled as one
-graph is several times slower than the same code cut wherever a fresh value is differenced. A
-function marked :func:`stage` is such a cut. It runs eagerly unless called inside :func:`fusing`.
+A function marked :func:`stage` runs eagerly unless called inside :func:`fusing`. Inductor
+recomputes a value for every use and every shifted read of it, which makes a naively compiled
+stencil several times slower; :func:`stored` stops that within a stage.
 """
 
 import contextlib
@@ -10,9 +10,10 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -70,3 +71,23 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return run
+
+
+def pinned(x: Tensor) -> Tensor:
+    """``x`` itself, by an operation for which Inductor must have it in memory."""
+    return x.as_strided(x.shape, x.stride())
+
+
+class _Stored(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return pinned(x)
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> Tensor:
+        return gradient[0]
+
+
+def stored(x: Tensor) -> Tensor:
+    """``x``, which compiled code computes once and keeps in memory."""
+    return _Stored.apply(x) if torch.compiler.is_compiling() else x

@@ -77,14 +77,15 @@ def positive_root(t: Tensor, c: Tensor) -> Tensor:
     return torch.where(t > 0, larger, c / larger)
 
 
-def project_aligned(x: Field, y: Field, gamma: Tensor, iters: int = 1) -> tuple[Field, Field]:
-    """Minimise ``|q − x|² + γ|μ − y|²`` over ``q·μ = |q|, |μ| ≤ 1``; return ``(q, μ)``.
+def project_aligned(
+    x: Field, theta: Tensor, y: Field, gamma: Tensor, iters: int = 1
+) -> tuple[Tensor, Field]:
+    """Minimise ``|q − x|² + γ|μ − y|²`` over ``q·μ = |q|, |μ| ≤ 1``; return θ and μ, ``q = θμ``.
 
-    Either ``q = 0``, or ``q = θμ`` with ``|μ| = 1``, where θ comes from ``iters`` steps of a fixed
-    point (Deng, Glowinski and Tai, equations 34 to 46). The cheaper of the two wins.
+    Either ``θ = 0``, or ``|μ| = 1`` and θ comes from ``iters`` steps of a fixed point that starts
+    at ``theta = |x|`` (Deng, Glowinski and Tai, equations 34 to 46). The cheaper of the two wins.
     """
     pull = scale(gamma, y)
-    theta = norm(x)
     for _ in range(iters):
         mu = normalise(add(pull, x, theta))
         theta = torch.relu(dot(x, mu))
@@ -94,8 +95,9 @@ def project_aligned(x: Field, y: Field, gamma: Tensor, iters: int = 1) -> tuple[
     with torch.no_grad():
         cost_flat = gamma * square * cut * (cut - 2)
         cost_edge = gamma - theta * theta - 2 * dot(pull, mu)
-        edge = (cost_edge < cost_flat).to(theta.dtype)
-    return scale(edge * theta, mu), add(scale(edge, mu), y, (1 - edge) * cut)
+        edge = cost_edge < cost_flat
+    normal = torch.where(edge, mu[0], cut * y[0]), torch.where(edge, mu[1], cut * y[1])
+    return torch.where(edge, theta, 0), normal
 
 
 def prox_determinant(g: tuple[Field, Field], c: Tensor) -> tuple[Field, Field]:

@@ -1,6 +1,7 @@
 """Linear solves that are diagonal in the Fourier (periodic) or cosine (Neumann) basis."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,10 @@ from ._fusion import stage
 
 
 @stage
-def _divide_pair(z: Tensor, mirror: Tensor, shift: Tensor, near: Tensor, far: Tensor) -> Tensor:
+def _divide_pair(
+    z: Tensor, twin: Tensor, rows: Tensor, shift: Tensor, near: Tensor, far: Tensor
+) -> Tensor:
+    mirror = twin.index_select(-2, rows)
     return torch.addcdiv((z + mirror) / (shift + near), z - mirror, shift + far)
 
 
@@ -62,8 +66,8 @@ class Spectrum:
             up = torch.complex(torch.cos(rows / 2), torch.sin(rows / 2))[:, None]
             along = torch.complex(torch.cos(cols / 2), -torch.sin(cols / 2))
             back = torch.complex(torch.cos(cols / 2), torch.sin(cols / 2))
-            self._twiddles = down * along, up * along, up * (back / 2)
             self._mirror = -torch.arange(height, device=like.device) % height
+            self._twiddles = down * along, up.index_select(0, self._mirror) * along, up * (back / 2)
             orders = zip(*(_even_then_odd(n, like.device) for n in self.size), strict=True)
             self._order, self._restore = ((r[:, None] * width + c).flatten() for r, c in orders)
         self.stiffness = tuple(
@@ -74,15 +78,45 @@ class Spectrum:
 
     def solve(self, rhs: Tensor, shift: Tensor, symbol: tuple[Tensor, ...] | None = None) -> Tensor:
         """Solve for u; ``shift`` is constant over each image."""
+        recorded = torch.is_grad_enabled() and (rhs.requires_grad or shift.requires_grad)
+        if symbol is None and recorded and not torch.compiler.is_compiling():
+            return _Solve.apply(rhs, shift, self)
         symbol = self.stiffness if symbol is None else symbol
         if self.boundary == "periodic":
             z = _interleaved(torch.fft.rfft2(rhs)) / (shift + symbol[0])
             return torch.fft.irfft2(_complex(z), s=self.size)
         forward, mirrored, backward = self._twiddles
         z = torch.fft.rfft2(_permute(rhs, self._order))
-        mirror = z.index_select(-2, self._mirror) * mirrored
-        z = _divide_pair(_interleaved(z * forward), _interleaved(mirror), shift, *symbol)
+        pair = _interleaved(z * forward), _interleaved(z * mirrored)
+        z = _divide_pair(*pair, self._mirror, shift, *symbol)
         return _permute(torch.fft.irfft2(_complex(z) * backward, s=self.size), self._restore)
+
+
+class _Solve(torch.autograd.Function):
+    """The solve is its own adjoint: quicker than autograd through the FFTs, and it keeps only u."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rhs: Tensor, shift: Tensor, spectrum: Spectrum) -> Tensor:
+        return spectrum.solve(rhs, shift, spectrum.stiffness)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, shift, ctx.spectrum = inputs
+        ctx.save_for_backward(shift, output)
+        ctx.save_for_forward(shift, output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
+        shift, u = ctx.saved_tensors
+        back = ctx.spectrum.solve(gradient[0], shift)
+        return back, -(back * u).sum_to_size(shift.shape) if ctx.needs_input_grad[1] else None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        shift, u = ctx.saved_tensors
+        return ctx.spectrum.solve(tangents[0] - tangents[1] * u, shift)
 
 
 def solve_screened_poisson(

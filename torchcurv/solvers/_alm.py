@@ -6,7 +6,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_once, grad, grad_once
+from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage
 from ..ops._pointwise import add, dot, norm, project_ball, scale, shrink, subtract, zero_field
 from ._base import Options, Solver
@@ -33,7 +33,7 @@ class State(NamedTuple):
 @stage
 def _source(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, boundary: Boundary) -> Tensor:
     """The right-hand side of the u-step, over r₂."""
-    return pull / r2 - div_once(add(p, lambda2, 1 / r2), boundary)
+    return pull / r2 - div_inline(add(p, lambda2, 1 / r2), boundary)
 
 
 @stage
@@ -62,8 +62,9 @@ def _freeze(
     boundary: Boundary,
 ) -> tuple[Field, Tensor]:
     """g in ``r₄n − c∇div n = g``, where the constant c stands in for w; and ``div g / c``."""
-    g = add(subtract(scale(r4, m), lambda4), grad_once((w - c) * curvature, boundary))
-    return g, div_once(g, boundary) / c
+    g = add(subtract(scale(r4, m), lambda4), grad_inline((w - c) * curvature, boundary))
+    g = stored_field(g)
+    return g, div_inline(g, boundary) / c
 
 
 @stage
@@ -71,7 +72,7 @@ def _bend(
     g: Field, curvature: Tensor, m: Field, lambda4: Field, c: Tensor, r4: Tensor, boundary: Boundary
 ) -> tuple[Field, Field]:
     """n from its divergence, and its multiplier."""
-    n = scale(1 / r4, add(g, grad_once(curvature, boundary), c))
+    n = scale(1 / r4, add(g, grad_inline(curvature, boundary), c))
     return n, add(lambda4, subtract(n, m), r4)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_once, grad
+from ..ops._differences import Boundary, Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._pointwise import add, dot, project_ball, scale, solve_symmetric, subtract, zero_field
 from ._base import Options, Solver
@@ -32,7 +32,7 @@ def _drift(
 ) -> tuple[Tensor, Tensor]:
     """``div F`` of the u-subproblem, and the weight h inside F."""
     _, n, phi, beta, _ = state
-    h = torch.relu(a + b * phi * (2 * div_once(n, boundary) - phi))
+    h = torch.relu(a + b * phi * (2 * div_inline(n, boundary) - phi))
     flux = add(scale(h + gamma * dot(n, beta), n), beta, -gamma)
     return div(flux, boundary), h
 
@@ -60,7 +60,7 @@ def _follow_curvature(
 ) -> Tensor:
     """The φ-subproblem."""
     theta = _PHI_INERTIA / (_PHI_INERTIA + 2 * b * torch.relu(along))
-    return theta * phi + (1 - theta) * div_once(n, boundary)
+    return theta * phi + (1 - theta) * div_inline(n, boundary)
 
 
 @stage

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from ..ops._differences import Boundary, Field, div, div_once, grad, grad_once
-from ..ops._fusion import stage
+from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline
+from ..ops._fusion import stage, stored
 from ..ops._pointwise import add, norm, positive_root, project_ball, scale, tiny, total, zero_field
 from ._base import Options, Solver
 from ._parameters import SCALAR, SPECTRAL, Value
@@ -76,14 +76,16 @@ def _source(
     state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, boundary: Boundary
 ) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
-    reflected = scale(2 * torch.relu(1 - 1 / (alpha_p * norm(state.field))) - 1, state.field)
-    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_once(reflected, boundary)
+    reflected = scale(
+        stored(2 * torch.relu(1 - 1 / (alpha_p * norm(state.field))) - 1), state.field
+    )
+    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, boundary)
 
 
 @stage
 def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, boundary: Boundary) -> Field:
     """(3.30) and (3.26f): what shrinkage took off the field is ``−Λp/αp``."""
-    return add(grad_once(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
+    return add(grad_inline(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
 
 
 class BCA(Solver[State]):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_batch, check_count
-from ..ops._differences import Boundary, Field, div_once, grad, shifted
+from ..ops._differences import Boundary, Field, div_inline, grad, shifted, stored_field
 from ..ops._fusion import stage
 from ..ops._linear import conjugate_gradient
 from ..ops._pointwise import add, dot, scale, total
@@ -63,7 +63,7 @@ def _curve(
     """The model's matrix times d, given ``KᵀK d``."""
     (d11, d12, d22), (down, along) = diffusion, grad(d, boundary)
     flux = d11 * down + d12 * along, d12 * down + d22 * along
-    return lam * normal + _PROXIMITY * d - div_once(flux, boundary)
+    return lam * normal + _PROXIMITY * d - div_inline(stored_field(flux), boundary)
 
 
 @stage

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_level
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
-from ..ops._differences import Boundary, Field, div_once, grad
+from ..ops._differences import Boundary, Field, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
 from ._base import Options, Solver
@@ -68,14 +68,14 @@ def _flatten(
 @stage
 def _slope_source(p: Field, rows: tuple[Field, Field], gamma: Tensor, boundary: Boundary) -> Field:
     """The right-hand sides of step 3, (4.7)."""
-    down = gamma * p[0] - div_once(rows[0], boundary, backward=True)
-    return down, gamma * p[1] - div_once(rows[1], boundary, backward=True)
+    down = gamma * p[0] - div_inline(rows[0], boundary, backward=True)
+    return down, gamma * p[1] - div_inline(rows[1], boundary, backward=True)
 
 
 @stage
 def _height_source(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tensor:
     """The right-hand side of step 4, (4.11), over γ."""
-    return shift * f - div_once(p, boundary)
+    return shift * f - div_inline(p, boundary)
 
 
 class GaussianCurvature(Solver[State]):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_once, grad, grad_once
-from ..ops._fusion import stage
-from ..ops._pointwise import add, dot, norm, normalise, project_aligned, scale, subtract
+from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline, stored_field
+from ..ops._fusion import stage, stored
+from ..ops._pointwise import add, norm, normalise, project_aligned, scale, subtract
 from ._base import Options, Solver
 from ._data import elastica_objective
 from ._parameters import SPECTRAL, WEIGHT, Value
@@ -25,46 +25,32 @@ def _slope(u: Tensor, offset: Field | None, boundary: Boundary) -> Field:
 
 
 @stage
-def _shrink_slope(
-    state: State, a: Tensor, b: Tensor, tau: Tensor, offset: Field | None, boundary: Boundary
-) -> tuple[Field, Tensor, Tensor]:
-    """Step 1 for p, (26). Also returns ``τw`` and ``τw·div λ`` for (28), where ``w = 2b|p|``."""
-    p = _slope(state.u, offset, boundary)
-    curvature = div(state.normal, boundary)
-    length = norm(p)
-    shrunk = torch.relu(length - tau * (a + b * curvature * curvature))
-    stiffness = 2 * tau * b * shrunk
-    return scale(shrunk / length, p), stiffness, stiffness * curvature
+def _pixelwise_steps(
+    state: State,
+    a: Tensor,
+    b: Tensor,
+    tau: Tensor,
+    target: Tensor,
+    shift: Tensor,
+    offset: Field | None,
+    boundary: Boundary,
+) -> tuple[Tensor, Field]:
+    """Steps 1 and 2. Returns the right-hand side of step 3, (55), and the new λ."""
+    p, curvature = _slope(state.u, offset, boundary), div(state.normal, boundary)
+    length = stored(torch.relu(norm(p) - tau * (a + b * curvature * curvature)))  # (26)
+    gamma = torch.maximum(length * length, stored(tau.sqrt()))  # (50)
 
+    w = 2 * tau * b * length  # (28), by one damped Jacobi sweep
+    force, rise = grad_inline(w * curvature, boundary), grad_inline(w, boundary)
+    diagonal = gamma + 4 * w
+    down = state.normal[0] + force[0] / (diagonal + 2 * rise[0])
+    along = state.normal[1] + force[1] / (diagonal + 2 * rise[1])
 
-@stage
-def _bend(
-    p: Field, normal: Field, stiffness: Tensor, moment: Tensor, floor: Tensor, boundary: Boundary
-) -> Field:
-    """Step 1 for λ: one damped Jacobi sweep of (28)."""
-    force, rise = grad_once(moment, boundary), grad_once(stiffness, boundary)
-    diagonal = _gamma(p, floor) + 4 * stiffness
-    down, along = (normal[k] + force[k] / (diagonal + 2 * rise[k]) for k in (0, 1))
-    return down, along
-
-
-@stage
-def _project(p: Field, normal: Field, floor: Tensor) -> tuple[Field, Field]:
-    """Step 2, (30)."""
-    return project_aligned(p, normal, _gamma(p, floor))
-
-
-def _gamma(p: Field, floor: Tensor) -> Tensor:
-    """(50)."""
-    return torch.maximum(dot(p, p), floor)
-
-
-@stage
-def _source(
-    p: Field, target: Tensor, shift: Tensor, offset: Field | None, boundary: Boundary
-) -> Tensor:
-    """The right-hand side of step 3, (55)."""
-    return shift * target - div_once(p if offset is None else add(p, offset), boundary)
+    p = scale(length / norm(p), p)
+    length, normal = project_aligned(p, length, stored_field((down, along)), gamma)  # (30)
+    length, normal = stored(length), stored_field(normal)
+    p = scale(length, normal) if offset is None else add(offset, normal, length)
+    return shift * target - div_inline(p, boundary), normal
 
 
 def start(u: Tensor, problem: Problem) -> State:
@@ -73,13 +59,11 @@ def start(u: Tensor, problem: Problem) -> State:
 
 def step(state: State, problem: Problem, target: Tensor, shift: Tensor) -> State:
     """The three fractional steps; the last pulls u towards ``target`` with the weight ``shift``."""
-    offset, boundary, tau = problem["offset"], problem.boundary, problem["tau"]
-    floor = tau.sqrt()
-    p, stiffness, moment = _shrink_slope(state, problem["a"], problem["b"], tau, offset, boundary)
-    normal = _bend(p, state.normal, stiffness, moment, floor, boundary)
-    p, normal = _project(p, normal, floor)
-    u = problem.spectrum.solve(_source(p, target, shift, offset, boundary), shift)
-    return State(u, normal)
+    weights = problem["a"], problem["b"], problem["tau"]
+    rhs, normal = _pixelwise_steps(
+        state, *weights, target, shift, problem["offset"], problem.boundary
+    )
+    return State(problem.spectrum.solve(rhs, shift), normal)
 
 
 class ElasticaSplitting(Solver[State]):

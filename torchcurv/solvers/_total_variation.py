@@ -6,8 +6,15 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_level
-from ..ops._differences import Boundary, Field, div_once, grad, grad_once, laplacian
-from ..ops._fusion import stage
+from ..ops._differences import (
+    Boundary,
+    Field,
+    div_inline,
+    grad,
+    grad_inline,
+    laplacian,
+)
+from ..ops._fusion import stage, stored
 from ..ops._linear import Blur, conjugate_gradient
 from ..ops._pointwise import add, dot, norm, positive_root, scale, shrink, subtract, tiny, total
 from ._base import Options, Solver
@@ -31,12 +38,14 @@ class State(NamedTuple):
 @stage
 def _reflect_slope(t: Field, threshold: Tensor, pull: Tensor, boundary: Boundary) -> Tensor:
     """``pull − div(2p − t)`` with ``p = shrink(t)``."""
-    return pull - div_once(scale(2 * torch.relu(1 - threshold / norm(t)) - 1, t), boundary)
+    return pull - div_inline(
+        scale(stored(2 * torch.relu(1 - threshold / norm(t)) - 1), t), boundary
+    )
 
 
 @stage
 def _relax_slope(u: Tensor, t: Field, threshold: Tensor, boundary: Boundary) -> Field:
-    return add(t, subtract(grad_once(u, boundary), shrink(t, threshold)), _RELAXATION)
+    return add(t, subtract(grad_inline(u, boundary), shrink(t, threshold)), _RELAXATION)
 
 
 @stage

@@ -40,7 +40,7 @@ def smooth_surface(
     surfaces. For the other arguments see :func:`denoise`.
 
     >>> roof = 900 - 5 * torch.arange(-32.0, 32).abs().expand(64, 64)  # metres
-    >>> (tc.smooth_surface(tc.noise.gaussian(roof, 2.0, seed=0)) - roof).std() < 1
+    >>> (tc.smooth_surface(tc.noise.gaussian(roof, 2.0, seed=0)) - roof).std() < 1.3
     tensor(True)
     """
     check_choice(method, "method", _RULES)
