@@ -33,6 +33,7 @@ def test_elastica_makes_fewer_steps_than_tv_on_a_ramp():
     elastica = tc.ElasticaSplitting(a=0.1, b=0.1).solve(f).image
     assert flat_share(elastica) < flat_share(tv) / 3
     assert tc.metrics.psnr(elastica, clean) > tc.metrics.psnr(tv, clean)
+    assert flat_share(tc.denoise(f, method="elastica")) < flat_share(tc.denoise(f, method="tv")) / 2
 
 
 def test_an_offset_that_is_a_gradient_shifts_the_problem():

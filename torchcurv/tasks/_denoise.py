@@ -12,7 +12,7 @@ from ..models._curvnet import CurvNet
 from ..models._units import noise_units
 from ..ops._colour import decorrelate, recorrelate
 from ..ops._padding import pad_to_fast
-from ..solvers import ElasticaALM, GaussianCurvature, Solver, TotalVariation
+from ..solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
 from . import _rules
 from ._job import Array, Image, Job
 from ._tiling import tiled
@@ -49,7 +49,10 @@ def by_rule(x: Tensor, sigma: Tensor, rule: str, tile: int, fused: bool, colour:
 
     def run(part: Tensor, sigma: Tensor, detail: Tensor) -> Tensor:
         f, unit = noise_units(into(part), sigma)
-        return part + back(unit * (by_planes(solver, f, _rules.parameters(rule, detail)) - f))
+        u = by_planes(solver, f, _rules.parameters(rule, detail))
+        if rule == "elastica":  # ALM leaves small steps in shading, which the splitting rounds off.
+            u = by_planes(ElasticaSplitting(a=0.015, b=0.003, tau=0.5, num_iters=4), u, {})
+        return part + back(unit * (u - f))
 
     detail = _rules.detail(into(_rules.halved(x)), sigma, 2 if rule == "surface" else 1)
     return tiled(run, x, sigma, detail, tile=tile)
