@@ -34,9 +34,12 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _permute(x: Tensor, index: Tensor) -> Tensor:
+    """Reorder each image's pixels; ``index`` is ``(H, W)`` and counts through the flat image."""
     flat = x.flatten(-2)
-    # As `reshape` does after a copy: a tracked view would make compiled stages specialise on it.
-    return torch.ops.aten._unsafe_view(flat.gather(-1, index.expand_as(flat)), x.shape)
+    if x.requires_grad or torch.compiler.is_compiling():
+        return flat.gather(-1, index.flatten().expand_as(flat)).view(x.shape)
+    # Gathering row by row lets threads share one image, but its gradient would be H times too big.
+    return flat.unsqueeze(-2).expand(*x.shape[:-1], -1).gather(-1, index.expand_as(x))
 
 
 class Spectrum:
@@ -69,7 +72,7 @@ class Spectrum:
             self._mirror = -torch.arange(height, device=like.device) % height
             self._twiddles = down * along, up.index_select(0, self._mirror) * along, up * (back / 2)
             orders = zip(*(_even_then_odd(n, like.device) for n in self.size), strict=True)
-            self._order, self._restore = ((r[:, None] * width + c).flatten() for r, c in orders)
+            self._order, self._restore = (r[:, None] * width + c for r, c in orders)
         self.stiffness = tuple(
             4 * torch.sin(r / 2)[:, None] ** 2 + 4 * torch.sin(c / 2) ** 2
             for r, c in self.frequencies

@@ -14,7 +14,10 @@ from ._level_lines import smooth
 from ._morphology import bridge
 
 _SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
-_ITERATIONS = {"splitting": 8, "alpd": 20, "alm": 20}
+# The start is close to the result at the default weights, and further from it at others.
+_ITERATIONS = {"splitting": 4, "alpd": 20, "alm": 20}
+_LONG_RUN = 60
+_DEFAULT_B = 0.05
 _MEANS_PIXELS = 1 << 20
 _LARGE_B = 1.0
 
@@ -45,7 +48,7 @@ def segment(
     x: Image,
     *,
     a: float | None = None,
-    b: float = 0.05,
+    b: float = _DEFAULT_B,
     max_gap: int = 8,
     method: str | None = None,
     missing: Array | None = None,
@@ -78,6 +81,7 @@ def segment(
     job = Job(x, missing, tile)
     inside, outside, contrast, noise = _phase_model(job.pixels)
     length = 0.1 + 0.5 * noise if a is None else job.level(a, "a")
+    usual = a is None and b <= _DEFAULT_B
     width = [min(4.0, 0.5 + 0.8 * level) for level in noise.detach().flatten().tolist()]
 
     def run(part: Tensor, c1: Tensor, c2: Tensor, gap: Tensor, a: Tensor, index: Tensor) -> Tensor:
@@ -92,7 +96,9 @@ def segment(
             u = solver((logits + 1) / 2, a=a / 4, b=b, init=start)
             u = (3 * u - 1).clamp(0, 1)
         else:
-            segmenter = _SEGMENTERS[method](num_iters=_ITERATIONS[method], fused=fused)
+            segmenter = _SEGMENTERS[method](
+                num_iters=_ITERATIONS[method] if usual else _LONG_RUN, fused=fused
+            )
             u = segmenter(logits, a=a, b=b, init=start, logits=logits)
         return u[..., : part.shape[-2], : part.shape[-1]]
 
