@@ -57,10 +57,14 @@ def report(args: Namespace) -> None:
         few = fastest(partial(run, "500/50"), budget=0)[0]
         many, in_memory = fastest(partial(run, "500"), partial(tc.denoise, batch), budget=0)
         small, large = (seconds(partial(run, f"{side}.png")) for side in (2530, 8000))
-        peak = peak_megabytes("-m", "torchcurv", "denoise", folder / "8000.png", *flags)
+        tc.io.write(folder / "rgb.png", torch.cat([picture(8000, seed) for seed in range(3)]))
+        names = "8000.png", "rgb.png"
+        peaks = [peak_megabytes("-m", "torchcurv", "denoise", folder / n, *flags) for n in names]
+    grey, colour = (round(peak - peak_megabytes("-c", "import torch")) for peak in peaks)
     x = picture(1500).to(args.device)
     rows = [
-        ("8000×8000: MB above importing torch", round(peak - peak_megabytes("-c", "import torch"))),
+        ("8000×8000: MB above importing torch", grey),
+        ("the same in colour", colour),
         ("8000×8000: seconds", large),
         ("time for ten times the pixels", large / small),
         ("time for ten times the files", many / few),

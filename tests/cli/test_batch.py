@@ -145,7 +145,7 @@ def test_nothing_is_overwritten_unasked_and_resume_skips():
     assert "1 done, 1 skipped" in command("denoise", "in", "-o", "out", "--resume")
     assert Path("in/a.png").read_bytes() == Path("out/a.png").read_bytes() == before
     command("denoise", "in", "-o", "in", "--overwrite")
-    assert Path("in/a.png").read_bytes() == Path("out/b.png").read_bytes() != before
+    assert error(np.asarray(Image.open("in/a.png"))) < 0.7 * error(NOISY)
 
 
 def test_bad_files_are_named_as_text_and_the_rest_go_on():

@@ -43,9 +43,24 @@ def picture(side=48, colour=False):
 def test_the_result_does_not_depend_on_the_unit(name):
     x = picture()
     expected = TASKS[name](x)
-    for unit in (255, 4095, 1e-6):
+    for unit in (255, 4095, 1e-3, 1e-20, 1e20):
         found = TASKS[name](unit * x) / (1 if name == "segment" else unit)
         assert tc.metrics.psnr(found, expected) > 60
+
+
+@pytest.mark.parametrize("unit", [4095, 1e-12])
+def test_given_noise_levels_are_in_the_inputs_unit(unit):
+    x = picture()
+    found = tc.denoise_poisson_gaussian(unit * x, 400 / unit, 0.02 * unit) / unit
+    assert tc.metrics.psnr(found, tc.denoise_poisson_gaussian(x, 400, 0.02)) > 60
+    assert tc.metrics.psnr(tc.denoise(unit * x, 0.03 * unit) / unit, tc.denoise(x, 0.03)) > 60
+
+
+def test_odd_arrays():
+    row = picture()[0, :1].numpy()
+    np.testing.assert_array_equal(tc.denoise(row[::-1]), tc.denoise(row))
+    with pytest.raises(TypeError, match="masked array"):
+        tc.denoise(np.ma.masked_greater(row, 0))
 
 
 @every_task

@@ -50,7 +50,8 @@ def _eigenvalue_floor(rows: Tensor) -> Tensor:
     Image content fills a few directions of patch space and noise fills all (Chen, Zhu and Heng,
     2015). The rows have zero mean, which empties one direction.
     """
-    values = torch.linalg.eigvalsh(rows.T @ rows / len(rows))[1:]
+    # The matrix is tiny, and not every accelerator has an eigensolver.
+    values = torch.linalg.eigvalsh((rows.T @ rows / len(rows)).cpu())[1:].to(rows.device)
     count = torch.arange(1, len(values) + 1, device=rows.device)
     means = values.cumsum(0) / count
     medians = (values[(count - 1) // 2] + values[count // 2]) / 2
@@ -104,8 +105,9 @@ def estimate_sigma(x: Tensor) -> Tensor:
     >>> round(tc.noise.estimate_sigma(tc.noise.gaussian(ramp, 0.1, seed=0)).item(), 2)
     0.1
     """
+    batch = as_batch(x)
     with torch.autocast(x.device.type, enabled=False):
-        return per_image(torch.stack([_sigma(image) for image in as_batch(x)]), x)
+        return per_image(torch.stack([_sigma(image) for image in batch]), x)
 
 
 def _variance_line(image: Tensor) -> Tensor:

@@ -73,15 +73,13 @@ def denoise_batch(
 
 def _with_trained_solver(solver: Solver, x: Tensor, sigma: Tensor) -> Tensor:
     """Scale the image to the noise level of the training, where that is known."""
-    level = getattr(solver, "_trained_sigma", None)
-    if not level or "lam1" in solver._ranges:  # Poisson models depend on the true zero.
-        result = solver(x)
-    else:
-        f, unit = noise_units(x, sigma, level)
-        result = x + unit * (solver(f) - f)
     if "eta" in solver._ranges:
         raise ValueError(f"method is a {type(solver).__name__}, which segments; give a denoiser")
-    return result
+    level = getattr(solver, "_trained_sigma", None)
+    if not level or "lam1" in solver._ranges:  # Poisson models depend on the true zero.
+        return solver(x)
+    f, unit = noise_units(x, sigma, level)
+    return x + unit * (solver(f) - f)
 
 
 def denoise(
@@ -106,7 +104,7 @@ def denoise(
         method: ``"curvnet"``, ``"elastica"``, ``"gaussian-curvature"``, ``"tv"``, or a model
             from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
-        tile: the longest side worked on at once; 1024 unless given.
+        tile: the longest side worked on at once; by default 1024, or 591 for colour.
         fused: compile the solver's steps, which pays off over many images.
 
     >>> clean = torch.linspace(0, 1, 64).expand(64, 64)

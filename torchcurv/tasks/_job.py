@@ -11,7 +11,7 @@ from .._checks import as_batch, broadcast_map, check_count, check_finite, check_
 from ..models._units import sigma_argument
 from ..noise import estimate_sigma
 from ._fill import pyramid_fill
-from ._tiling import DEFAULT_TILE, LEAST_TILE, tiled
+from ._tiling import LEAST_TILE, default_tile, tiled
 
 Image = TypeVar("Image", Tensor, np.ndarray)
 Array = Tensor | np.ndarray
@@ -23,6 +23,8 @@ def as_tensor(x: Array, name: str) -> Tensor:
         tensor = x
     elif not isinstance(x, np.ndarray):
         raise TypeError(f"{name} is a {type(x).__name__}; give a tensor or a NumPy array")
+    elif np.ma.is_masked(x):
+        raise TypeError(f"{name} is a masked array; give its .data, and its .mask as missing=")
     elif x.dtype.kind not in "biuf" or x.dtype.itemsize > 8:
         raise TypeError(f"{name} has dtype {x.dtype}; give integers or floats of up to 64 bits")
     elif x.ndim not in (2, 3):
@@ -32,7 +34,8 @@ def as_tensor(x: Array, name: str) -> Tensor:
         )
     else:
         planes = x if x.ndim == 2 else np.moveaxis(x, 2, 0)
-        tensor = torch.from_numpy(np.require(planes, x.dtype.newbyteorder("="), ["C", "W"]))
+        planes = np.require(planes, x.dtype.newbyteorder("="), ["C", "W", "E"])
+        tensor = torch.from_numpy(planes.copy() if min(planes.strides) < 0 else planes)
     if tensor.is_complex():
         raise TypeError(f"{name} has dtype {tensor.dtype}; give a real image, such as its abs()")
     return tensor
@@ -49,24 +52,34 @@ def _to_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.detach().round().clamp_(limits.min, top).to(dtype)
 
 
+def _safe_unit(x: Tensor) -> Tensor | None:
+    """A power of two for each image whose squares could leave the float range; None if none."""
+    low, high = x.detach().flatten(1).aminmax(dim=1)
+    size = torch.maximum(high, -low).view(-1, 1, 1, 1)
+    extreme = (size > 0) & ((size < 1e-4) | (size > 1e7))
+    return torch.where(extreme, size.log2().floor().exp2(), 1) if extreme.any() else None
+
+
 class Job:
     """One call of a task. ``pixels`` is its input as a finite float ``(B, C, H, W)`` batch."""
 
     def __init__(self, x: Array, missing: Array | None, tile: int | None) -> None:
         self._input, self._tensor = x, as_tensor(x, "input")
-        self.tile = DEFAULT_TILE if tile is None else check_count(tile, "tile", LEAST_TILE)
         tensor = self._tensor
         if not tensor.is_floating_point():
             tensor = tensor.to(torch.float64 if tensor.dtype.itemsize > 2 else torch.float32)
-        self.pixels = self.measured = as_batch(tensor)
-        """``measured`` has NaN where a pixel is missing, and is what estimates are made from."""
+        self.pixels = known = as_batch(tensor)
+        self.tile = default_tile(known) if tile is None else check_count(tile, "tile", LEAST_TILE)
         self.missing = None if missing is None else self._mask(missing)
-        if self.missing is None:
-            check_finite(self.pixels)
-            return
-        check_finite(self.pixels.masked_fill(self.missing, 0), "input, outside missing,")
-        self.measured = self.pixels.masked_fill(self.missing, torch.nan)
-        self.pixels = pyramid_fill(self.pixels, self.missing)
+        if self.missing is not None:
+            known = known.masked_fill(self.missing, 0)
+        check_finite(known, "input" if self.missing is None else "input, outside missing,")
+        self._unit = _safe_unit(known)
+        self.pixels = self.measured = known if self._unit is None else known / self._unit
+        """``measured`` has NaN where a pixel is missing, and is what estimates are made from."""
+        if self.missing is not None:
+            self.measured = self.pixels.masked_fill(self.missing, torch.nan)
+            self.pixels = pyramid_fill(self.pixels, self.missing)
 
     def _mask(self, missing: Array) -> Tensor | None:
         mask = as_tensor(missing, "missing").to(self.pixels.device)
@@ -83,23 +96,26 @@ class Job:
         mask = broadcast_map(mask, self.pixels.shape, "missing")
         return mask.expand(len(self.pixels), -1, -1, -1) if mask.any() else None
 
-    def level(self, value: Any, name: str, *, zero: bool = True) -> Tensor:
-        """A checked float, or one value for each image, as ``(B, 1, 1, 1)``."""
+    def level(self, value: Any, name: str, *, zero: bool = True, power: int = 0) -> Tensor:
+        """A checked float or ``(B,)`` in the input's unit to this power, as ``(B, 1, 1, 1)``."""
         if isinstance(value, (np.ndarray, list, tuple)):
             value = torch.as_tensor(np.array(value))
         check_level(value, name, zero=zero)
-        return sigma_argument(value, self.pixels, name).expand(len(self.pixels), 1, 1, 1)
+        levels = sigma_argument(value, self.pixels, name).expand(len(self.pixels), 1, 1, 1)
+        return levels if self._unit is None else levels / self._unit**power
 
     def sigma(self, given: Any) -> Tensor:
         if given is None:
             return estimate_sigma(self.measured).view(-1, 1, 1, 1)
-        return self.level(given, "sigma")
+        return self.level(given, "sigma", power=1)
 
     def run(self, function: Callable[..., Tensor], *others: Tensor, overlap: int = 72) -> Tensor:
         return tiled(function, self.pixels, *others, tile=self.tile, overlap=overlap)
 
-    def finish(self, result: Tensor, *, keep: Tensor | None = None) -> Any:
+    def finish(self, result: Tensor, *, keep: Tensor | None = None, is_mask: bool = False) -> Any:
         """The result as the input's kind; where ``keep`` is set, the input's own values."""
+        if self._unit is not None and not is_mask:
+            result = result * self._unit
         if not is_finite(result):
             raise FloatingPointError(
                 "the solver diverged and its result is not finite; check sigma and the input's "

@@ -18,8 +18,8 @@ _ITERATIONS = 25
 
 def _noise_model(job: Job, peak: Any, sigma: Any) -> tuple[Tensor, Tensor, Tensor]:
     """Gain, read variance and dark level of ``variance = gain·(x − dark) + read``."""
-    gain = None if peak is None else 1 / job.level(peak, "peak", zero=False)
-    read = None if sigma is None else job.level(sigma, "sigma") ** 2
+    gain = None if peak is None else 1 / job.level(peak, "peak", zero=False, power=-1)
+    read = None if sigma is None else job.sigma(sigma) ** 2
     if gain is not None and read is not None:
         return gain, read, torch.zeros_like(gain)
     mean = job.pixels.mean((1, 2, 3), keepdim=True)

@@ -106,4 +106,4 @@ def segment(
     mask = job.run(run, inside, outside, contrast, length, index).clamp(0, 1)
     if job.missing is not None:
         mask = mask.masked_fill(job.missing.any(1, keepdim=True), 0)
-    return job.finish(mask)
+    return job.finish(mask, is_mask=True)

@@ -7,11 +7,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-DEFAULT_TILE = 1024
 LEAST_TILE = 128
 _ALIGN = 4  # Tiles start on CurvNet's coarsest grid, so that they agree where they overlap.
 _CPU_PIXELS = 1 << 18
 _DEVICE_PIXELS = 1 << 24
+
+
+def default_tile(x: Tensor) -> int:
+    """The side at which a tile has a million samples, so that colour takes no more memory."""
+    return max(LEAST_TILE, round(1024 / math.sqrt(x.shape[1])))
 
 
 def out_of_memory(error: BaseException) -> bool:
