@@ -1,0 +1,81 @@
+"""Draw the manual's pictures into docs/img: ``python -m scripts.figures``."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchcurv as tc
+
+from . import scenes
+from .reproduce.common import draw
+
+FOLDER = Path(__file__).parents[1] / "docs" / "img"
+
+
+def scored(clean: Tensor, images: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{name}, {tc.metrics.psnr(u, clean):.1f} dB": u for name, u in images.items()}
+
+
+@torch.no_grad()
+def main() -> None:
+    torch.manual_seed(0)
+    colour = scenes.portrait(colour=True)[:, 30:190, 50:210]
+    face, noisy = colour.mean(0, keepdim=True), tc.noise.gaussian(colour, 0.12)
+    results = {"noisy": noisy, "TV": tc.denoise(noisy, method="tv"), "CurvNet": tc.denoise(noisy)}
+    draw(FOLDER / "denoise.png", {"original": colour} | scored(colour, results))
+
+    f = tc.noise.gaussian(face, 0.1)
+    image, maps = tc.CurvNet.pretrained()(f, 0.1, return_maps=True)
+    fields = {
+        "a": maps.a / maps.a.max(),
+        "b": maps.b / maps.b.max(),
+        "v, along rows": 0.5 + maps.offset[1],
+    }
+    draw(FOLDER / "curvnet.png", {"noisy": f, **fields, "result": image})
+
+    salted = torch.where(torch.rand_like(face) < 0.2, torch.rand_like(face).round(), face)
+    fits = {
+        "l2": tc.TotalVariation(0.25)(salted),
+        "l1": tc.TotalVariation(0.6, fidelity="l1")(salted),
+    }
+    draw(FOLDER / "total-variation.png", scored(face, {"impulses": salted, **fits}))
+
+    f = tc.noise.gaussian(scenes.ramp() + 0.25 * scenes.shapes(96) - 0.1, 0.1)
+    kinds = {"splitting": tc.ElasticaSplitting, "ALPD": tc.ElasticaALPD, "ALM": tc.ElasticaALM}
+    smooth = {name: kind(a=0.1, b=0.1, num_iters=400)(f) for name, kind in kinds.items()}
+    draw(FOLDER / "elastica.png", {"noisy": f, "TV": tc.TotalVariation(0.15)(f), **smooth})
+
+    rows = [
+        {"input": x.masked_fill(hole, 0.5)}
+        | {m: tc.inpaint(x, hole, method=m) for m in ("tv", "elastica")}
+        for x, hole in (scenes.broken_bar(45), scenes.broken_disc()[:2])
+    ]
+    draw(FOLDER / "inpaint.png", *rows)
+
+    land = scenes.developable()
+    f = tc.noise.gaussian(land, 0.07)
+    surfaces = {
+        "noisy": f,
+        "TV": tc.TotalVariation(0.08)(f),
+        "Gaussian curvature": tc.GaussianCurvature(0.01, 8.0, 0.3, num_iters=400)(f),
+    }
+    slopes = {name: z.diff() for name, z in ({"truth": land} | surfaces).items()}
+    draw(FOLDER / "gaussian-curvature.png", slopes, low=-0.2, high=0.2)
+
+    f = tc.noise.poisson_gaussian(face, 16, 0.05)
+    results = {
+        "noisy": f,
+        "TV, l2": tc.denoise(f, float((f - face).std()), method="tv"),
+        "BCAf": tc.denoise_poisson_gaussian(f),
+    }
+    draw(FOLDER / "poisson-gaussian.png", scored(face, results))
+
+    whole, gaps = scenes.broken_letters()
+    f = tc.noise.gaussian(torch.cat(list(whole * ~gaps), -1), 0.2)
+    masks = {f"b = {b}": tc.segment(f, b=b, method="bcd") for b in (0, 300)}
+    draw(FOLDER / "segmentation.png", {"noisy": f, **masks})
+
+
+if __name__ == "__main__":
+    main()
