@@ -13,6 +13,7 @@ SECTIONS = {
     "backward": solvers.backward,
     "tv": solvers.tv_race,
     "tasks": tasks.costs,
+    "task-sizes": tasks.other_shapes,
     "peers": tasks.against_peers,
     "memory": memory.report,
     "files": files.report,

@@ -13,7 +13,7 @@ import torchcurv as tc
 
 from .. import peers, scenes
 from ..report import fastest, table
-from .solvers import noisy
+from .solvers import BATCH, SIZES, noisy
 
 TASKS: dict[str, Callable[..., Tensor]] = {
     "denoise": tc.denoise,
@@ -45,6 +45,23 @@ def costs(args: Namespace) -> None:
 
     header = "task", "eager, ms", "fused, ms", "cost per pixel at 481×321 over 512×512"
     table("Tasks on 512×512, with everything estimated", header, rows())
+
+
+def other_shapes(args: Namespace) -> None:
+    inputs = [noisy(shape, args.device) for shape in (SIZES[0], BATCH, SIZES[2])]
+    tracked = noisy((1, 1, 256, 256), args.device).requires_grad_()
+
+    def differentiate(task: Callable[..., Tensor]) -> None:
+        task(tracked).square().sum().backward()
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for name, task in TASKS.items():
+            calls = (*(partial(task, x) for x in inputs), partial(differentiate, task))
+            times = zip(fastest(*calls, budget=0), (*inputs, tracked), strict=True)
+            yield name, *(round(1e9 * t / x.numel()) for t, x in times)
+
+    header = "task", "128×128", "16×256×256", "2048×2048", "256×256, with backward"
+    table("Tasks at other shapes, eager, ns per pixel", header, rows())
 
 
 @torch.no_grad()

@@ -36,6 +36,15 @@ def test_elastica_makes_fewer_steps_than_tv_on_a_ramp():
     assert flat_share(tc.denoise(f, method="elastica")) < flat_share(tc.denoise(f, method="tv")) / 2
 
 
+@pytest.mark.parametrize("kind", [tc.ElasticaALM, tc.ElasticaBCD])
+def test_with_a_mask_and_no_curvature_they_reach_tv(kind):
+    f, missing = scenes.portrait()[:, 64:112, 96:144], torch.rand(48, 48) < 0.4
+    tv = tc.TotalVariation(a=0.02).solve(f, missing=missing).image
+    loose = {"r1": 1e-4} if kind is tc.ElasticaALM else {"penalty": 1e-4}
+    found = kind(a=0.02, b=0.0, **loose).solve(f, missing=missing, max_iters=300).image
+    assert tc.metrics.psnr(found, tv) > 45
+
+
 def test_an_offset_that_is_a_gradient_shifts_the_problem():
     f, g = torch.rand(2, 12, 13).double()
     layer = tc.ElasticaSplitting(num_iters=8)
