@@ -45,6 +45,12 @@ def test_with_a_mask_and_no_curvature_they_reach_tv(kind):
     assert tc.metrics.psnr(found, tv) > 45
 
 
+@pytest.mark.parametrize("kind", ELASTICA)
+def test_gradients_stay_moderate_beside_flat_areas(kind):
+    f = scenes.shapes(48).requires_grad_()
+    assert torch.autograd.grad(kind()(f), f, torch.randn(48, 48))[0].abs().max() < 1e3
+
+
 def test_an_offset_that_is_a_gradient_shifts_the_problem():
     f, g = torch.rand(2, 12, 13).double()
     layer = tc.ElasticaSplitting(num_iters=8)

@@ -8,6 +8,7 @@ from ..ops._fusion import stage
 from ..ops._pointwise import tiny
 
 _ROUNDS = 6
+_LEAST_CONTRAST = 1e-3
 
 
 def _weighted_mean(f: Tensor, weight: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ def first_guess(f: Tensor, boundary: Boundary) -> Tensor:
     s = _main_axis(f)
     inside, outside = s.amax((-2, -1), keepdim=True), s.amin((-2, -1), keepdim=True)
     for _ in range(_ROUNDS):
-        gap = torch.sqrt((inside - outside) ** 2 + tiny(f) * (1 + 1e3 * inside**2))
+        gap = torch.sqrt((inside - outside) ** 2 + _LEAST_CONTRAST**2)
         u = torch.sigmoid(20 * (s - (inside + outside) / 2) / gap)
         inside, outside = means(s, u)
     return u

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage, stored
-from ..ops._pointwise import add, norm, normalise, project_aligned, scale, subtract
+from ..ops._pointwise import add, dot, norm, project_aligned, scale, subtract
 from ._base import Options, Solver
 from ._data import elastica_objective
 from ._parameters import SPECTRAL, WEIGHT, Value
 from ._problem import Problem, image_argument
+
+# The first normal fades out under this slope; otherwise its gradient on flat areas nears a million.
+_FLAT = 1e-3
 
 
 class State(NamedTuple):
@@ -54,7 +57,8 @@ def _pixelwise_steps(
 
 
 def start(u: Tensor, problem: Problem) -> State:
-    return State(u, normalise(_slope(u, problem["offset"], problem.boundary)))
+    slope = _slope(u, problem["offset"], problem.boundary)
+    return State(u, scale(torch.rsqrt(dot(slope, slope) + _FLAT**2), slope))
 
 
 def step(state: State, problem: Problem, target: Tensor, shift: Tensor) -> State:
