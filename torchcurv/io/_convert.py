@@ -36,13 +36,14 @@ def _depth(like: Stored, format: str) -> tuple[np.dtype, int | None]:
 
 def _keep_nodata(samples: np.ndarray, unknown: np.ndarray, like: Stored) -> None:
     """Put no-data back as it was, and move a result that has landed on its value one step off."""
-    original = like.samples[..., : like.channels]
-    if like.nodata is not None and samples.dtype.kind in "iu":
+    if like.nodata is None:
+        return
+    if samples.dtype.kind in "iu":
         step = -1 if like.nodata == like.maximum else 1
         samples[is_nodata(samples, like.nodata)] = like.nodata + step
-    if like.nodata is not None:
-        np.copyto(samples, like.nodata, "unsafe", where=unknown)
-        np.copyto(samples, original, where=unknown & (original != original))
+    original = like.samples[..., : like.channels]
+    np.copyto(samples, like.nodata, "unsafe", where=unknown)
+    np.copyto(samples, original, where=unknown & np.isnan(original))
 
 
 def _lost_metadata(like: Stored, format: str) -> list[str]:
@@ -70,11 +71,7 @@ def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list
     image = replace(like, samples=np.empty(0, dtype), format=format, bits=bits)
     if not same:
         image = replace(image, own={}, nodata=None)
-    if (
-        dtype != like.samples.dtype
-        and like.samples.dtype != bool
-        and dtype.name != like.samples.dtype.name
-    ):
+    if like.samples.dtype.name not in (dtype.name, "bool"):
         clipped = (
             ", and values outside [0, 1] are clipped" if like.samples.dtype.kind != "u" else ""
         )

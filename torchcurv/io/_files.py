@@ -11,7 +11,7 @@ from .._atomic import atomic_file
 from . import _npy, _photo, _png, _tiff
 from ._convert import blank_form, convert
 from ._find import SUFFIXES
-from ._image import MAX_PIXELS, ImageFile, Stored, to_pixels
+from ._image import MAX_PIXELS, ImageFile, Refused, Stored, to_pixels
 
 _SIGNATURES = {
     _png.SIGNATURE: "PNG",
@@ -38,11 +38,9 @@ def load(path: Path, limit: int) -> ImageFile:
         codec = _CODECS.get(format)
         stored = _photo.read(path, limit, format) if codec is None else codec.read(path, limit)
         return ImageFile(to_pixels(stored), stored)
-    except MemoryError:
+    except (Refused, MemoryError):
         raise
     except Exception as error:  # Decoders fail on damaged files in too many ways to list.
-        if type(error) is ValueError and str(error).startswith(("it ", "its ")):
-            raise
         raise ValueError(f"it is a corrupt or truncated {format} file ({error})") from error
 
 

@@ -12,6 +12,10 @@ MAX_PIXELS = 1 << 28
 _BLOCK = 1 << 20
 
 
+class Refused(ValueError):
+    """A codec's own verdict on a file, worded to follow the file's name."""
+
+
 @dataclass(frozen=True)
 class Stored:
     """What a codec reads and writes."""
@@ -58,19 +62,19 @@ def check_size(shape: tuple[int, ...], samples: int, limit: int) -> None:
     """Refuse an oversized image from its header; each band past the fourth counts as an image."""
     count = math.prod(shape) * (samples if samples > 4 else 1)
     if count > limit:
-        raise ValueError(
+        raise Refused(
             f"it declares {count:,} pixels, over the limit of {limit:,}; "
             "raise the limit with --max-pixels or max_pixels="
         )
     if count == 0:
-        raise ValueError("it has no pixels")
+        raise Refused("it has no pixels")
 
 
 def to_pixels(stored: Stored) -> Tensor:
     values = np.moveaxis(stored.samples[..., : stored.channels], -1, -3)
     kind, size = values.dtype.kind, values.dtype.itemsize
     if kind not in "biuf" or size > 8:
-        raise ValueError(f"its samples are {values.dtype}; only real numbers are supported")
+        raise Refused(f"its samples are {values.dtype}; only real numbers are supported")
     pixels = values.astype(np.float64 if size > (4 if kind == "f" else 2) else np.float32, "C")
     np.divide(pixels, stored.maximum, out=pixels)
     if stored.nodata is not None:

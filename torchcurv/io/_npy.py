@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ._image import Stored, check_size
+from ._image import Refused, Stored, check_size
 
 
 def read(path: Path, limit: int) -> Stored:
@@ -14,7 +14,7 @@ def read(path: Path, limit: int) -> Stored:
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(file)
     if dtype.kind not in "biuf" or len(shape) < 2:
-        raise ValueError(f"it holds {dtype} of shape {shape}, not an image of real numbers")
+        raise Refused(f"it holds {dtype} of shape {shape}, not an image of real numbers")
     has_channels = len(shape) > 2 and shape[-1] <= 4
     check_size(shape[:-1] if has_channels else shape, 1, limit)
     array = np.load(path, allow_pickle=False)

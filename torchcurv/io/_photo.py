@@ -7,7 +7,7 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, ExifTags, Image, ImageOps, JpegImagePlugin, WebPImagePlugin
 
-from ._image import Stored, check_size
+from ._image import Refused, Stored, check_size
 
 # Used directly, as Image.open would apply Pillow's own size limit in place of ours.
 _READERS: dict[str, Any] = {
@@ -32,7 +32,7 @@ def read(path: Path, limit: int, format: str) -> Stored:
     with _READERS[format](path) as opened:
         check_size(opened.size, 1, limit)
         if getattr(opened, "is_animated", False):
-            raise ValueError("it is animated; save the frames as a multi-page TIFF")
+            raise Refused("it is animated; save the frames as a multi-page TIFF")
         turned = opened.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
         image = ImageOps.exif_transpose(opened)
     info, bits = image.info, 1 if image.mode == "1" else None

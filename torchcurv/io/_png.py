@@ -10,11 +10,10 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from ._image import Stored, check_size
+from ._image import Refused, Stored, check_size
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"iCCP")
-_OTHER_CHUNKS = (b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt", b"oFFs", b"sCAL")
+_KEPT_CHUNKS = b"gAMA cHRM sRGB cICP iCCP pHYs eXIf tEXt zTXt iTXt oFFs sCAL".split()
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_PROFILE = 1 << 24
 
@@ -28,10 +27,10 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
         length = int.from_bytes(data[at : at + 4])
         end = at + 12 + length
         if end > len(data):
-            raise ValueError("it is truncated")
+            raise Refused("it is truncated")
         name, body = data[at + 4 : at + 8], data[at + 8 : end - 4]
         if zlib.crc32(body, zlib.crc32(name)) != int.from_bytes(data[end - 4 : end]):
-            raise ValueError(f"it is corrupt: the checksum of chunk {name!r} is wrong")
+            raise Refused(f"it is corrupt: the checksum of chunk {name!r} is wrong")
         if name == b"IEND":
             return
         yield name, body
@@ -46,14 +45,14 @@ def read(path: Path, limit: int) -> Stored:
     with path.open("rb") as file:
         header = file.read(26)
     if len(header) < 26:
-        raise ValueError("it is truncated")
+        raise Refused("it is truncated")
     width, height, depth, kind = struct.unpack(">IIBB", header[16:])
     check_size((height, width), 1, limit)
     data = path.read_bytes()
     chunks = [(name, body) for name, body in _chunks(data) if name != b"IDAT"]
     found = dict(chunks)
     if b"acTL" in found:
-        raise ValueError("it is animated; save the frames as a multi-page TIFF")
+        raise Refused("it is animated; save the frames as a multi-page TIFF")
     samples = imagecodecs.png_decode(data).reshape(height, width, -1)
     bits = depth if depth < 8 and kind == 0 and samples.shape[2] == 1 else None
     profile = dpi = None
@@ -65,10 +64,6 @@ def read(path: Path, limit: int) -> Stored:
         across, down = struct.unpack(">II", found[b"pHYs"][:8])
         dpi = across / _INCHES_PER_METRE, down / _INCHES_PER_METRE
     rgb = samples.shape[2] > 2
-    own = {
-        "colour": [chunk for chunk in chunks if chunk[0] in _COLOUR_CHUNKS],
-        "other": [chunk for chunk in chunks if chunk[0] in _OTHER_CHUNKS],
-    }
     return Stored(
         samples >> (8 - bits) if bits else samples,
         channels=3 if rgb else 1,
@@ -78,7 +73,7 @@ def read(path: Path, limit: int) -> Stored:
         profile=profile,
         dpi=dpi,
         exif=found.get(b"eXIf"),
-        own=own,
+        own={"chunks": [chunk for chunk in chunks if chunk[0] in _KEPT_CHUNKS]},
     )
 
 
@@ -100,7 +95,7 @@ def write(file: BinaryIO, image: Stored) -> None:
         # Run-length coding of the filtered rows suits photographs, and is several times quicker.
         samples = np.ascontiguousarray(image.samples)
         data = bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE, filter=128))
-    chunks = [*image.own.get("colour", ()), *image.own.get("other", ())]
+    chunks = list(image.own.get("chunks", ()))
     if not image.own:
         if image.profile:
             chunks.append((b"iCCP", b"profile\0\0" + zlib.compress(image.profile)))

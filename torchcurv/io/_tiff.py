@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ._image import Stored, check_size
+from ._image import Refused, Stored, check_size
 
 GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _NODATA = 42113
@@ -36,18 +36,18 @@ def _full_pages(tiff: tifffile.TiffFile) -> list[Any]:
     pages = [page.aspage() for page in tiff.pages]
     handle, size = tiff.filehandle, tiff.filehandle.size
     if not pages:
-        raise ValueError("it is truncated, or has no pages")
+        raise Refused("it is truncated, or has no pages")
     handle.seek(tiff.pages.next_page_offset or 0)
     cut = any(
         o + n > size for p in pages for o, n in zip(p.dataoffsets, p.databytecounts, strict=False)
     )
     if cut or handle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
-        raise ValueError("it is truncated")
+        raise Refused("it is truncated")
     if any(page.is_mask for page in pages):
-        raise ValueError("it has a separate mask page; convert that to a no-data value or alpha")
+        raise Refused("it has a separate mask page; convert that to a no-data value or alpha")
     pages = [page for page in pages if not page.is_reduced] or pages[:1]
     if len({(page.shaped, page.dtype, page.photometric) for page in pages}) > 1:
-        raise ValueError("its pages differ in size or type; split it into one file for each kind")
+        raise Refused("its pages differ in size or type; split it into one file for each kind")
     return pages
 
 
@@ -124,7 +124,7 @@ def read(path: Path, limit: int) -> Stored:
         # In ImageJ's files a palette only colours the display of measured values.
         own.update(photometric=photometric, colormap=colormap)
     else:
-        raise ValueError(f"its colour model {photometric!r} is not supported; convert it to RGB")
+        raise Refused(f"its colour model {photometric!r} is not supported; convert it to RGB")
     nodata = None if nodata is None else float(str(nodata).replace(",", "."))
     return Stored(samples, channels, colour, "TIFF", bits, nodata, profile, dpi, own=own)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ._differences import Field
+from ._fusion import stored
 
 
 def tiny(x: Tensor) -> float:
@@ -53,6 +54,11 @@ def normalise(p: Field) -> Field:
     return scale(norm(p).reciprocal(), p)
 
 
+def soft_normal(p: Field, eps: Tensor | float) -> Field:
+    """Unit vectors along ``p`` that fade to zero where it is shorter than ``eps``."""
+    return scale(torch.rsqrt(dot(p, p) + eps**2), p)
+
+
 def shrink(p: Field, threshold: Tensor | float) -> Field:
     """Shorten each vector by ``threshold``: the proximal map of ``threshold·|p|``.
 
@@ -60,6 +66,11 @@ def shrink(p: Field, threshold: Tensor | float) -> Field:
     (tensor(1.5000), tensor(2.))
     """
     return scale(torch.relu(1 - threshold / norm(p)), p)
+
+
+def reflect(p: Field, threshold: Tensor) -> Field:
+    """``2·shrink(p) − p``, ready to be differenced: compiled code stores only the factor."""
+    return scale(stored(2 * torch.relu(1 - threshold / norm(p)) - 1), p)
 
 
 def project_ball(p: Field) -> Field:

@@ -26,7 +26,7 @@ from ..ops._fusion import fusing
 from ..ops._pointwise import tiny
 from ..ops._spectral import Spectrum
 from ._parameters import Parametrised, Value
-from ._problem import Problem, map_tensors, mask_argument, tensors_in
+from ._problem import Problem, kernel_argument, map_tensors, mask_argument, tensors_in
 from ._result import Result, Snapshot
 
 S = TypeVar("S", bound=tuple)
@@ -154,6 +154,8 @@ class Solver(Parametrised, Generic[S]):
             f = f.masked_fill(extras["missing"], 0)
         f = f.contiguous()
         domain = self._domain(f, extras)
+        if "kernel" in extras:
+            extras["kernel"] = kernel_argument(extras["kernel"], f)
         values = self._arguments(domain, extras)
         scheduled = tuple(n for n in self.learnable if self.per_iteration and n not in given)
         for name, allowed in self._ranges.items():

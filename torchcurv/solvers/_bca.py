@@ -7,8 +7,17 @@ from torch import Tensor
 
 from .._checks import check_count
 from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline
-from ..ops._fusion import stage, stored
-from ..ops._pointwise import add, norm, positive_root, project_ball, scale, tiny, total, zero_field
+from ..ops._fusion import stage
+from ..ops._pointwise import (
+    add,
+    norm,
+    positive_root,
+    project_ball,
+    reflect,
+    tiny,
+    total,
+    zero_field,
+)
 from ._base import Options, Solver
 from ._parameters import SCALAR, SPECTRAL, Value
 from ._problem import Problem
@@ -76,9 +85,7 @@ def _source(
     state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, boundary: Boundary
 ) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
-    reflected = scale(
-        stored(2 * torch.relu(1 - 1 / (alpha_p * norm(state.field))) - 1), state.field
-    )
+    reflected = reflect(state.field, 1 / alpha_p)
     return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, boundary)
 
 

@@ -9,13 +9,13 @@ from .._checks import as_batch, check_count
 from ..ops._differences import Boundary, Field, div_inline, grad, shifted, stored_field
 from ..ops._fusion import stage
 from ..ops._linear import conjugate_gradient
-from ..ops._pointwise import add, dot, scale, total
+from ..ops._pointwise import add, dot, scale, soft_normal, total
 from ._base import Options, Solver
 from ._bcd_sweep import make_grid, sweep
 from ._observation import Observation, operator_argument
 from ._parameters import FRACTION, SCALAR, WEIGHT, Value
 from ._penalty import Weights, density, gradient_in_u, gradient_in_w, penalty, tension
-from ._problem import Problem, image_argument, kernel_argument
+from ._problem import Problem, image_argument
 
 _PROXIMITY = 0.01  # The paper's c.
 _LEAST_DECAY = 0.01  # μ stops at this share of its first value.
@@ -150,8 +150,6 @@ class ElasticaBCD(Solver[State]):
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         checked = dict(extras)
-        if "kernel" in extras:
-            checked["kernel"] = kernel_argument(extras["kernel"], f)
         if "operator" in extras:
             checked["operator"] = operator_argument(extras["operator"])
         if "init" in extras:
@@ -168,8 +166,7 @@ class ElasticaBCD(Solver[State]):
 
     def _start(self, problem: Problem) -> State:
         u = problem["observe"].guess if problem["init"] is None else problem["init"]
-        slope = grad(u, problem.boundary)
-        w = scale(torch.rsqrt(dot(slope, slope) + problem["eps"] ** 2), slope)
+        w = soft_normal(grad(u, problem.boundary), problem["eps"])
         return State(u, w, u.new_ones(len(u), 1, 1, 1))
 
     def _step(self, state: State, problem: Problem) -> State:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..ops._densities import elastica_density
-from ..ops._differences import grad
+from ..ops._differences import Boundary, Field, grad
 from ..ops._pointwise import subtract, total
 from ._problem import Problem
 
@@ -20,10 +20,13 @@ def fill_missing(f: Tensor, missing: Tensor | None) -> Tensor:
     return f + missing * (f.sum((-2, -1), keepdim=True) / known)
 
 
+def offset_slope(u: Tensor, offset: Field | None, boundary: Boundary) -> Field:
+    """``∇u − v``, on which the regulariser acts."""
+    return grad(u, boundary) if offset is None else subtract(grad(u, boundary), offset)
+
+
 def elastica_regulariser(u: Tensor, problem: Problem) -> Tensor:
-    slope = grad(u, problem.boundary)
-    if problem["offset"] is not None:
-        slope = subtract(slope, problem["offset"])
+    slope = offset_slope(u, problem["offset"], problem.boundary)
     return elastica_density(slope, problem["a"], problem["b"], 0.0, problem.boundary)
 
 

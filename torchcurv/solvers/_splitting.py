@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline, stored_field
+from ..ops._differences import Boundary, Field, div, div_inline, grad_inline, stored_field
 from ..ops._fusion import stage, stored
-from ..ops._pointwise import add, dot, norm, project_aligned, scale, subtract
+from ..ops._pointwise import add, norm, project_aligned, scale, soft_normal
 from ._base import Options, Solver
-from ._data import elastica_objective
+from ._data import elastica_objective, offset_slope
 from ._parameters import SPECTRAL, WEIGHT, Value
 from ._problem import Problem, image_argument
 
@@ -21,10 +21,6 @@ class State(NamedTuple):
     u: Tensor
     normal: Field
     """The paper's λ."""
-
-
-def _slope(u: Tensor, offset: Field | None, boundary: Boundary) -> Field:
-    return grad(u, boundary) if offset is None else subtract(grad(u, boundary), offset)
 
 
 @stage
@@ -39,7 +35,7 @@ def _pixelwise_steps(
     boundary: Boundary,
 ) -> tuple[Tensor, Field]:
     """Steps 1 and 2. Returns the right-hand side of step 3, (55), and the new λ."""
-    p, curvature = _slope(state.u, offset, boundary), div(state.normal, boundary)
+    p, curvature = offset_slope(state.u, offset, boundary), div(state.normal, boundary)
     length = stored(torch.relu(norm(p) - tau * (a + b * curvature * curvature)))  # (26)
     gamma = torch.maximum(length * length, stored(tau.sqrt()))  # (50)
 
@@ -57,8 +53,7 @@ def _pixelwise_steps(
 
 
 def start(u: Tensor, problem: Problem) -> State:
-    slope = _slope(u, problem["offset"], problem.boundary)
-    return State(u, scale(torch.rsqrt(dot(slope, slope) + _FLAT**2), slope))
+    return State(u, soft_normal(offset_slope(u, problem["offset"], problem.boundary), _FLAT))
 
 
 def step(state: State, problem: Problem, target: Tensor, shift: Tensor) -> State:

@@ -14,13 +14,24 @@ from ..ops._differences import (
     grad_inline,
     laplacian,
 )
-from ..ops._fusion import stage, stored
+from ..ops._fusion import stage
 from ..ops._linear import Blur, conjugate_gradient
-from ..ops._pointwise import add, dot, norm, positive_root, scale, shrink, subtract, tiny, total
+from ..ops._pointwise import (
+    add,
+    dot,
+    norm,
+    positive_root,
+    reflect,
+    scale,
+    shrink,
+    subtract,
+    tiny,
+    total,
+)
 from ._base import Options, Solver
 from ._data import drop_missing, fill_missing
 from ._parameters import SPECTRAL, WEIGHT, Value
-from ._problem import Problem, kernel_argument
+from ._problem import Problem
 
 _RELAXATION = 1.8
 _PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.
@@ -38,9 +49,7 @@ class State(NamedTuple):
 @stage
 def _reflect_slope(t: Field, threshold: Tensor, pull: Tensor, boundary: Boundary) -> Tensor:
     """``pull − div(2p − t)`` with ``p = shrink(t)``."""
-    return pull - div_inline(
-        scale(stored(2 * torch.relu(1 - threshold / norm(t)) - 1), t), boundary
-    )
+    return pull - div_inline(reflect(t, threshold), boundary)
 
 
 @stage
@@ -110,11 +119,6 @@ class TotalVariation(Solver[State]):
 
     def _settings(self) -> tuple[str, ...]:
         return ("fidelity", "shift") if self.shift else ("fidelity",)
-
-    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        if "kernel" in extras:
-            return {**extras, "kernel": kernel_argument(extras["kernel"], f)}
-        return extras
 
     def _constants(self, problem: Problem) -> dict[str, Any]:
         # The penalties follow the image's own slopes, so convergence is the same in any unit.

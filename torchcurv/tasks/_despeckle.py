@@ -43,10 +43,8 @@ def despeckle(
     if variance is not None:
         sigma = torch.special.polygamma(1, 1 / job.level(variance, "variance", zero=False)).sqrt()
     else:
-        seen = logs if job.missing is None else logs.masked_fill(job.missing, torch.nan)
-        sigma = estimate_sigma(seen).view(-1, 1, 1, 1)
+        sigma = estimate_sigma(job.observed(logs)).view(-1, 1, 1, 1)
     result = torch.relu(denoise_batch(logs, sigma, method, job.tile, fused).exp() - _PEDESTAL)
     # The mean of a logarithm is below the logarithm of the mean; this scaling undoes that.
-    seen = result if job.missing is None else result.masked_fill(job.missing, torch.nan)
-    found = seen.nanmean((-2, -1), keepdim=True).nan_to_num()
+    found = job.observed(result).nanmean((-2, -1), keepdim=True).nan_to_num()
     return job.finish(result * (mean / found.clamp(min=1e-6)), keep=job.missing)

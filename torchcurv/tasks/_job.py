@@ -75,11 +75,15 @@ class Job:
             known = known.masked_fill(self.missing, 0)
         check_finite(known, "input" if self.missing is None else "input, outside missing,")
         self._unit = _safe_unit(known)
-        self.pixels = self.measured = known if self._unit is None else known / self._unit
-        """``measured`` has NaN where a pixel is missing, and is what estimates are made from."""
+        self.pixels = known if self._unit is None else known / self._unit
+        self.measured = self.observed(self.pixels)
+        """What estimates are made from."""
         if self.missing is not None:
-            self.measured = self.pixels.masked_fill(self.missing, torch.nan)
             self.pixels = pyramid_fill(self.pixels, self.missing)
+
+    def observed(self, x: Tensor) -> Tensor:
+        """``x`` with NaN where a pixel is missing."""
+        return x if self.missing is None else x.masked_fill(self.missing, torch.nan)
 
     def _mask(self, missing: Array) -> Tensor | None:
         mask = as_tensor(missing, "missing").to(self.pixels.device)

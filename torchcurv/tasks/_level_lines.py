@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..ops._differences import laplacian
-from ..ops._fusion import stage
 from ..ops._linear import LinearMap, conjugate_gradient
 from ..ops._padding import mirror_pad
 
@@ -41,7 +40,6 @@ def _cell_differences(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return d - a, c - b, a + d - b - c
 
 
-@stage
 def _diffuse(u: Tensor, d11: Tensor, d12: Tensor, d22: Tensor, stiffness: Tensor) -> Tensor:
     falling, rising, twist = _cell_differences(u)
     p, q, r = d11 * falling + d12 * rising, d12 * falling + d22 * rising, stiffness * twist

@@ -82,14 +82,14 @@ def segment(
     inside, outside, contrast, noise = _phase_model(job.pixels)
     length = 0.1 + 0.5 * noise if a is None else job.level(a, "a")
     usual = a is None and b <= _DEFAULT_B
-    width = [min(4.0, 0.5 + 0.8 * level) for level in noise.detach().flatten().tolist()]
 
-    def run(part: Tensor, c1: Tensor, c2: Tensor, gap: Tensor, a: Tensor, index: Tensor) -> Tensor:
+    def run(part: Tensor, c1: Tensor, c2: Tensor, gap: Tensor, a: Tensor, noise: Tensor) -> Tensor:
         # A pixel at either mean scores ±1; without contrast, all score −1.
         scores = _phases.preference(part, c1, c2) / torch.where(gap > 0, gap, 1)
         logits = pad_to_fast(torch.where(gap > 0, scores, -1))
-        pairs = zip(logits.split(1), index.flatten().tolist(), strict=True)
-        start = torch.sigmoid(8 * torch.cat([smooth(z, round(width[i], 1)) for z, i in pairs]))
+        widths = [round(min(4.0, 0.5 + 0.8 * level), 1) for level in noise.flatten().tolist()]
+        pairs = zip(logits.split(1), widths, strict=True)
+        start = torch.sigmoid(8 * torch.cat([smooth(z, width) for z, width in pairs]))
         if method == "bcd":
             solver = ElasticaBCD(penalty=5.0, eps=0.01, num_iters=100, fused=fused, checkpoint=True)
             start = smooth(bridge(start, max_gap), 1.0)
@@ -102,8 +102,7 @@ def segment(
             u = segmenter(logits, a=a, b=b, init=start, logits=logits)
         return u[..., : part.shape[-2], : part.shape[-1]]
 
-    index = torch.arange(len(noise)).view(-1, 1, 1, 1)
-    mask = job.run(run, inside, outside, contrast, length, index).clamp(0, 1)
+    mask = job.run(run, inside, outside, contrast, length, noise).clamp(0, 1)
     if job.missing is not None:
         mask = mask.masked_fill(job.missing.any(1, keepdim=True), 0)
     return job.finish(mask, is_mask=True)
