@@ -114,3 +114,65 @@ def blurred(image: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     rows, cols = (n // 2 for n in kernel.shape)
     soft = torch.nn.functional.conv2d(image[None], kernel.flip(0, 1)[None, None])[0]
     return soft, image[:, rows:-rows, cols:-cols]
+
+
+def voxels(size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Slice, row and column coordinates about the centre."""
+    at = torch.arange(size) - (size - 1) / 2
+    z, y, x = torch.meshgrid(at, at, at, indexing="ij")
+    return z, y, x
+
+
+def ball(size: int) -> Tensor:
+    """Its radius is 0.3 of the side, and its rim one voxel wide."""
+    return (0.3 * size - torch.stack(voxels(size)).norm(dim=0) + 0.5).clamp(0, 1)
+
+
+def _turned(size: int, degrees: float) -> tuple[Tensor, Tensor]:
+    y, x = grid(size)
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return y * cos - x * sin, x * cos + y * sin
+
+
+def strokes(degrees: float = 0.0, size: int = 128) -> tuple[Tensor, Tensor, Tensor]:
+    """A ring beside two bars; gaps in the ring and in one bar; and the channel between the bars."""
+    y, x = _turned(size, degrees)
+    ring = (torch.hypot(x + 24, y) - 20).abs() < 4
+    bars = (y.abs() < 36) & (((x - 24).abs() - 6.5).abs() < 4)
+    cuts = (x < 5) & (((x + 24).abs() < 2.5) & (y < 0) | ((x + 24 - y).abs() < 3.5) & (y > 0))
+    cuts |= (x > 24) & ((y - 6).abs() < 2.5)
+    return (ring | bars).float(), cuts & (ring | bars), (y.abs() < 36) & ((x - 24).abs() < 2.5)
+
+
+def vessels(degrees: float = 0.0, size: int = 128) -> tuple[Tensor, Tensor]:
+    """A thin, winding tree, and gaps in its trunk and branches."""
+    y, x = _turned(size, degrees)
+    t = torch.linspace(0, 1, 150)
+    branches = (  # Start, direction, bend, half-width.
+        ((0, -52), (0, 104), 6, 2.5),
+        ((2, -24), (-36, 40), -5, 2.0),
+        ((-2, 2), (38, 30), 6, 2.0),
+        ((5, -36), (34, 6), 4, 1.6),
+        ((-4, 22), (-24, 20), 3, 1.6),
+    )
+    whole, gaps = torch.zeros(2, size, size, dtype=torch.bool)
+    for (top, left), (down, along), bend, radius in branches:
+        wave = bend * torch.sin(2 * math.pi * t) / math.hypot(down, along)
+        rows, cols = top + down * t + along * wave, left + along * t - down * wave
+        distance, nearest = torch.hypot(y[..., None] - rows, x[..., None] - cols).min(-1)
+        length = math.hypot(down, along) * (t[nearest] - (0.4 if radius > 2 else 0.6))
+        whole |= distance < radius
+        gaps |= (distance < radius) & (length.abs() < 2.2)
+    return whole.float(), gaps
+
+
+def tissue(size: int, seed: int = 0, grain: float = 3.0) -> Tensor:
+    """A volume of folded layers at three levels, with soft borders and some shading."""
+    k = torch.fft.fftfreq(size)
+    gain = torch.exp(-2 * (math.pi * grain) ** 2 * (k[:, None, None] ** 2 + k[:, None] ** 2 + k**2))
+    fields = torch.randn(2, size, size, size, generator=torch.Generator().manual_seed(seed))
+    folds, shading = torch.fft.ifftn(
+        torch.fft.fftn(fields, dim=(1, 2, 3)) * gain, dim=(1, 2, 3)
+    ).real
+    steps = sum(torch.sigmoid(3 * grain * (folds / folds.std() - level)) for level in (-0.7, 0.3))
+    return (0.2 + 0.3 * steps + 0.04 * shading / shading.std()).clamp(0.02, 1)

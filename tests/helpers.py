@@ -2,8 +2,11 @@ import os
 import socket
 import subprocess
 import sys
+from unittest import mock
 
+import torch
 from click.testing import CliRunner
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcurv.cli._main import main
 
@@ -40,3 +43,53 @@ def two_ranks(*arguments):
     env = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     line = [*launcher, *map(str, arguments), "--device", "cpu"]
     return subprocess.run(line, env=env, capture_output=True, text=True, timeout=180)
+
+
+def through_onnx(module, examples, inputs):
+    """Export on ``examples`` with the first one's height and width free, and run on ``inputs``."""
+    import onnxruntime
+
+    free = dict.fromkeys((examples[0].ndim - 2, examples[0].ndim - 1), torch.export.Dim.DYNAMIC)
+    shapes = (free, *[None] * (len(examples) - 1))
+    program = torch.onnx.export(
+        module.eval(), tuple(examples), dynamic_shapes=shapes, verbose=False
+    )
+    session = onnxruntime.InferenceSession(
+        program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"]
+    )
+    feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), inputs, strict=True)}
+    return torch.from_numpy(session.run(None, feed)[0])
+
+
+class Count(TorchDispatchMode):
+    """Counts operations, and those among them that would wait for a device."""
+
+    _WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal", "_linalg")
+
+    def __init__(self):
+        super().__init__()
+        self.operations = self.waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.__name__.split(".")[0]
+        masks = args[1] if name == "index" else ()
+        self.operations += 1
+        self.waits += name.startswith(self._WAITS) or any(
+            getattr(m, "dtype", 0) == torch.bool for m in masks
+        )
+        return func(*args, **(kwargs or {}))
+
+    def __enter__(self):
+        real = torch.Tensor.tolist
+
+        def tolist(tensor):
+            self.waits += 1
+            return real(tensor)
+
+        self._patch = mock.patch.object(torch.Tensor, "tolist", tolist)
+        self._patch.start()
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        self._patch.stop()
+        return super().__exit__(*details)

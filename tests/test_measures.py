@@ -92,3 +92,32 @@ def test_peak_and_sigma_are_found(unit):
     noisy = unit * tc.noise.poisson_gaussian(scenes.portrait(), 16, 0.1, seed=0)
     peak, sigma = tc.noise.estimate_poisson_gaussian(noisy)
     assert (peak * unit, sigma / unit) == (near(16, rel=0.1), near(0.1, rel=0.1))
+
+
+@pytest.mark.parametrize("name", tc.energy.__all__)
+@pytest.mark.parametrize("shape", [(2, 3, 6, 7), (2, 1, 4, 6, 7)])
+def test_reductions(name, shape):
+    u, energy = torch.rand(shape), getattr(tc.energy, name)
+    assert energy(u, reduction="sum") == near(energy(u).sum(), rel=1e-5)
+    assert energy(u, reduction="mean") == near(energy(u).sum() / u.numel(), rel=1e-5)
+    with pytest.raises(ValueError, match="reduction='max'"):
+        energy(u, reduction="max")
+
+
+@pytest.mark.parametrize("unit", [1, 255])
+def test_the_elastica_is_safe_as_a_loss(unit):
+    clean = (255 * scenes.portrait()[:, 64:160, 64:160]).round() / 255
+    slope = torch.func.grad(tc.energy.elastica)
+    assert slope(unit * clean).abs().max() < 100
+    u = f = tc.noise.gaussian(clean, 0.1, seed=0)
+    for _ in range(100):
+        u = u - 0.1 * (u - f + slope(unit * u, 0.05, 0.01))
+    assert tc.metrics.psnr(u, clean) > tc.metrics.psnr(f, clean) + 6
+    assert torch.autograd.gradcheck(tc.energy.elastica, torch.rand(5, 6).double().requires_grad_())
+
+
+def test_ssim_uses_no_operation_that_tf32_rounds():
+    x = torch.rand(16, 16)
+    with torch.profiler.profile() as profile:
+        tc.metrics.ssim(x, x)
+    assert not [e.name for e in profile.events() if "conv" in e.name or e.name.endswith("mm")]

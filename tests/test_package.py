@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 import subprocess
@@ -39,7 +40,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {"__name__": "manual"}
+    text, names = page.read_text("utf-8"), {"__name__": "manual"}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
@@ -48,7 +49,7 @@ def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monk
 
 def test_imports_point_one_way():
     for path in (ROOT / "torchcurv").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == 2:
                 targets = (
                     [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
@@ -70,3 +71,16 @@ def test_the_solvers_and_tasks_load_nothing_heavy():
         "torch._dynamo",
     }
     assert not heavy & set(loaded)
+
+
+def test_no_two_files_import_each_other_in_a_circle():
+    graph = {}
+    for path in (ROOT / "torchcurv").glob("*/_[a-z]*.py"):
+        nodes = (n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom))
+        graph[path] = {
+            path.with_name(f"{name}.py")
+            for node in nodes
+            if node.level == 1
+            for name in ([node.module] if node.module else [alias.name for alias in node.names])
+        }
+    graphlib.TopologicalSorter(graph).prepare()

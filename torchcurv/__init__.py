@@ -9,19 +9,23 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from . import energy, io, metrics, noise, ops
     from .models._curvnet import CurvNet
-    from .models._weights import load
+    from .models._weights import load, save
     from .solvers._alm import ElasticaALM
     from .solvers._alpd import ElasticaALPD
     from .solvers._base import Solver
     from .solvers._bca import BCA, BCAf
     from .solvers._bcd import ElasticaBCD
     from .solvers._gaussian_curvature import GaussianCurvature
+    from .solvers._logits import ElasticaLogits
+    from .solvers._parameters import Range
+    from .solvers._problem import Problem
     from .solvers._result import Result
     from .solvers._segmentation import ALMSegmentation, ALPDSegmentation, SplittingSegmentation
     from .solvers._splitting import ElasticaSplitting
     from .solvers._total_variation import TotalVariation
     from .tasks._deblur import deblur
-    from .tasks._denoise import Denoiser, denoise
+    from .tasks._denoise import denoise
+    from .tasks._denoiser import Denoiser
     from .tasks._despeckle import despeckle
     from .tasks._inpaint import inpaint
     from .tasks._poisson_gaussian import denoise_poisson_gaussian
@@ -40,8 +44,11 @@ __all__ = [
     "ElasticaALM",
     "ElasticaALPD",
     "ElasticaBCD",
+    "ElasticaLogits",
     "ElasticaSplitting",
     "GaussianCurvature",
+    "Problem",
+    "Range",
     "Result",
     "Solver",
     "SplittingSegmentation",
@@ -57,6 +64,7 @@ __all__ = [
     "metrics",
     "noise",
     "ops",
+    "save",
     "segment",
     "smooth_surface",
 ]
@@ -64,7 +72,9 @@ __all__ = [
 _MODULES = ("energy", "io", "metrics", "noise", "ops")
 _HOMES = {
     "CurvNet": "models._curvnet",
-    "Denoiser": "tasks._denoise",
+    "Denoiser": "tasks._denoiser",
+    "Problem": "solvers._problem",
+    "Range": "solvers._parameters",
     "Result": "solvers._result",
     "deblur": "tasks._deblur",
     "denoise": "tasks._denoise",
@@ -72,6 +82,7 @@ _HOMES = {
     "despeckle": "tasks._despeckle",
     "inpaint": "tasks._inpaint",
     "load": "models._weights",
+    "save": "models._weights",
     "segment": "tasks._segment",
     "smooth_surface": "tasks._surface",
 }

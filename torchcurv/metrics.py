@@ -1,7 +1,9 @@
-"""Image quality measures. Each gives ``(B,)`` for a batch and a scalar for a single image."""
+"""Image quality measures. Each gives ``(B,)`` for a batch and a scalar for a single image.
+
+A tensor with five axes is a batch of volumes, whose SSIM is the mean over the slices.
+"""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ._checks import as_batch, check_level, per_image
@@ -10,8 +12,13 @@ from .ops._pointwise import total
 __all__ = ["dice", "psnr", "relative_error", "snr", "ssim"]
 
 
+def _dims(x: Tensor) -> int:
+    return 3 if getattr(x, "ndim", 0) == 5 else 2
+
+
 def _pair(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    x, y = as_batch(estimate, "estimate"), as_batch(reference, "reference")
+    dims = _dims(estimate)
+    x, y = as_batch(estimate, "estimate", dims), as_batch(reference, "reference", dims)
     if x.shape != y.shape:
         raise ValueError(
             f"estimate has shape {tuple(estimate.shape)} and reference {tuple(reference.shape)}; "
@@ -29,7 +36,9 @@ def psnr(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor
     """
     check_level(data_range, "data_range", zero=False)
     x, y = _pair(estimate, reference)
-    return per_image(-10 * (((x - y) / data_range) ** 2).mean((1, 2, 3)).log10(), estimate)
+    return per_image(
+        -10 * (((x - y) / data_range) ** 2).flatten(1).mean(1).log10(), estimate, _dims(estimate)
+    )
 
 
 def snr(estimate: Tensor, reference: Tensor) -> Tensor:
@@ -39,7 +48,7 @@ def snr(estimate: Tensor, reference: Tensor) -> Tensor:
     tensor(20.)
     """
     x, y = _pair(estimate, reference)
-    return per_image(10 * (total(x**2) / total((x - y) ** 2)).log10(), estimate)
+    return per_image(10 * (total(x**2) / total((x - y) ** 2)).log10(), estimate, _dims(estimate))
 
 
 def relative_error(estimate: Tensor, reference: Tensor) -> Tensor:
@@ -49,7 +58,9 @@ def relative_error(estimate: Tensor, reference: Tensor) -> Tensor:
     tensor(0.5000)
     """
     x, y = _pair(estimate, reference)
-    return per_image((x - y).flatten(1).norm(dim=1) / y.flatten(1).norm(dim=1), estimate)
+    return per_image(
+        (x - y).flatten(1).norm(dim=1) / y.flatten(1).norm(dim=1), estimate, _dims(estimate)
+    )
 
 
 def dice(estimate: Tensor, reference: Tensor) -> Tensor:
@@ -60,7 +71,7 @@ def dice(estimate: Tensor, reference: Tensor) -> Tensor:
     """
     x, y = _pair((estimate > 0.5).float(), (reference > 0.5).float())
     size = total(x + y)
-    return per_image(torch.where(size > 0, 2 * total(x * y) / size, 1), estimate)
+    return per_image(torch.where(size > 0, 2 * total(x * y) / size, 1), estimate, _dims(estimate))
 
 
 def ssim(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
@@ -77,13 +88,17 @@ def ssim(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor
     window = torch.softmax(-(torch.arange(-5, 6, device=x.device, dtype=x.dtype) ** 2) / 4.5, 0)
 
     def local_mean(z: Tensor) -> Tensor:
-        planes = z.flatten(0, 1)[:, None]
-        return F.conv2d(F.conv2d(planes, window.view(1, 1, -1, 1)), window.view(1, 1, 1, -1))
+        # Not a convolution, which a GPU may round to TF32: the variances are small differences.
+        for dim in (-2, -1):
+            parts = [z.narrow(dim, k, z.shape[dim] - 10) for k in range(11)]
+            z = window[0] * parts[0]
+            for tap, part in zip(window[1:], parts[1:], strict=True):
+                z = torch.addcmul(z, tap, part)
+        return z
 
-    with torch.autocast(x.device.type, enabled=False):
-        mx, my = local_mean(x), local_mean(y)
-        spread = local_mean(x * x + y * y) - mx * mx - my * my
-        covariance = local_mean(x * y) - mx * my
+    mx, my = local_mean(x), local_mean(y)
+    spread = local_mean(x * x + y * y) - mx * mx - my * my
+    covariance = local_mean(x * y) - mx * my
     index = (2 * mx * my + 1e-4) / (mx * mx + my * my + 1e-4)
     index = index * (2 * covariance + 9e-4) / (spread + 9e-4)
-    return per_image(index.reshape(len(x), -1).mean(1), estimate)
+    return per_image(index.flatten(1).mean(1), estimate, _dims(estimate))

@@ -1,4 +1,4 @@
-"""Fit the tables of ``torchcurv/tasks/_rules.py`` by autograd, and print them.
+"""Fit the tables of ``torchcurv/models/_rules.py`` by autograd, and print them.
 
 It starts from the tables as they are:  python train/fit_rules.py --data TRAIN400 [RULE ...]
 """
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv.tasks._rules import RULES
+from torchcurv.models._rules import RULES
 
 BATCH, SIDE = 8, 80
 

@@ -1,8 +1,10 @@
+import contextlib
 import errno
 import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +15,10 @@ from PIL import Image
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import command, two_ranks
+from torchcurv._ranks import backend_for
+from torchcurv.cli._devices import Link
 from torchcurv.cli._tasks import Task
+from torchcurv.cli._work import Part
 
 CLEAN = 40 + 170 * scenes.portrait()[0, 64:112, 96:160].numpy()
 NOISY = (CLEAN + 12 * np.random.default_rng(0).standard_normal(CLEAN.shape)).round().astype("u1")
@@ -81,6 +86,8 @@ def test_nodata_is_left_alone_and_does_not_leak(dtype, hole):
     ("name", "flags", "options"),
     [
         ("denoise", ["--method", "elastica", "--tile", 128], {"method": "elastica"}),
+        ("denoise", ["--strength", 0.6, "--outliers"], {"strength": 0.6, "outliers": True}),
+        ("despeckle", ["--logarithmic"], {"logarithmic": True}),
         ("denoise-poisson-gaussian", ["--peak", 2, "--sigma", 9], {"peak": 2, "sigma": 9}),
         ("despeckle", ["--variance", 0.01], {"variance": 0.01}),
         ("smooth-surface", [], {}),
@@ -123,12 +130,12 @@ def test_masks_of_every_kind():
 def test_the_tree_is_mirrored_and_names_never_collide():
     wanted = ["A B.PNG", "sub/x.png", "sub/x.tif", "übung/[1]/x.png"]
     save(*(f"in/{name}" for name in wanted), "in/.hidden.png", "in/.cache/x.png", "other/x.png")
-    Path("in/notes.txt").write_text("not an image")
+    Path("in/notes.txt").write_text("not an image", "utf-8")
     run = ("denoise", "--method", "tv")
     for _ in range(2):
         command(*run, "in", "-o", "in/out", "--overwrite")
         assert tree("in/out") == wanted
-    command(*run, "in/sub/x.png", "other", "in/notes.txt", "-o", "two")
+    command(*run, "in/sub/x.png", "other", "in/notes.txt", "-o", "two", status=1)
     assert tree("two") == ["in/sub/x.png", "other/x.png"]
     command(*run, "in/s*/**/*.*", "-o", "flat", "--format", "tif")
     assert tree("flat") == ["sub/x.png.tif", "sub/x.tif"]
@@ -158,7 +165,7 @@ def test_bad_files_are_named_as_text_and_the_rest_go_on():
     for words in (r"[bold]\x1b[31m.png: it is empty", "cut.png: it is truncated", "over the limit"):
         assert words in printed
     assert tree("out") == ["good.png"]
-    lines = [json.loads(line) for line in Path("report.jsonl").read_text().splitlines()]
+    lines = [json.loads(line) for line in Path("report.jsonl").read_text("utf-8").splitlines()]
     assert sorted(line["status"] for line in lines) == ["done", "failed", "failed", "failed"]
 
 
@@ -205,7 +212,7 @@ def test_mistakes_in_flags():
     save("a.png")
     run = ("denoise", "a.png", "-o")
     assert "not finite" in command(*run, "b.png", "--sigma", "nan", status=2)
-    assert "neither a folder" in command(*run, "b.gif", status=1)
+    assert "neither a folder" in command(*run, "b.heic", status=1)
     assert "not a safetensors" in command(*run, "b.png", "--weights", "a.png", status=1)
     absent = "mps" if torch.cuda.is_available() else "cuda"
     assert "not available" in command(*run, "b.png", "--device", absent, status=1)
@@ -220,7 +227,7 @@ def test_two_ranks_share_the_files_and_finish_despite_a_bad_one():
     assert "2 done, 0 skipped, 1 failed" in done.stderr
     assert "3 done, 0 skipped, 0 failed" in done.stderr
     assert len(tree("out")) == 5
-    assert len(Path("report.jsonl").read_text().splitlines()) == 6
+    assert len(Path("report.jsonl").read_text("utf-8").splitlines()) == 6
 
 
 def test_help_does_not_import_torch():
@@ -233,9 +240,66 @@ def test_help_does_not_import_torch():
 
 
 def test_the_demo_draws_a_new_picture():
-    Path("torchcurv-demo.png").write_text("mine")
+    Path("torchcurv-demo.png").write_text("mine", "utf-8")
     rows = [line.split() for line in command("demo").splitlines() if " dB" in line]
     psnr = {row[0]: float(row[1]) for row in rows}
-    assert psnr["noisy"] + 8 < psnr["elastica"] < psnr["curvnet"]
+    assert psnr["noisy"] + 2 < psnr["elastica"] < psnr["curvnet"]
     assert Image.open("torchcurv-demo-2.png").width > 1000
-    assert Path("torchcurv-demo.png").read_text() == "mine"
+    assert Path("torchcurv-demo.png").read_text("utf-8") == "mine"
+
+
+def test_the_report_says_what_was_found_and_removed():
+    save("in/noisy.png")
+    save("in/drawn.png", data=(255 * scenes.shapes(48)).byte().numpy())
+    printed = command("denoise", "in", "-o", "out", "--report", "report.jsonl")
+    assert printed.count("next to nothing") == 1
+    assert "drawn.png: next to nothing was removed" in printed
+    drawn, noisy = sorted(
+        map(json.loads, Path("report.jsonl").read_bytes().splitlines()), key=lambda r: r["input"]
+    )
+    assert (drawn["noise"]["sigma"], drawn["removed"]) == (0, 0)
+    assert noisy["noise"]["sigma"] == pytest.approx(12, rel=0.15)
+    change = np.asarray(Image.open("out/noisy.png")) - NOISY.astype(float)
+    assert noisy["removed"] == pytest.approx(np.sqrt(np.mean(change**2)), rel=0.02)
+
+
+def test_a_dead_device_stops_the_job_once(monkeypatch):
+    def dead(*_):
+        raise RuntimeError("CUDA error: an illegal memory access was encountered\nmore advice")
+
+    save(*(f"in/{i}.png" for i in range(4)))
+    monkeypatch.setattr(Task, "solve", dead)
+    printed = command("denoise", "in", "-o", "out", status=1)
+    assert printed.count("illegal memory access") == 1
+    assert "has stopped working" in printed
+
+
+def test_a_long_volume_shows_its_progress(monkeypatch):
+    monkeypatch.setattr("torchcurv.cli._console._LOG_SECONDS", -1)
+    np.save("a.npy", np.tile(NOISY[:8, :24], (140, 1, 1)))
+    flags = "--volume", "--tile", 128, "--method", "tv", "--sigma", 12
+    assert "a.npy: block 1 of 2" in command("denoise", "a.npy", "-o", "b.npy", *flags)
+
+
+def test_transfers_are_pinned_and_on_a_stream_of_their_own(monkeypatch):
+    """With a mock of CUDA's streams, since the order of the calls is what can be checked here."""
+    cuda, images = mock.Mock(), mock.Mock()
+    cuda.stream.return_value, images.numel.return_value = contextlib.nullcontext(), 4
+    monkeypatch.setattr(torch, "cuda", cuda)
+    link, part = Link(torch.device("cuda", 0)), Part(images, None, None, 1)
+    link.send_ahead(part)
+    upload = images.contiguous().pin_memory().to
+    upload.assert_called_once_with(link.device, non_blocking=True)
+    cuda.stream.assert_called_once_with(cuda.Stream())
+    assert link.receive(part) is upload()
+    cuda.current_stream().wait_event.assert_called_once_with(cuda.Stream().record_event())
+
+
+@pytest.mark.parametrize(
+    ("nccl", "gpus", "backend"), [(True, 2, "nccl"), (False, 2, "gloo"), (True, 1, "gloo")]
+)
+def test_gloo_serves_where_nccl_cannot(monkeypatch, nccl, gpus, backend):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: nccl)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    assert backend_for(torch.device("cuda", 0)) == backend

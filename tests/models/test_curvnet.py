@@ -1,5 +1,4 @@
 import copy
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -8,14 +7,16 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
 from scripts import scenes
-from torchcurv.models import _archive
+from tests.helpers import through_onnx
+from torchcurv import _archive
 
 STORED = Path(__file__).parent / "stored"
 
 
-def test_the_shipped_model_is_small():
+def test_the_shipped_models_are_small():
     assert sum(p.numel() for p in tc.CurvNet.pretrained().parameters()) <= 150_000
-    assert len((files("torchcurv.models") / "curvnet.safetensors").read_bytes()) < 2_000_000
+    shipped = Path(tc.__file__).parent.rglob("*.safetensors")
+    assert 1e6 < sum(path.stat().st_size for path in shipped) < 4e6
 
 
 @pytest.mark.parametrize("sigma", [1, 5, 25, 75])
@@ -36,9 +37,10 @@ def test_its_maps_are_what_the_solver_was_given():
 
 
 @pytest.mark.parametrize("regulariser", ["elastica", "tv", "none"])
-def test_any_shape_precision_and_device(regulariser):
-    model = tc.CurvNet(regulariser, width=8, num_iters=2)
-    for shape in [(1, 1), (3, 5, 2), (2, 4, 13, 17)]:
+@pytest.mark.parametrize("profiled", [False, True])
+def test_any_shape_precision_and_device(regulariser, profiled):
+    model = tc.CurvNet(regulariser, width=8, num_iters=2, profiled=profiled)
+    for shape in [(1, 1), (3, 5, 2), (2, 4, 13, 17), (0, 1, 4, 4)]:
         x = torch.rand(shape)
         assert model(x, 0.1).shape == shape
         assert model(x.double(), 0.1).dtype == torch.float64
@@ -46,7 +48,7 @@ def test_any_shape_precision_and_device(regulariser):
         with torch.autocast("cpu"):
             assert model(x, 0.1).dtype == torch.float32
     with FakeTensorMode(), torch.device("cuda"), torch.no_grad():
-        fake = tc.CurvNet(regulariser, width=8)
+        fake = tc.CurvNet(regulariser, width=8, profiled=profiled)
         with torch.device("cpu"):
             assert fake(torch.rand(2, 3, 9, 9, device="cuda"), 0.1).is_cuda
 
@@ -91,3 +93,29 @@ def test_newer_and_pickled_files_are_refused(tmp_path, monkeypatch):
         _archive.write_archive(tmp_path / "newer", "weights", {})
     with pytest.raises(ValueError, match="version 99"):
         tc.load(tmp_path / "newer")
+
+
+@pytest.mark.parametrize("profiled", [False, True])
+def test_torch_func_and_saving(profiled, tmp_path):
+    model, x = tc.CurvNet.pretrained(profiled=profiled).double(), torch.rand(2, 3, 9, 12).double()
+    found = torch.func.vmap(torch.func.grad(lambda y: model(y, 0.1).square().sum()))(x)
+    expected = torch.autograd.grad(model(x.requires_grad_(), 0.1).square().sum(), x)[0]
+    torch.testing.assert_close(found, expected)
+    tc.save(model, tmp_path / "net.safetensors")
+    assert torch.equal(tc.load(tmp_path / "net.safetensors")(x, 0.1), model(x, 0.1))
+
+
+def test_the_profiled_models_maps_are_what_its_solver_was_given():
+    model = tc.CurvNet.pretrained(profiled=True)
+    noisy = tc.noise.gaussian(scenes.ramp(32), 0.1, seed=0)
+    image, (a, b, offset, shift) = model(noisy, 0.1, return_maps=True)
+    assert tc.metrics.psnr(model.solver(noisy + shift, a=a, b=b, offset=offset), image) > 65
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("profiled", [False, True])
+def test_onnx_agrees_at_another_size(profiled):
+    model, sigma = tc.CurvNet.pretrained(profiled=profiled), torch.tensor([0.1])
+    x = torch.rand(1, 3, 53, 27)
+    found = through_onnx(model, [torch.rand(1, 3, 32, 40), sigma], [x, sigma])
+    torch.testing.assert_close(found, model(x, sigma), atol=2e-4, rtol=0)

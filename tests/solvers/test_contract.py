@@ -8,49 +8,26 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
+from tests.solvers.cases import (
+    CASES,
+    PLAIN,
+    VOLUMES,
+    boundaries,
+    every_case,
+    every_solver,
+    gradients,
+    hole,
+    in_any_dimension,
+    over,
+)
 from torchcurv.solvers import BY_NAME
 
 close = torch.testing.assert_close
 
 
-def hole(f):
-    missing = torch.zeros(f.shape[-2:], dtype=torch.bool, device=f.device)
-    return {"missing": missing | (torch.arange(f.shape[-1], device=f.device) % 3 == 1)}
-
-
-def blur(f):
-    return {"kernel": torch.arange(6, dtype=f.dtype, device=f.device).view(2, 3) / 15}
-
-
-class Case:
-    """A solver class with one choice of settings and extra arguments."""
-
-    def __init__(self, kind, extras=lambda f: {}, **settings):
-        self.kind, self.extras, self.settings = kind, extras, settings
-        self.names = list(kind._ranges)
-        self.segments = "eta" in self.names
-
-    def __call__(self, num_iters=3, **options):
-        return self.kind(num_iters=num_iters, **self.settings, **options)
-
-    def run(self, layer, f, **values):
-        return layer(f, **self.extras(f), **values)
-
-
-PLAIN = {name: Case(kind) for name, kind in BY_NAME.items()}
-CASES = {
-    **PLAIN,
-    "tv-l1": Case(tc.TotalVariation, fidelity="l1"),
-    "tv-poisson": Case(tc.TotalVariation, fidelity="poisson", shift=0.01),
-    "tv-missing": Case(tc.TotalVariation, hole),
-    "tv-kernel": Case(tc.TotalVariation, blur),
-    "alm-missing": Case(tc.ElasticaALM, hole),
-    "bcd-both": Case(tc.ElasticaBCD, lambda f: hole(f) | blur(f), inner_iters=2),
-    "newton": Case(tc.GaussianCurvature, inner_method="newton", inner_iters=2, presmooth=0.5),
-}
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-every_solver = pytest.mark.parametrize("case", PLAIN.values(), ids=PLAIN)
-boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+def tight(case):
+    """The head's weights act only once its dual has reached them, which takes many iterations."""
+    return {"a": 0.02, "b": 0.02} if case.kind is tc.ElasticaLogits else {}
 
 
 def test_every_exported_solver_is_listed():
@@ -65,12 +42,11 @@ def test_any_shape_comes_back_and_the_input_stays(case, boundary):
     layer = case(boundary=boundary)
     for shape in [(1, 1), (1, 7), (5, 1), (2, 2), (3, 13, 11), (2, 2, 6, 9)]:
         for dtype in (torch.float32, torch.float64):
-            f = torch.rand(shape, dtype=dtype).transpose(-1, -2)
+            f = case.rand(*shape, dtype=dtype).transpose(-1, -2)
             before = f.clone()
             u = case.run(layer, f)
-            channels = (
-                (*f.shape[:-3], 1, *f.shape[-2:]) if case.segments and f.ndim > 2 else f.shape
-            )
+            axis = -3 - case.volume
+            channels = f.narrow(axis, 0, 1).shape if case.segments and f.ndim >= -axis else f.shape
             assert (u.shape, u.dtype) == (channels, dtype)
             assert u.isfinite().all()
             assert torch.equal(f, before)
@@ -78,7 +54,7 @@ def test_any_shape_comes_back_and_the_input_stays(case, boundary):
 
 @every_case
 def test_solve_matches_forward_and_resumes(case):
-    f, layer = torch.rand(2, 1, 12, 10).double(), case(6)
+    f, layer = case.rand(2, 1, 12, 10).double(), case(6)
     first = layer.solve(f, tol=0, max_iters=4, history=True, **case.extras(f))
     second = layer.solve(f, tol=0, max_iters=2, state=first.state, **case.extras(f))
     close(second.image, case.run(layer, f))
@@ -106,7 +82,7 @@ def test_solve_stops_each_image_on_its_own(case):
 
 @every_case
 def test_images_and_calls_are_independent(case, monkeypatch):
-    f, layer = torch.rand(3, 2, 9, 8).double(), case()
+    f, layer = case.rand(3, 2, 9, 8).double(), case()
     values = {n: getattr(layer, n).double() * torch.tensor([1.0, 0.5, 0.8]) for n in case.names}
     together = case.run(layer, f, **values)
     for i in range(3):
@@ -117,12 +93,12 @@ def test_images_and_calls_are_independent(case, monkeypatch):
     close(case.run(layer, f, **values), together)
 
 
-@every_solver
+@in_any_dimension
 def test_maps_act_locally_or_are_refused(case):
-    f, layer = torch.rand(1, 1, 8, 8), case(5)
-    for name, allowed in case.kind._ranges.items():
+    f, layer = case.rand(1, 1, 8, 8), case(5, **tight(case))
+    for name in case.names:
         flat = getattr(layer, name).expand(8, 8)
-        if allowed.no_map is None:
+        if case.kind.ranges[name].no_map is None:
             close(layer(f, **{name: flat}), layer(f))
             assert not torch.allclose(layer(f, **{name: 3 * flat * torch.eye(8)}), layer(f))
         else:
@@ -139,7 +115,7 @@ def test_learned_values_stay_in_range(case, sign):
         assert f"{name}=[" in repr(layer)
     sum(sign * p.sum() for p in layer.parameters()).backward()
     torch.optim.SGD(layer.parameters(), 1e6).step()
-    for name, allowed in case.kind._ranges.items():
+    for name, allowed in case.kind.ranges.items():
         allowed.check(name, getattr(layer, name))
 
 
@@ -166,7 +142,7 @@ def test_each_iteration_takes_its_own_value(case):
 @boundaries
 def test_gradcheck(case, boundary):
     layer = case(boundary=boundary)
-    f = (0.1 + torch.rand(2, 1, 5, 6).double()).requires_grad_()
+    f = (0.1 + case.rand(2, 1, 5, 6).double()).requires_grad_()
     values = [getattr(layer, name).double().requires_grad_() for name in case.names]
 
     def function(f, *values):
@@ -175,9 +151,9 @@ def test_gradcheck(case, boundary):
     assert torch.autograd.gradcheck(function, (f, *values), eps=1e-7, fast_mode=True)
 
 
-@every_solver
+@in_any_dimension
 def test_gradients_reach_every_parameter(case):
-    f, layer = torch.rand(2, 1, 12, 12, requires_grad=True), case(5, learnable=True)
+    f, layer = case.rand(2, 1, 12, 12, requires_grad=True), case(5, learnable=True, **tight(case))
     extras = hole(f) if case.kind is tc.ElasticaALM else {}  # r3 acts only with a mask.
     layer(f, **extras).square().sum().backward()
     assert all(p.grad.abs().sum() > 0 for p in (f, *layer.parameters()))
@@ -189,29 +165,15 @@ def test_gradients_are_finite_where_the_image_is_flat(case):
     f[1] = 0.5
     f[2, :, 4:12, 4:12] = torch.rand(8, 8)
     f[3] = (3 * torch.rand(16, 16).cumsum(1) / 8).clamp(max=1)
-    f.requires_grad_()
+    f = (f[:, :, None].repeat(1, 1, 2, 1, 1) if case.volume else f).requires_grad_()
     layer = case(25, learnable=True)
     (case.run(layer, f) * torch.randn(16, 16)).sum().backward()
     assert all(p.grad is None or p.grad.isfinite().all() for p in (f, *layer.parameters()))
 
 
-def gradients(case, layer, f):
-    f = f.clone().requires_grad_()
-    kept = set()
-
-    def pack(tensor):
-        kept.add((tensor.untyped_storage().data_ptr(), tensor.untyped_storage().nbytes()))
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        u = case.run(layer, f)
-    found = torch.autograd.grad(u.square().sum(), (f, *layer.parameters()), materialize_grads=True)
-    return u, found, sum(size for _, size in kept)
-
-
-@every_solver
+@over(PLAIN | VOLUMES | {"momentum": CASES["momentum"]})
 def test_checkpoint_and_truncation(case):
-    f = torch.rand(2, 1, 16, 16).double()
+    f = case.rand(2, 1, 16, 16).double()
     u, full, memory = gradients(case, case(12, learnable=True), f)
     same, recomputed, less = gradients(case, case(12, learnable=True, checkpoint=True), f)
     close((same, recomputed), (u, full))
@@ -237,7 +199,7 @@ def test_boundaries(case):
 @every_case
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_low_precision_computes_in_float32(case, dtype):
-    f, layer = torch.rand(1, 3, 7, 11).to(dtype), case()
+    f, layer = case.rand(1, 3, 7, 11).to(dtype), case()
     extras = case.extras(f.float())
     expected = layer(f.float(), **extras)
     assert torch.equal(layer(f, **extras), expected.to(dtype))
@@ -260,10 +222,13 @@ def test_copies_and_state_dicts(case):
         loaded.load_state_dict({**layer.state_dict(), "format_version": torch.tensor(99)})
 
 
-@every_case
+@over(CASES, quick=("TotalVariation", "momentum"))
 def test_traces_as_one_graph(case):
     torch.compiler.reset()
-    f, layer = torch.rand(2, 1, 6, 7), case(2, learnable=True, per_iteration=True)
+    f, layer = (
+        case.rand(2, 1, 6, 7),
+        case(1 + ("momentum" in case.settings), learnable=True, per_iteration=True),
+    )
     expected, extras = case.run(layer, f), case.extras(f)
     close(torch.compile(layer, fullgraph=True, backend="eager")(f, **extras), expected)
     close(torch.export.export(layer, (f,), extras).module()(f, **extras), expected)
@@ -274,7 +239,7 @@ def test_traces_as_one_graph(case):
 def test_runs_on_a_fake_cuda_device(case, boundary):
     """Fake tensors have no values, so this also rules out any branch on data."""
     with FakeTensorMode():
-        f = torch.rand(2, 3, 9, 7, device="cuda")
+        f = case.rand(2, 3, 9, 7, device="cuda")
         assert case.run(case(2, boundary=boundary), f).device == f.device
 
 
@@ -282,19 +247,20 @@ def test_runs_on_a_fake_cuda_device(case, boundary):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @pytest.mark.parametrize("fused", [False, True])
 def test_cuda_agrees_with_cpu(case, fused):
-    f = torch.rand(2, 1, 33, 20).double()
+    f = case.rand(2, 1, 33, 20).double()
     expected = gradients(case, case(learnable=True), f)[:2]
     found = gradients(case, case(learnable=True, fused=fused).cuda(), f.cuda())[:2]
     close(found, expected, check_device=False, rtol=1e-4, atol=1e-6)
 
 
 @every_solver
-def test_fused_agrees_with_eager(case):
-    f = torch.rand(2, 1, 19, 21)
-    expected, found = (
-        gradients(case, case(2, learnable=True, fused=on), f) for on in (False, True)
-    )
-    close(found[:2], expected[:2], rtol=2e-3, atol=2e-4)
+def test_an_empty_batch_passes_through(case):
+    f, layer = torch.rand(0, 2, 5, 6, requires_grad=True), case(learnable=True)
+    u = layer(f)
+    assert u.shape == (0, 1 if case.segments else 2, 5, 6)
+    u.sum().backward()
+    assert all(p.grad is not None for p in (f, *layer.parameters()))
+    assert layer.solve(f).converged.shape == (0,)
 
 
 @every_solver
@@ -304,7 +270,9 @@ def test_bad_arguments_are_named(case):
         (TypeError, "torch.int64", lambda: layer(f.long())),
         (TypeError, "ndarray", lambda: layer(f.numpy())),
         (ValueError, r"\(4,\)", lambda: layer(f[0, 0, 0])),
-        (ValueError, "empty", lambda: layer(f[:0])),
+        (ValueError, "empty", lambda: layer(f[..., :0])),
+        (ValueError, "spatial_dims=3", lambda: layer(f[None])),
+        (TypeError, "real and imaginary", lambda: layer(f + 1j)),
         (TypeError, "'weight'", lambda: layer(f, weight=1.0)),
         (ValueError, f"{name}=-1", lambda: layer(f, **{name: -1.0})),
         (ValueError, f"{name}=nan", lambda: case(**{name: float("nan")})),

@@ -1,30 +1,71 @@
+"""The fused path. A test here fails if Inductor falls back, and skips if there is no compiler.
+
+Compiling takes minutes, so only a few solvers are compiled unless ``pytest -m slow`` asks for all.
+"""
+
 import os
+import shutil
 import subprocess
 import sys
+import threading
 
 import pytest
 import torch
+from torch._dynamo.utils import counters
+from torch._inductor import exc
 
 import torchcurv as tc
+from tests.solvers.cases import CASES, PLAIN, gradients
+from torchcurv.ops import _fusion
+
+close = torch.testing.assert_close
+QUICK = ("TotalVariation", "ElasticaSplitting")
+SLOW = (*(name for name in PLAIN if name not in QUICK), "ElasticaSplitting-3d", "momentum")
 
 
-@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
-def test_new_sizes_and_values_do_not_recompile(boundary):
+@pytest.fixture
+def compiled(monkeypatch):
+    if not shutil.which(os.environ.get("CXX", "g++")) and not shutil.which("cl"):
+        pytest.skip("the fused path needs a C++ compiler")
+    monkeypatch.setattr(_fusion, "_compiler_failed", failed := threading.Event())
+    yield
+    assert not failed.is_set(), "it fell back, so eager was compared with eager"
+    assert counters["stats"]["unique_graphs"] > 0, "torch.compile is switched off"
+
+
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
+def test_fused_agrees_with_eager(name, compiled):
+    case = CASES[name]
+    f = torch.rand(2, 1, *[5] * case.volume, 19, 21)
+    expected, found = (
+        gradients(case, case(2, learnable=True, fused=on), f) for on in (False, True)
+    )
+    close(found[:2], expected[:2], rtol=2e-3, atol=2e-4)
+
+
+@pytest.mark.parametrize("boundary", ["neumann", pytest.param("periodic", marks=pytest.mark.slow)])
+def test_new_sizes_and_values_do_not_recompile(boundary, compiled):
     def run(shape, a, num_iters=2):
         f = torch.rand(shape)
-        fused, eager = (
-            tc.TotalVariation(boundary=boundary, num_iters=num_iters, fused=on)(f, a=a)
+        layers = (
+            tc.TotalVariation(boundary=boundary, num_iters=num_iters, fused=on)
             for on in (True, False)
         )
-        torch.testing.assert_close(fused, eager)
+        close(*(layer(f, a=a) for layer in layers))
 
     run((2, 1, 16, 16), 0.1)
+    run((2, 1, 240, 256), 0.1)  # Larger images take the FFT, and with it one more stage.
     with torch.compiler.set_stance("fail_on_recompile"):
         run((3, 1, 21, 34), 0.2)
         run((5, 1, 64, 17), 0.03, num_iters=4)
         run((9, 1, 256, 256), 0.3)
 
 
+def test_a_fused_result_that_needs_no_gradient_has_none(compiled):
+    assert not tc.TotalVariation(num_iters=2, fused=True)(torch.rand(2, 1, 16, 16)).requires_grad
+
+
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_runs(tmp_path):
     program = """
 import warnings, torch, torchcurv as tc
@@ -40,7 +81,23 @@ assert sum("running eagerly" in str(w.message) for w in caught) == 1
     assert done.returncode == 0, done.stderr
 
 
-def test_a_whole_layer_compiles_with_inductor():
+@pytest.mark.parametrize("kind", [exc.TritonMissing, exc.GPUTooOldForTriton])
+def test_without_triton_it_warns_once_and_runs(kind, monkeypatch):
+    def broken(*_):
+        error = kind.__new__(kind)
+        RuntimeError.__init__(error, "mock")
+        raise error
+
+    monkeypatch.setattr(_fusion, "_compiler_failed", threading.Event())
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
+    double = _fusion.stage(lambda x: 2 * x)
+    with pytest.warns(RuntimeWarning, match="running eagerly") as caught, _fusion.fusing():
+        assert [double(1), double(2)] == [2, 4]
+    assert len(caught) == 1
+
+
+@pytest.mark.slow
+def test_a_whole_layer_compiles_with_inductor(compiled):
     torch.compiler.reset()
     f, layer = torch.rand(2, 1, 9, 10), tc.TotalVariation(num_iters=1, fused=True)
-    torch.testing.assert_close(torch.compile(layer, fullgraph=True)(f), layer(f))
+    close(torch.compile(layer, fullgraph=True)(f), layer(f))

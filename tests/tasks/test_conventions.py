@@ -5,9 +5,11 @@ import functools
 import numpy as np
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
 from scripts import scenes
+from tests.helpers import Count
 from torchcurv.tasks._tiling import tiled
 
 
@@ -24,6 +26,8 @@ TASKS = {
         for m in ("curvnet", "elastica", "gaussian-curvature", "tv")
     },
     "poisson": tc.denoise_poisson_gaussian,
+    "bcaf": functools.partial(tc.denoise_poisson_gaussian, method="bcaf"),
+    "outliers": functools.partial(tc.denoise, outliers=True, strength=0.8),
     "despeckle": tc.despeckle,
     "surface": tc.smooth_surface,
     "deblur": functools.partial(tc.deblur, kernel=np.ones((3, 2))),
@@ -156,3 +160,59 @@ def test_bad_input_is_named(name):
         task(x, tile=8)
     with pytest.raises(TypeError, match="complex"):
         task(x + 1j)
+
+
+@every_task
+def test_an_empty_batch_passes_through(name):
+    assert TASKS[name](torch.rand(0, 1, 20, 20)).shape == (0, 1, 20, 20)
+
+
+@every_task
+def test_a_larger_batch_takes_no_more_operations_or_waits(name):
+    counts = []
+    for size in (2, 2, 5):  # The first call also loads the weights.
+        with Count() as count:
+            TASKS[name](picture(24).expand(size, -1, -1, -1))
+        counts.append((count.operations, count.waits))
+    assert counts[1] == counts[2]
+    assert counts[2][1] <= 25
+
+
+@pytest.mark.parametrize("name", [name for name in TASKS if name != "inpaint"])
+def test_it_runs_on_a_fake_cuda_device(name):
+    """Inpainting is the one task that must read its mask to go on."""
+    options = {"kernel": None} if name == "deblur" else {}
+    with FakeTensorMode():
+        x = torch.rand(2, 3, 20, 24, device="cuda")
+        options = {key: torch.ones(3, 3, device="cuda") for key in options}
+        assert TASKS[name](x, **options).device == x.device
+    assert TASKS[name](picture(20)).isfinite().all()
+
+
+def test_holes_of_unlike_shapes_and_places_do_not_affect_each_other():
+    x, holes = (
+        picture(64).double().expand(4, -1, -1, -1),
+        torch.zeros(4, 1, 64, 64, dtype=torch.bool),
+    )
+    holes[0, :, 5:14, 5:14] = holes[1, :, 40:49, 52:61] = holes[2, :, 20:36, :30] = True
+    alone = torch.stack([tc.inpaint(image, hole) for image, hole in zip(x, holes, strict=True)])
+    torch.testing.assert_close(tc.inpaint(x, holes), alone)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "cuFFT error: CUFFT_ALLOC_FAILED",
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`",
+        "cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED",
+        "MPS backend out of memory (MPS allocated: 9 GB)",
+        "DefaultCPUAllocator: not enough memory: you tried to allocate 1 bytes.",
+    ],
+)
+def test_each_librarys_words_for_a_full_device_are_understood(words):
+    def limited(x):
+        if len(x) > 1:
+            raise RuntimeError(words)
+        return x + 1
+
+    assert tiled(limited, torch.zeros(2, 1, 4, 4), tile=None).min() == 1

@@ -34,7 +34,7 @@ def configure(model, data=(), noise=(), **train):
     lines = []
     for name, table in tables.items():
         lines += [f"[{name}]", *(f"{k} = {json.dumps(v)}" for k, v in table.items())]
-    Path("run.toml").write_text("\n".join(lines))
+    Path("run.toml").write_text("\n".join(lines), "utf-8")
     return "train", "run.toml"
 
 
@@ -46,7 +46,9 @@ def gain(printed):
 @pytest.mark.parametrize("name", BY_NAME)
 def test_every_solver_learns_from_a_poor_start(name):
     model, data, noise = {"name": name, "num_iters": 5}, {}, {}
-    if "Segmentation" in name:
+    if name == "ElasticaLogits":  # Trained on logits, with the same ones free of noise as targets.
+        model |= {"a": 0.002, "b": 0.002, "tau": 0.1}
+    elif "Segmentation" in name:
         for index in range(4):
             truth = scenes.shapes(48).rot90(index)
             tc.io.write(f"masks/{index}.png", truth)
@@ -63,7 +65,9 @@ def test_every_solver_learns_from_a_poor_start(name):
         assert abs(getattr(learned, parameter) / getattr(start, parameter) - 1) > 1e-3
 
 
-@pytest.mark.parametrize("kind", ["speckle", "mask"])
+@pytest.mark.parametrize(
+    "kind", ["speckle", "mask", "camera", "sensor", "log-speckle", "linear-speckle"]
+)
 def test_other_degradations(kind):
     model = {"name": "TotalVariation", "a": 0.5, "num_iters": 5, "per_iteration": True}
     assert gain(command(*configure(model, noise={"kind": kind}, lr=0.2), "-o", "run")) > 0.5
@@ -166,7 +170,7 @@ def test_mistakes_in_the_configuration_are_named(settings, words):
 def test_a_configuration_saved_on_windows(encoding):
     path = Path(configure(SMALL_NET)[1])
     expected = read_config(path)
-    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    path.write_text(path.read_text("utf-8"), encoding=encoding, newline="\r\n")
     assert read_config(path) == expected
 
 
@@ -175,3 +179,35 @@ def test_the_shipped_recipes_are_valid():
     assert recipes
     for recipe in recipes:
         assert isinstance(_loop._new_model(read_config(recipe, Path("clean"))), tc.CurvNet)
+
+
+@pytest.mark.parametrize("start", ["shipped", "shipped-plain", "first/weights.safetensors"])
+def test_fine_tuning_starts_from_the_weights_that_it_is_given(start):
+    model, mixed = {"name": "CurvNet", "profiled": True}, {"kind": "mixed"}
+    tc.save(tc.CurvNet(profiled=True), "first/weights.safetensors")
+    command(*configure(model, noise=mixed, steps=2, lr=1e-7, loss="gain", start=start), "-o", "run")
+    source = tc.load(start) if "/" in start else tc.CurvNet.pretrained(profiled=start == "shipped")
+    tuned = tc.load("run/weights.safetensors").state_dict()
+    torch.testing.assert_close(
+        {name: tuned[name] for name in source.state_dict()},
+        dict(source.state_dict()),
+        atol=1e-5,
+        rtol=0,
+    )
+    for other, words in ((SMALL_NET, "does not fit"), ({"name": "BCA"}, "holds a CurvNet")):
+        assert words in command(*configure(other, start=start), "-o", "other", status=1)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("cuFFT error: CUFFT_ALLOC_FAILED", "lower train.batch"),
+        ("CUDA error: unspecified launch failure", "--resume"),
+    ],
+)
+def test_a_full_or_dead_device_is_reported_in_a_line(monkeypatch, words, said):
+    def fail(*_):
+        raise RuntimeError(words)
+
+    monkeypatch.setattr(_loop, "_loss", fail)
+    assert said in command(*configure(SMALL_NET), "-o", "run", status=1)

@@ -1,26 +1,33 @@
 """The batch pipeline: read ahead, solve same-sized images together, write behind."""
 
+import contextlib
 import errno
 import logging
 import os
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
+from rich.progress import Progress
 from torch import Tensor
 
+from .._failures import device_lost, out_of_memory
+from .._ranks import ranks
 from ..io._files import load, store
-from ..tasks._tiling import out_of_memory
-from ._console import progress_bar, say
-from ._devices import pick_device, share
+from ..io._image import Reading
+from ..io._layout import check_axes
+from ..tasks._tiling import watched
+from ._console import BlockProgress, cause, progress_bar, say
+from ._devices import Link, pick_device
+from ._findings import removal
 from ._ledger import Ledger
 from ._pictures import save_before_and_after
 from ._plan import Item, plan
-from ._tasks import Task, Work
+from ._tasks import Task
+from ._work import Work, assembled
 
 _BATCH_SAMPLES = {"cpu": 1 << 20, "cuda": 1 << 24, "mps": 1 << 23}
 _HELD_BATCHES = 4  # How much may wait for others of its size, or for the disk.
@@ -40,16 +47,22 @@ class Settings(NamedTuple):
     fused: bool | None
     tile: int | None
     max_pixels: int
+    axes: str | None
+    alpha: str | None
+    palette: str | None
 
 
 def _samples(works: list[Work]) -> int:
-    return sum(work.images.numel() for work in works)
+    return sum(work.samples for work in works)
 
 
 class Pipeline:
-    def __init__(self, task: Task, settings: Settings, ledger: Ledger) -> None:
-        self.task, self.settings, self.ledger = task, settings, ledger
+    def __init__(self, task: Task, settings: Settings, ledger: Ledger, bar: Progress) -> None:
+        self.task, self.settings, self.ledger, self._bar = task, settings, ledger, bar
         self.device = pick_device(settings.device)
+        self._link = Link(self.device)
+        axes = None if settings.axes is None else check_axes(settings.axes)
+        self._reading = Reading(settings.max_pixels, axes, settings.alpha, settings.palette)
         self.budget = _BATCH_SAMPLES[self.device.type]
         self.fused = bool(settings.fused)
         self._pool = ThreadPoolExecutor(max(1, min(8, (os.cpu_count() or 1) // 2)))
@@ -90,12 +103,17 @@ class Pipeline:
         return False
 
     def _load(self, item: Item) -> Work | None:
-        limit = self.settings.max_pixels
         try:
-            return self.task.prepare(item, load(item.source, limit), limit)
+            work = self.task.prepare(item, *load(item.source, self._reading), self._reading.limit)
         except _FILE_ERRORS as error:
             self.ledger.fail(item, error)
             return None
+        with contextlib.suppress(
+            RuntimeError
+        ):  # The solve then meets the fault, and deals with it.
+            for part in work.parts:
+                self._link.send_ahead(part)
+        return work
 
     def _read(self, items: list[Item]) -> Iterator[Work]:
         """Decode ahead of the solver, by as many files as are likely to make one batch."""
@@ -106,19 +124,19 @@ class Pipeline:
                 reads.append(self._pool.submit(self._load, waiting.popleft()))
             work = reads.popleft().result()
             if work is not None:
-                ahead = max(1, min(_READ_AHEAD, self.budget // work.images.numel()))
+                ahead = max(1, min(_READ_AHEAD, self.budget // work.samples))
             while waiting and len(reads) < ahead:
                 reads.append(self._pool.submit(self._load, waiting.popleft()))
             if work is not None:
                 yield work
 
     def _batches(self, works: Iterator[Work]) -> Iterator[list[Work]]:
-        groups: dict[tuple[torch.Size, torch.dtype], list[Work]] = {}
+        groups: dict[tuple[Any, ...], list[Work]] = {}
         held = 0
         for work in works:
-            key = work.images.shape[1:], work.images.dtype
+            key = work.kind
             groups.setdefault(key, []).append(work)
-            held += work.images.numel()
+            held += work.samples
             if _samples(groups[key]) < self.budget:
                 if held < _HELD_BATCHES * self.budget:
                     continue
@@ -131,8 +149,12 @@ class Pipeline:
         """Solve a batch; if it fails, solve its halves, until the fault is pinned on one file."""
         start, results = time.perf_counter(), None
         try:
-            results = self.task.solve(works, self.device, self.settings.tile, self.fused)
+            with BlockProgress(self._bar, works[0].item.source.name) as blocks, watched(blocks):
+                solved = self.task.solve(works, self._link, self.settings.tile, self.fused)
+            results = [[self._link.fetch(part) for part in parts] for parts in solved]
+            del solved
         except _FILE_ERRORS as error:
+            self._stop_if_lost(error)
             if len(works) == 1:
                 hint = MemoryError("out of memory; try a smaller --tile, or --device cpu")
                 self.ledger.fail(works[0].item, hint if out_of_memory(error) else error)
@@ -146,11 +168,18 @@ class Pipeline:
         seconds = (time.perf_counter() - start) / len(works)
         self._drain(_HELD_BATCHES * self.budget)
         for work, result in zip(works, results, strict=True):
-            if not self.settings.compare:  # Make room for the encoder.
-                work.images = work.file.pixels = torch.empty(0)
-            self._writes.append(
-                (self._pool.submit(self._write, work, result, seconds), result.numel())
-            )
+            size = work.samples
+            self._writes.append((self._pool.submit(self._write, work, result, seconds), size))
+
+    def _stop_if_lost(self, error: BaseException) -> None:
+        if device_lost(error):
+            with contextlib.suppress(OSError):
+                self._drain(0)
+            first = cause(error).splitlines()[0]
+            raise OSError(
+                f"{self.device} has stopped working ({first}); finished files are whole, "
+                "and --resume goes on from here"
+            ) from error
 
     def _drain(self, allowed: int) -> None:
         pending = sum(size for _, size in self._writes)
@@ -159,35 +188,56 @@ class Pipeline:
             future.result()
             pending -= size
 
-    def _write(self, work: Work, result: Tensor, seconds: float) -> None:
+    def _finish(self, work: Work, result: Tensor) -> None:
+        """Note what was removed, and draw it."""
         item, settings = work.item, self.settings
+        if self.task.denoises:
+            work.facts["removed"], idle = removal(work.pixels, result, work.stored)
+            if idle:
+                work.notes.append(
+                    f"next to nothing was removed (rms {work.facts['removed']:g}); "
+                    "if it is noisy, say how much with --sigma or --variance"
+                )
+        if settings.compare:  # First, since a finished output tells --resume that all is done.
+            path = item.destination.with_name(f"{item.destination.name}.compare.png")
+            if path.exists() and not (settings.overwrite or settings.resume):
+                raise ValueError(f"{path} exists; pass --overwrite")
+            save_before_and_after(path, work.pixels, result, work.stored.maximum, work.facts)
+
+    def _write(self, work: Work, results: list[Callable[[], Tensor]], seconds: float) -> None:
+        item, form = work.item, self.task.form(work)
         try:
-            if settings.compare:  # First, since a finished output tells --resume that all is done.
-                path = item.destination.with_name(f"{item.destination.name}.compare.png")
-                if path.exists() and not (settings.overwrite or settings.resume):
-                    raise ValueError(f"{path} exists; pass --overwrite")
-                save_before_and_after(path, work.file.pixels, result, work.file._stored)
-            notes = store(item.destination, result, self.task.form(work), settings.overwrite)
+            result = assembled(work, [wait() for wait in results], form is not work.stored)
+            self._finish(work, result)
+            work.release()
+            format = form.format if item.keeps_format else None
+            losses = store(item.destination, result, form, self.settings.overwrite, format)
         except _FILE_ERRORS as error:
+            if device_lost(error):
+                raise OSError(f"{self.device} has stopped working; pass --resume") from error
             self.ledger.fail(item, error)
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise OSError("the disk is full; make room, then pass --resume") from error
             return
-        for note in notes:
-            say(f"warning: {item.destination}: {note}")
+        notes = [*item.notes, *work.notes]
+        for path, said in ((item.source, notes), (item.destination, losses)):
+            for note in said:
+                say(f"warning: {path}: {note}")
         details = {"shape": list(result.shape), "seconds": round(seconds, 4), "fused": self.fused}
-        self.ledger.record(item, "done", **details, device=str(self.device), warnings=notes)
+        details |= {"device": str(self.device), **work.facts, "warnings": notes + losses}
+        self.ledger.record(item, "done", **details)
 
 
-def run_batch(task: Task, settings: Settings) -> int:
+def run_batch(name: str, options: dict[str, Any], settings: Settings) -> int:
     """Process every file, and return the exit status."""
-    for library in ("tifffile", "imagecodecs"):  # Their complaints come back as our own errors.
+    for library in ("tifffile", "imagecodecs", "nibabel.global"):  # Ours are the errors that count.
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    everything = plan(settings.inputs, settings.output, settings.suffix)
-    with share() as mine, progress_bar() as bar:
-        items = everything[mine]
+    task = Task(name, options, measures=settings.compare or settings.report is not None)
+    everything, others = plan(settings.inputs, settings.output, settings.suffix)
+    with ranks() as (rank, count), progress_bar() as bar:
+        items = everything[rank::count]
         row = bar.add_task(task.name, total=len(items))
         ledger = Ledger(task.name, settings.report, lambda: bar.advance(row))
-        Pipeline(task, settings, ledger).run(items)
-        say(ledger.summary())
+        Pipeline(task, settings, ledger, bar).run(items)
+        say(ledger.summary() + (f"; {others}" if others and rank == 0 else ""))
     return int(ledger.counts["failed"] > 0)

@@ -10,7 +10,7 @@ from ._console import printable
 from ._devices import pick_device
 from ._pictures import Panel, save_panels
 
-_SIGMA = 25 / 255
+_SIGMA, _CAMERA = 0.06, 0
 _DETAIL = slice(None), slice(150, 290), slice(190, 350)
 
 
@@ -25,9 +25,11 @@ def run_demo(output: Path | None, overwrite: bool, device: str) -> None:
     if output.exists() and not overwrite:
         raise ValueError(f"{output} exists; pass --overwrite")
     clean = io.read(str(get_sample_data("grace_hopper.jpg", asfileobj=False))).pixels
-    noisy = noise.gaussian(clean, _SIGMA, seed=0)
+    noisy = noise.simulate(clean, "camera", _SIGMA, seed=_CAMERA)
     target = pick_device(device)
-    print(f"A {clean.shape[2]}x{clean.shape[1]} photograph with noise of sigma 25/255, on {target}")
+    print(
+        f"A {clean.shape[2]}x{clean.shape[1]} photograph with simulated camera noise, on {target}"
+    )
     print(f"{'noisy':10}{metrics.psnr(noisy, clean):6.2f} dB")
     panels = [Panel("original", clean), Panel(f"noisy, {metrics.psnr(noisy, clean):.1f} dB", noisy)]
     for method in ("tv", "elastica", "curvnet"):

@@ -1,12 +1,14 @@
-"""Which device, and which share of the work, this process has."""
+"""Which device this process computes on, and the traffic to and from it."""
 
-import contextlib
-import datetime
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
-import torch.distributed as dist
+from torch import Tensor
+
+from ._work import Part
+
+_LARGEST_AHEAD = 1 << 24  # Samples. A larger file waits on the host for its turn.
 
 
 def pick_device(name: str) -> torch.device:
@@ -25,15 +27,46 @@ def pick_device(name: str) -> torch.device:
     return torch.device(name, int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
 
 
-@contextlib.contextmanager
-def share() -> Iterator[slice]:
-    """This rank's share of a list. Ranks leave together, as torchrun stops all when one fails."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
-        yield slice(None)
-        return
-    dist.init_process_group("gloo", timeout=datetime.timedelta(days=7))
-    try:
-        yield slice(dist.get_rank(), None, dist.get_world_size())
-        dist.barrier()
-    finally:
-        dist.destroy_process_group()
+class Link:
+    """On CUDA, copies go through pinned memory on a stream of their own, beside the solve."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
+
+    def send_ahead(self, part: Part) -> None:
+        """Start the upload, from a reading thread."""
+        if self._stream is not None and part.images.numel() <= _LARGEST_AHEAD:
+            with torch.cuda.stream(self._stream):
+                images = part.images.contiguous().pin_memory().to(self.device, non_blocking=True)
+                part.ready = images, self._stream.record_event()
+
+    def receive(self, part: Part) -> Tensor:
+        """The part's images on the device."""
+        if part.ready is None:
+            return (part.images.float() if self.device.type == "mps" else part.images).to(
+                self.device
+            )
+        (images, arrival), part.ready = part.ready, None
+        solving = torch.cuda.current_stream(self.device)
+        solving.wait_event(arrival)
+        images.record_stream(solving)
+        return images
+
+    def fetch(self, result: Tensor) -> Callable[[], Tensor]:
+        """Start the download, and return what a writing thread calls to wait for it."""
+        if self._stream is None or result.numel() > _LARGEST_AHEAD:
+            host = result.cpu()
+            return lambda: host
+        self._stream.wait_stream(torch.cuda.current_stream(self.device))
+        with torch.cuda.stream(self._stream):
+            host = torch.empty(result.shape, dtype=result.dtype, pin_memory=True)
+            host.copy_(result, non_blocking=True)
+            result.record_stream(self._stream)
+            arrival = self._stream.record_event()
+
+        def wait() -> Tensor:
+            arrival.synchronize()
+            return host
+
+        return wait

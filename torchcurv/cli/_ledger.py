@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..io._find import is_image_name
+from ..io._formats import format_by_name
 from ._console import cause, say
 from ._plan import Item
 
@@ -18,7 +18,7 @@ class Ledger:
         self._lock = threading.Lock()
         self.counts: Counter[str] = Counter()
         if report is not None:
-            if is_image_name(report):
+            if format_by_name(report):
                 raise ValueError(f"--report {report} is named like an image; use a .jsonl file")
             report.parent.mkdir(parents=True, exist_ok=True)
             report.open("ab").close()

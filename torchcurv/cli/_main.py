@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import math
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,16 @@ class Level(click.FloatRange):
         return number if math.isfinite(number) else self.fail(f"{value} is not finite.", param, ctx)
 
 
+class Spacing(click.ParamType):
+    name = "Z,Y,X"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, ...]:
+        steps = re.split(r"[\s,x×]+", value.strip())
+        if len(steps) != 3:
+            self.fail(f"{value} is not three numbers, such as 3,1,1.", param, ctx)
+        return tuple(POSITIVE.convert(step, param, ctx) for step in steps)
+
+
 POSITIVE, NON_NEGATIVE = Level(0, min_open=True), Level(0)
 
 device = click.option(
@@ -36,7 +47,17 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace existing out
 sigma = click.option(
     "--sigma",
     type=NON_NEGATIVE,
-    help="Noise level in the file's own values, such as 25 for 8 bits. Estimated unless given.",
+    help="Level of white noise in the file's own values, such as 25 for 8 bits. Estimated unless given.",
+)
+
+
+VOLUME = (
+    click.option(
+        "--volume/--no-volume",
+        default=None,
+        help="Solve a stack along its Z axis too; by default only NIfTI files are.",
+    ),
+    click.option("--spacing", type=Spacing(), help="Of the voxels, in place of the file's."),
 )
 
 
@@ -52,7 +73,22 @@ BATCH_OPTIONS = (
     click.option(
         "--format",
         "suffix",
-        type=click.Choice(("png", "tif", "jpg", "bmp", "webp", "npy")),
+        type=click.Choice(
+            (
+                "png",
+                "tif",
+                "jpg",
+                "bmp",
+                "webp",
+                "npy",
+                "gif",
+                "pnm",
+                "jp2",
+                "avif",
+                "nii",
+                "nii.gz",
+            )
+        ),
         help="Convert the files of an output folder; by default each keeps its format.",
     ),
     overwrite,
@@ -70,6 +106,15 @@ BATCH_OPTIONS = (
         default=1 << 28,
         show_default=True,
         help="Refuse a file that declares more.",
+    ),
+    click.option("--axes", help="Names of the files' axes where they are unclear, as ZYX or YXC."),
+    click.option(
+        "--alpha", type=click.Choice(("keep", "data")), help="Whether alpha is opacity or a band."
+    ),
+    click.option(
+        "--palette",
+        type=click.Choice(("values", "colours")),
+        help="What is meant by a TIFF with a colour map.",
     ),
 )
 
@@ -99,11 +144,10 @@ def task(name: str, summary: str, *options: Callable[..., Any]) -> None:
 
     def command(**arguments: Any) -> None:
         from ._batch import Settings, run_batch
-        from ._tasks import Task
 
         settings = Settings(**{key: arguments.pop(key) for key in Settings._fields})
         given = {key: value for key, value in arguments.items() if value is not None}
-        sys.exit(run_batch(Task(name.replace("-", "_"), given), settings))
+        sys.exit(run_batch(name.replace("-", "_"), given, settings))
 
     for option in reversed((*BATCH_OPTIONS[:2], *options, *BATCH_OPTIONS[2:])):
         command = option(command)
@@ -112,8 +156,13 @@ def task(name: str, summary: str, *options: Callable[..., Any]) -> None:
 
 task(
     "denoise",
-    "Remove Gaussian noise.",
+    "Remove the noise of a camera, a microscope or a scanner.",
     sigma,
+    click.option(
+        "--strength", type=NON_NEGATIVE, help="Under 1 leaves some grain; over 1 smooths more."
+    ),
+    click.option("--outliers", is_flag=True, help="First mend hot pixels, dead pixels, impulses."),
+    *VOLUME,
     method(*DENOISERS),
     click.option(
         "--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."
@@ -124,12 +173,17 @@ task(
     "Remove the photon and read noise of low-light images.",
     click.option("--peak", type=POSITIVE, help="Photons for each count. Estimated unless given."),
     sigma,
-    method("bcaf", "bca"),
+    *VOLUME,
+    method("curvnet", "bcaf", "bca"),
 )
 task(
     "despeckle",
-    "Remove multiplicative speckle, as in OCT and ultrasound.",
+    "Remove the speckle of OCT and ultrasound, linear or log-compressed.",
     click.option("--variance", type=POSITIVE, help="Of the speckle. Estimated unless given."),
+    click.option(
+        "--logarithmic/--linear", default=None, help="The scans' scale. Detected unless given."
+    ),
+    *VOLUME,
     method(*DENOISERS),
 )
 task(
@@ -154,7 +208,7 @@ task(
 task(
     "deblur",
     "Undo a known blur.",
-    click.option("--kernel", type=FILE, required=True, help="The blur, as an image or .npy file."),
+    click.option("--kernel", type=FILE, required=True, help="The blur, as an image, .npy or CSV."),
     sigma,
     method("curvnet", "elastica", "tv"),
 )
@@ -168,6 +222,7 @@ task(
         "--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."
     ),
     click.option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
+    *VOLUME,
     method("splitting", "alpd", "alm", "bcd", default=False),
 )
 

@@ -2,15 +2,14 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._atomic import atomic_file
-from ..io._image import Stored
 
 _LONGEST_SIDE = 1024
 _drawing = threading.Lock()  # matplotlib's text layout is not thread-safe.
@@ -63,14 +62,18 @@ def _limits(image: Tensor) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def save_before_and_after(path: Path, before: Tensor, after: Tensor, stored: Stored) -> None:
-    before, after = _middle_slice(before), _middle_slice(after)
+def save_before_and_after(
+    path: Path, before: Tensor, after: Tensor, maximum: int, facts: Mapping[str, Any]
+) -> None:
+    before, after = _middle_slice(before)[:3], _middle_slice(after)[:3]
     residual = before - after
-    reach = max(map(abs, _limits(residual))) or 1 / stored.maximum
+    reach = max(map(abs, _limits(residual))) or 1 / maximum
     is_mask = bool(((after == 0) | (after == 1)).all())
+    found = f", noise found {facts['noise']['sigma']:g}" if "noise" in facts else ""
+    change = f"removed {facts['removed']:g}" if "removed" in facts else "residual"
     panels = [
-        Panel("before", before, *_limits(before)),
+        Panel(f"before{found}", before, *_limits(before)),
         Panel("after", after, *((0.0, 1.0) if is_mask else _limits(before))),
-        Panel(f"residual (±{reach * stored.maximum:.3g})", residual, -reach, reach),
+        Panel(f"{change} (shown at ±{reach * maximum:.3g})", residual, -reach, reach),
     ]
     save_panels(path, [panels], inches=5)

@@ -1,17 +1,19 @@
 """From the inputs on the command line to pairs of source and destination."""
 
-import glob
 import itertools
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io._find import SUFFIXES, images_under, is_image_name
+from ..io._find import Search, split_glob
+from ..io._formats import KNOWN, SUFFIXES, format_by_name, split_name
+from ..io._sidecars import sidecars_of
 
 # Asked for as an output, these are far more likely a mistaken format than a folder's name.
-_OTHER_FORMATS = (".gif", ".jp2", ".heic", ".avif", ".exr", ".pdf", ".npz", ".pgm", ".ppm", ".dcm")
+_OTHER_FORMATS = (".heic", ".jxl", ".exr", ".pdf", ".npz", ".dcm")
 
 
 class Item(NamedTuple):
@@ -19,64 +21,103 @@ class Item(NamedTuple):
     destination: Path
     name: Path
     """The source's place in the mirrored tree."""
+    keeps_format: bool = False
+    """Whether the output has the input's format, whatever its name says."""
+    notes: tuple[str, ...] = ()
 
 
 def _absolute(path: str | Path) -> Path:
     return Path(os.path.abspath(path))  # Links stay as they are named, so the tree mirrors them.
 
 
-def _expand(text: str, alone: bool) -> tuple[Path, list[Path]]:
-    """The folder that an input is relative to, and its files. A missing file fails in its turn."""
+def _expand(text: str, search: Search) -> tuple[Path, list[Path]]:
+    """The folder that an input is relative to, and its files. A named file fails in its turn."""
     path = _absolute(text)
     if path.is_dir():
-        return path, images_under(path)
-    if path.exists():
-        return path.parent, [path] if alone or is_image_name(path) else []
-    matches = [_absolute(match) for match in sorted(glob.glob(text, recursive=True))]
-    if not matches:
+        return path, search.images(path)
+    folder, pattern = split_glob(text)
+    if os.path.lexists(path) or not pattern or not folder.is_dir():
         return path.parent, [path]
-    root = _absolute(Path(*itertools.takewhile(lambda p: not glob.has_magic(p), Path(text).parts)))
-    groups = (images_under(m) if m.is_dir() else [m] * is_image_name(m) for m in matches)
-    return root, [file for group in groups for file in group]
+    before = search.seen
+    found = search.images(_absolute(folder), pattern)
+    return (_absolute(folder), found) if found or search.seen > before else (path.parent, [path])
 
 
-def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> list[Item]:
+def _folded(path: Path) -> str:
+    """Two names with the same of these are one file on macOS and Windows."""
+    return unicodedata.normalize("NFC", path.as_posix()).casefold()
+
+
+def _with_suffix(name: Path, suffix: str) -> Path:
+    return name.with_name(f"{split_name(name.name)[0]}.{suffix}")
+
+
+def _targets(names: list[Path], suffix: str | None) -> list[Path]:
+    """Where a change of format would make two files one, each keeps its old suffix as well."""
+    if suffix is None:
+        return names
+    targets = [_with_suffix(name, suffix) for name in names]
+    counts = Counter(map(_folded, targets))
+    return [
+        name.with_name(f"{name.name}.{suffix}") if counts[_folded(t)] > 1 and t != name else t
+        for name, t in zip(names, targets, strict=True)
+    ]
+
+
+def _told_apart(items: list[Item]) -> list[Item]:
+    """Number any output whose name an earlier one has, but for case. No input is renamed."""
+    wanted, taken, result = {_folded(item.destination) for item in items}, set(), []
+    for item in items:
+        path = item.destination
+        if _folded(path) in taken and path != item.source:
+            stem, suffix = split_name(path.name)
+            others = (path.with_name(f"{stem}~{n}{suffix}") for n in itertools.count(2))
+            path = next(other for other in others if _folded(other) not in wanted)
+            note = f"it becomes {path.name}, since another output has its name but for case"
+            item = item._replace(destination=path, notes=(note,))
+            wanted.add(_folded(path))
+        taken.add(_folded(path))
+        result.append(item)
+    return result
+
+
+def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[Item], str]:
+    """The work, and a count of the other files that the folders and globs hold."""
     output = _absolute(output)
-    to_file = output.suffix.lower() in SUFFIXES and not output.is_dir()
-    roots, found = [], []
+    to_file = format_by_name(output) is not None and not output.is_dir()
+    # Earlier results inside an input folder are not inputs.
+    search, roots, found = Search(None if to_file else output), [], []
     for text in inputs:
-        root, files = _expand(text, len(inputs) == 1)
-        if not to_file and output != root and output.is_relative_to(root):
-            # Earlier results inside an input folder are not inputs.
-            files = [file for file in files if not file.is_relative_to(output)]
+        root, files = _expand(text, search)
         found += files
         roots += [root] if files and files[0].exists() else []
     sources = list(dict.fromkeys(found))
+    if unknown := {source.parent for source in sources if not format_by_name(source)}:
+        # A shell's wildcard also names the sidecars, which go along with their images.
+        beside = {
+            p
+            for s in sources
+            if s.parent in unknown and format_by_name(s)
+            for p in sidecars_of(s).values()
+        }
+        sources = [source for source in sources if source not in beside]
+    counts = ", ".join(f"{n} {kind}" for kind, n in search.passed_over(sources).most_common())
+    others = counts and f"passed over {counts}"
     if not sources:
-        raise ValueError(f"no image in {', '.join(inputs)}; known are {', '.join(SUFFIXES)}")
+        raise ValueError(f"no {KNOWN} file in {', '.join(inputs)}" + f"; {others}" * bool(others))
     if to_file:
         if len(sources) > 1:
             raise ValueError(
                 f"-o {output.name} is one file, but there are {len(sources)} inputs; name a folder"
             )
-        if suffix and SUFFIXES[f".{suffix}"] != SUFFIXES[output.suffix.lower()]:
+        if suffix and SUFFIXES[f".{suffix}"] != format_by_name(output):
             raise ValueError(f"--format {suffix} disagrees with -o {output.name}; drop one")
-        return [Item(sources[0], output, Path(sources[0].name))]
+        return [Item(sources[0], output, Path(sources[0].name))], others
     if not output.is_dir() and (output.exists() or output.suffix.lower() in _OTHER_FORMATS):
         raise ValueError(f"-o {output} is neither a folder nor one of {', '.join(SUFFIXES)}")
     base = Path(os.path.commonpath(roots)) if roots else Path()
     names = [
         s.relative_to(base) if roots and s.is_relative_to(base) else Path(s.name) for s in sources
     ]
-    targets = [name.with_suffix(f".{suffix}") if suffix else name for name in names]
-    # Where a change of format would make two files one, each keeps its old suffix as well.
-    while clashes := [t for t, n in Counter(targets).items() if n > 1 and suffix]:
-        clashing = set(clashes)
-        longer = [
-            name.with_name(f"{name.name}.{suffix}") if t in clashing and t != name else t
-            for name, t in zip(names, targets, strict=True)
-        ]
-        if longer == targets:
-            raise ValueError(f"two inputs would both become {clashes[0]}; rename one")
-        targets = longer
-    return [Item(s, output / t, n) for s, t, n in zip(sources, targets, names, strict=True)]
+    rows = zip(sources, _targets(names, suffix), names, strict=True)
+    return _told_apart([Item(s, output / t, n, suffix is None) for s, t, n in rows]), others

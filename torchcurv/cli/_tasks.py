@@ -1,173 +1,141 @@
 """A task applied to files: their units, masks, stacks and bands."""
 
-import functools
-from dataclasses import dataclass
-from pathlib import Path
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..io import ImageFile, read
 from ..io._convert import mask_form
-from ..io._find import images_under
 from ..io._image import Stored
 from ..models._curvnet import CurvNet
 from ..models._weights import load
-from ..tasks._deblur import deblur
-from ..tasks._denoise import denoise
+from ..tasks._deblur import KernelWarning, deblur
+from ..tasks._denoise import denoise, found_noise
 from ..tasks._despeckle import despeckle
 from ..tasks._inpaint import inpaint
 from ..tasks._poisson_gaussian import denoise_poisson_gaussian
 from ..tasks._segment import segment
 from ..tasks._surface import smooth_surface
+from ._console import say
+from ._devices import Link
+from ._findings import noise_facts
+from ._inputs import Masks, read_kernel
 from ._plan import Item
+from ._work import Work, depth_axis, parts_of
 
-_FUNCTIONS: dict[str, Any] = {
-    f.__name__: f
-    for f in (
-        denoise,
-        denoise_poisson_gaussian,
-        despeckle,
-        smooth_surface,
-        inpaint,
-        deblur,
-        segment,
-    )
-}
+_DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
+_FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
+_TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
 # Roughly what the fused path saves on a CPU, in nanoseconds for each sample, and what it costs.
 _SAVED = {
-    "curvnet": 40,
-    "tv": 100,
-    "elastica": 500,
-    "gaussian-curvature": 1000,
-    "bcaf": 500,
-    "bca": 1500,
+    "curvnet": 50,
+    "tv": 50,
+    "elastica": 130,
+    "gaussian-curvature": 250,
+    "bcaf": 150,
+    "bca": 300,
 }
-_DEFAULTS = {"denoise_poisson_gaussian": "bcaf", "smooth_surface": "gaussian-curvature"}
+_SAVED_DEBLURRING = 150
 _COMPILE_SECONDS = 30
 
 
-@dataclass
-class Work:
-    """One file, as a batch of the images that are solved separately."""
-
-    item: Item
-    file: ImageFile
-    images: Tensor
-    missing: Tensor | None
-    """NaN and no-data pixels, and for inpainting the mask too."""
-    mask: Tensor | None
-
-
-def read_mask(path: Path, limit: int) -> Tensor:
-    """``(N, 1, H, W)``: any colour but black, or for a layer of one colour, any opacity."""
-    file = read(path, max_pixels=limit)
-    stored, values = file._stored, file.pixels.nan_to_num(1).abs().amax(-3)
-    if stored.samples.shape[-1] > stored.channels:
-        alpha = torch.from_numpy(stored.samples[..., -1] > 0)
-        values = (
-            alpha.float() if values.min() == values.max() and not alpha.all() else values * alpha
-        )
-    lossy = stored.format == "JPEG" or stored.own.get("lossless") is False
-    return (values > (values.max() / 2 if lossy else 0)).reshape(-1, 1, *values.shape[-2:])
-
-
 class Task:
-    def __init__(self, name: str, options: dict[str, Any]) -> None:
-        self.name, self._options = name, dict(options)
-        self._mask: Path | None = self._options.pop("mask", None)
-        self._read_mask = functools.lru_cache(1)(read_mask)
+    def __init__(self, name: str, options: dict[str, Any], measures: bool = False) -> None:
+        """With ``measures``, the noise of each file is noted even where the task has no need."""
+        self.name, self._options, self._measures = name, dict(options), measures
+        self._function = _FUNCTIONS[name]
+        self.denoises = self._function in _DENOISERS
+        self._volume, self._spacing = (
+            self._options.pop(key, None) for key in ("volume", "spacing")
+        )
+        if self._spacing and self._volume is False:
+            raise ValueError("--spacing and --no-volume exclude each other; drop one")
+        self._masks = Masks(self._options.pop("mask")) if "mask" in options else None
         if "kernel" in options:
-            kernel = read(options["kernel"]).pixels.mean(-3)
-            if kernel.ndim != 2 or not kernel.sum() > 0:
-                raise ValueError(
-                    f"--kernel {options['kernel']} must be one image with a positive sum"
-                )
-            self._options["kernel"] = kernel
+            self._options["kernel"], doubts = read_kernel(options["kernel"])
+            for doubt in doubts:
+                say(f"warning: {options['kernel']}: {doubt}")
         if "weights" in options:
             if "method" in options:
                 raise ValueError("--weights and --method exclude each other; drop one")
             self._options["method"] = load(self._options.pop("weights"))
 
-    @functools.cached_property
-    def _masks(self) -> dict[Path, Path]:
-        assert self._mask is not None
-        return {p.relative_to(self._mask).with_suffix(""): p for p in images_under(self._mask)}
-
-    def _mask_for(self, item: Item, pixels: Tensor, limit: int) -> Tensor:
-        assert self._mask is not None
-        path = self._masks.get(item.name.with_suffix("")) if self._mask.is_dir() else self._mask
-        if path is None:
-            raise ValueError(f"{self._mask} has no mask called {item.name.with_suffix('')}")
-        mask = self._read_mask(path, limit)
-        if mask.shape[-2:] != pixels.shape[-2:] or len(mask) not in (1, len(pixels)):
-            found, wanted = ("×".join(map(str, (len(x), *x.shape[-2:]))) for x in (mask, pixels))
-            raise ValueError(
-                f"its slices, rows and columns are {wanted}, but the mask's are {found}"
-            )
-        return mask
-
-    def prepare(self, item: Item, file: ImageFile, limit: int) -> Work:
-        images = file.pixels.reshape(-1, *file.pixels.shape[-3:])
-        mask = None if self._mask is None else self._mask_for(item, images, limit)
-        if file._stored.colour == "rgb" and bool((images == images[:, :1]).all()):
-            images = images[:, :1]  # Grey stored as colour has the same noise in every channel.
-        elif file._stored.colour == "grey" and self.name != "segment":
-            mask = None if mask is None else mask.expand_as(images).flatten(0, 1)[:, None]
-            images = images.flatten(0, 1)[:, None]
-        missing = None
-        if file._stored.samples.dtype.kind == "f" or file._stored.nodata is not None:
-            missing = ~images.isfinite()
-        if mask is not None:
-            missing = mask.expand_as(images) if missing is None else missing | mask
-        return Work(
-            item, file, images, missing if missing is not None and missing.any() else None, mask
+    def _depth(self, stored: Stored, notes: list[str]) -> int | None:
+        asked = self._volume or self._spacing
+        by_default = (
+            stored.format == "NIFTI" and self._volume is None and self._function in _TAKE_VOLUMES
         )
+        depth = depth_axis(stored) if asked or by_default else None
+        if asked and depth is None:
+            notes.append(
+                f"its axes are {stored.stack}YX, with no Z, so it is not taken as a volume; "
+                "--axes names them"
+            )
+        return depth
+
+    def prepare(self, item: Item, pixels: Tensor, stored: Stored, limit: int) -> Work:
+        mask = None if self._masks is None else self._masks.of(item, pixels, limit)
+        notes = list(stored.doubts)
+        depth = self._depth(stored, notes)
+        parts = parts_of(pixels, stored, mask, depth, self._function is segment)
+        spacing = None if depth is None else self._spacing or stored.spacing
+        return Work(item, stored, pixels, parts, depth, spacing, notes)
 
     def repays_fusing(self, samples: int) -> bool:
-        method = self._options.get("method", _DEFAULTS.get(self.name, "curvnet"))
-        if self.name in ("inpaint", "segment"):  # Little of their time is in compiled steps.
+        if self._function in (inpaint, segment):  # Little of their time is in compiled steps.
             return False
-        saved = 600 if self.name == "deblur" else _SAVED.get(method, _SAVED["curvnet"])
-        return samples * saved * 1e-9 > _COMPILE_SECONDS
+        default = "gaussian-curvature" if self._function is smooth_surface else "curvnet"
+        saved = _SAVED.get(self._options.get("method", default), _SAVED["curvnet"])
+        return (
+            samples * (_SAVED_DEBLURRING if self._function is deblur else saved) * 1e-9
+            > _COMPILE_SECONDS
+        )
 
     @torch.no_grad()
     def solve(
-        self, works: list[Work], device: torch.device, tile: int | None, fused: bool
-    ) -> list[Tensor]:
-        """The result for each file, in the shape of its pixels."""
-        options, counts = dict(self._options), [len(work.images) for work in works]
-        maxima = torch.tensor([float(w.file._stored.maximum) for w in works], dtype=torch.float64)
-        maxima = maxima.repeat_interleave(torch.tensor(counts))
-        for name, power in (("sigma", -1), ("peak", 1)):
-            if name in options:
-                options[name] = options[name] * maxima**power
-        images = works[0].images if len(works) == 1 else torch.cat([work.images for work in works])
-        if device.type == "mps":
-            images = images.float()
-        if isinstance(model := options.get("method"), torch.nn.Module):
+        self, works: list[Work], link: Link, tile: int | None, fused: bool
+    ) -> list[list[Tensor]]:
+        """The results for each part of each file, on the device."""
+        if isinstance(model := self._options.get("method"), torch.nn.Module):
             solver: Any = model.solver if isinstance(model, CurvNet) else model
-            model.to(device)
+            model.to(link.device)
             if solver is not None:
                 solver.fused = fused
-        if any(work.missing is not None for work in works) or self.name == "inpaint":
-            none = torch.zeros((), dtype=torch.bool)
-            masks = [none.expand_as(w.images) if w.missing is None else w.missing for w in works]
-            options["missing"] = torch.cat(masks)
-        results = _FUNCTIONS[self.name](images.to(device), **options, tile=tile, fused=fused).cpu()
-        return [self._restore(w, r) for w, r in zip(works, results.split(counts), strict=True)]
+        results = [self._solve(works, k, link, tile, fused) for k in range(len(works[0].parts))]
+        return [list(parts) for parts in zip(*results, strict=True)]
 
-    def _restore(self, work: Work, result: Tensor) -> Tensor:
-        shape = work.file.pixels.shape
-        if self.name == "segment":
-            return (result > 0.5).float().reshape(*shape[:-3], 1, *shape[-2:])
-        result = result.to(work.images.dtype)
-        if work.mask is not None:
-            result = torch.where(work.mask, result, work.images)
-        if result.numel() != shape.numel():
-            result = result.expand(-1, 3, -1, -1)
-        return result.reshape(shape)
+    def _solve(
+        self, works: list[Work], index: int, link: Link, tile: int | None, fused: bool
+    ) -> list[Tensor]:
+        parts = [work.parts[index] for work in works]
+        options, counts = dict(self._options), [len(part.images) for part in parts]
+        maxima = [w.stored.maximum for w, n in zip(works, counts, strict=True) for _ in range(n)]
+        for name, power in (("sigma", -1), ("peak", 1)):
+            if name in options:
+                options[name] = [options[name] * float(maximum) ** power for maximum in maxima]
+        arrived = [link.receive(part) for part in parts]
+        images = arrived[0] if len(parts) == 1 else torch.cat(arrived)
+        if any(part.missing is not None for part in parts) or self._function is inpaint:
+            none = torch.zeros((), dtype=torch.bool)
+            options["missing"] = torch.cat(
+                [none.expand_as(p.images) if p.missing is None else p.missing for p in parts]
+            )
+        if works[0].depth_axis is not None:
+            options["spacing"] = works[0].spacing
+        estimates = self._function is denoise and "sigma" not in options
+        if estimates or (self._measures and self.denoises):
+            profile = found_noise(
+                images, options.get("missing"), options.get("outliers", False), tile
+            )
+            options |= {"noise": profile} if estimates else {}
+            if self._measures and index == 0:
+                profile = profile.to("cpu")
+                for k, work in enumerate(works):
+                    own = profile[sum(counts[:k]) : sum(counts[: k + 1])]
+                    work.facts["noise"] = noise_facts(own, work.stored.maximum)
+        with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said at the start.
+            return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
 
     def form(self, work: Work) -> Stored:
-        return mask_form(work.file._stored) if self.name == "segment" else work.file._stored
+        return mask_form(work.stored) if self._function is segment else work.stored

@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
+from .._failures import device_lost, out_of_memory
 from ..training._config import read_config
 from ..training._loop import Progress, train
-from ._console import progress_bar, say
+from ._console import cause, progress_bar, say
 from ._devices import pick_device
 
 
@@ -22,6 +23,21 @@ def run_training(
                 say(now.message)
 
         target = pick_device(device)
-        weights = train(settings, output, target, resume=resume, overwrite=overwrite, report=report)
+        try:
+            weights = train(
+                settings, output, target, resume=resume, overwrite=overwrite, report=report
+            )
+        except (RuntimeError, MemoryError) as error:
+            if out_of_memory(error):
+                raise MemoryError(
+                    f"{target} is out of memory; lower train.batch or data.patch, or set "
+                    "model.checkpoint for a solver"
+                ) from error
+            if device_lost(error):
+                raise OSError(
+                    f"{target} has stopped working ({cause(error).splitlines()[0]}); "
+                    "--resume goes on from the last checkpoint"
+                ) from error
+            raise
     if os.environ.get("RANK", "0") == "0":
         say(f"wrote {weights}")

@@ -1,67 +1,100 @@
 """Reading and writing any supported file."""
 
+import functools
 import os
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from torch import Tensor
 
 from .._atomic import atomic_file
-from . import _npy, _photo, _png, _tiff
-from ._convert import blank_form, convert
-from ._find import SUFFIXES
-from ._image import MAX_PIXELS, ImageFile, Refused, Stored, to_pixels
+from .._checks import check_choice
+from . import _avif, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
+from ._convert import blank_form, convert, is_turned
+from ._formats import KNOWN, SUFFIXES, format_by_content, format_by_name
+from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
+from ._layout import check_axes, interpreted
+from ._sidecars import placed, with_sidecars
 
-_SIGNATURES = {
-    _png.SIGNATURE: "PNG",
-    b"\xff\xd8\xff": "JPEG",
-    b"BM": "BMP",
-    b"RIFF": "WEBP",
-    b"II": "TIFF",
-    b"MM": "TIFF",
-    b"\x93NUMPY": "NPY",
+Codec = tuple[Callable[[Path, Reading], Stored], Callable[[BinaryIO, Stored], list[str] | None]]
+
+_CODECS: dict[str, Codec] = {
+    "PNG": (_png.read, _png.write),
+    "JPEG": (_jpeg.read, _jpeg.write),
+    "TIFF": (_tiff.read, _tiff.write),
+    "NPY": (_npy.read, _npy.write),
+    "PNM": (_pnm.read, _pnm.write),
+    "JPEG 2000": (_jpeg2000.read, _jpeg2000.write),
+    "AVIF": (_avif.read, _avif.write),
+    "NIFTI": (_nifti.read, _nifti.write),
+    **{f: (functools.partial(_photo.read, format=f), _photo.write) for f in ("BMP", "WEBP", "GIF")},
 }
-_CODECS = {"PNG": _png, "TIFF": _tiff, "NPY": _npy}
 
 
-def load(path: Path, limit: int) -> ImageFile:
-    """:func:`read`, with errors that leave naming the file to the caller."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    if not start:
+def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
+    """A file's pixels and form, with errors that leave naming the file to the caller."""
+    if path.stat().st_size == 0 and path.is_file():
         raise ValueError("it is empty")
-    format = next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None)
+    if not path.is_file():
+        raise ValueError("it is not a regular file")
+    format = format_by_content(path)
     if format is None:
-        raise ValueError("it is not a PNG, JPEG, BMP, WebP, TIFF or .npy file")
+        cut = "it is truncated, or " * bool(format_by_name(path))
+        raise ValueError(f"{cut}it is not a {KNOWN} file")
     try:
-        codec = _CODECS.get(format)
-        stored = _photo.read(path, limit, format) if codec is None else codec.read(path, limit)
-        return ImageFile(to_pixels(stored), stored)
-    except (Refused, MemoryError):
+        stored = interpreted(with_sidecars(_CODECS[format][0](path, reading), path), reading)
+        return to_pixels(stored), stored
+    except (Refused, MemoryError, PermissionError):
         raise
     except Exception as error:  # Decoders fail on damaged files in too many ways to list.
-        raise ValueError(f"it is a corrupt or truncated {format} file ({error})") from error
+        raise ValueError(
+            f"it is a corrupt or truncated {format} file, or of a kind that is not supported ({error})"
+        ) from error
 
 
-def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> ImageFile:
-    """Read a PNG, JPEG, BMP, WebP, TIFF or ``.npy`` file, whatever its name says.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    max_pixels: int = MAX_PIXELS,
+    axes: str | None = None,
+    alpha: str | None = None,
+    palette: str | None = None,
+) -> ImageFile:
+    """Read an image, a stack or a volume; its content decides the format, and not its name.
 
     A damaged file raises ``ValueError``, as does one whose header declares over ``max_pixels``.
+    Where a file can be understood in two ways there is a warning, and these settle it:
+
+    Args:
+        axes: a letter for each axis of the stored array, such as ``"ZYX"`` or ``"YXC"``.
+        alpha: ``"data"`` if what is marked as alpha is a band like the others, or ``"keep"``.
+        palette: for a TIFF with a colour map, whether its ``"values"`` or ``"colours"`` are meant.
 
     >>> tc.io.write("stack.tif", torch.rand(3, 1, 8, 8))
     >>> tc.io.read("stack.tif").pixels.shape
     torch.Size([3, 1, 8, 8])
     """
+    check_choice(alpha, "alpha", (None, "keep", "data"))
+    check_choice(palette, "palette", (None, "values", "colours"))
+    reading = Reading(max_pixels, None if axes is None else check_axes(axes), alpha, palette)
     try:
-        return load(Path(path), max_pixels)
+        pixels, stored = load(Path(path), reading)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from error
+    for doubt in stored.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return ImageFile(pixels, stored)
 
 
-def store(path: Path, pixels: Tensor, like: Stored | None, overwrite: bool) -> list[str]:
+def store(
+    path: Path, pixels: Tensor, like: Stored | None, overwrite: bool, format: str | None = None
+) -> list[str]:
     """:func:`write`, returning its warnings."""
-    format = SUFFIXES.get(path.suffix.lower())
+    format = format or format_by_name(path)
     if format is None:
         raise ValueError(f"{path.name} names no known format; end it with {', '.join(SUFFIXES)}")
     if not isinstance(pixels, Tensor) or not pixels.is_floating_point():
@@ -79,11 +112,23 @@ def store(path: Path, pixels: Tensor, like: Stored | None, overwrite: bool) -> l
             "leave like out to write another shape"
         )
     image, notes = convert(values.reshape(shape), like, format)
-    if not overwrite and os.path.lexists(path):
-        raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
+    if format == "NIFTI" and format_by_name(path):
+        image = replace(image, own={**image.own, "packed": path.suffix.lower() == ".gz"})
+    sidecars, remarks = placed(like, path, is_turned(like, format))
+    sidecars = {
+        p: data for p, data in sidecars.items() if not p.is_file() or p.read_bytes() != data
+    }
+    for target in () if overwrite else (path, *sidecars):
+        if os.path.lexists(target):
+            raise FileExistsError(
+                f"{target} exists; pass overwrite=True or --overwrite to replace it"
+            )
     with atomic_file(path) as file:
-        _CODECS.get(format, _photo).write(file, image)
-    return notes
+        notes += _CODECS[format][1](file, image) or ()
+        for target, data in sidecars.items():  # Before the image, whose presence means all is done.
+            with atomic_file(target) as small:
+                small.write(data)
+    return notes + remarks
 
 
 def write(
@@ -95,8 +140,9 @@ def write(
 ) -> None:
     """Write ``pixels`` atomically, in the format that the suffix names.
 
-    With ``like``, the file keeps that one's depth, alpha, axes and metadata, and a warning names
-    whatever the format cannot hold. Without it, TIFF and ``.npy`` get floats and the others 8 bits.
+    With ``like``, the file keeps that one's depth, alpha, axes, metadata and sidecar files, and a
+    warning names whatever cannot be kept. Without it, TIFF, NIfTI and ``.npy`` get floats and the
+    others 8 bits.
 
     >>> tc.io.write("noisy.png", torch.rand(3, 32, 32))
     >>> image = tc.io.read("noisy.png")

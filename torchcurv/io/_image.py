@@ -1,8 +1,9 @@
 """An image in memory: the samples as stored, and their meaning as pixels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,15 +17,24 @@ class Refused(ValueError):
     """A codec's own verdict on a file, worded to follow the file's name."""
 
 
+class Reading(NamedTuple):
+    """What the user says of a file, where the file itself may be unclear."""
+
+    limit: int = MAX_PIXELS
+    axes: str | None = None
+    alpha: str | None = None
+    palette: str | None = None
+
+
 @dataclass(frozen=True)
 class Stored:
     """What a codec reads and writes."""
 
     samples: np.ndarray
-    """``(..., H, W, S)``, upright and with zero as black; alpha follows the channels."""
+    """``(..., H, W, S)``, with zero as black; alpha follows the channels."""
     channels: int
     colour: str
-    """``"grey"`` (any number of independent bands), ``"rgb"`` or ``"cmyk"``."""
+    """``"grey"`` (independent bands), ``"rgb"`` or ``"cmyk"``; more bands may follow the colours."""
     format: str
     bits: int | None = None
     """Where there are fewer than eight."""
@@ -34,13 +44,41 @@ class Stored:
     exif: bytes | None = None
     own: dict[str, Any] = field(default_factory=dict)
     """Whatever only the same format can take back."""
+    own_names: tuple[str, ...] = ()
+    """Its names, for the warning when the format changes."""
+    losses: tuple[str, ...] = ()
+    """Warnings for whoever writes it, in any format."""
+    doubts: tuple[str, ...] = ()
+    """Warnings for whoever reads it."""
+    top: int | None = None
+    """The value of white, where that is not the largest that the samples can hold."""
+    scaling: tuple[float, float] = (1.0, 0.0)
+    """A sample times the first, plus the second, is the value that it stands for."""
+    valid: np.ndarray | None = None
+    """False where a mask hides the samples; it broadcasts to them."""
+    lossy: bool = False
+    stack: str = ""
+    """A letter for each leading axis: Z, T, C, or Q where the file does not say."""
+    spacing: tuple[float, float, float] | None = None
+    """Along Z, the rows and the columns."""
+    orientation: int = 1
+    """As in EXIF: the turn that the samples still need to be upright."""
+    array: tuple[tuple[int, ...], str, bool] | None = None
+    """The shape that the file gives its array, its axes, and whether samples come before rows."""
+    sidecars: dict[str, bytes] = field(default_factory=dict)
+    undo: Callable[["Stored"], "Stored"] | None = None
+    """Back to the layout that the same format's codec takes."""
 
     @property
     def maximum(self) -> int:
         """The stored value of a pixel of one."""
-        if self.bits:
-            return 2**self.bits - 1
+        if self.top or self.bits:
+            return self.top or 2 ** (self.bits or 0) - 1
         return int(np.iinfo(self.samples.dtype).max) if self.samples.dtype.kind in "iu" else 1
+
+    @property
+    def may_have_gaps(self) -> bool:
+        return self.samples.dtype.kind == "f" or self.nodata is not None or self.valid is not None
 
 
 @dataclass
@@ -53,8 +91,8 @@ class ImageFile:
     """
 
     pixels: Tensor
-    """Float ``(..., C, H, W)`` without alpha. Integers are divided by their type's maximum, and
-    no-data pixels are NaN."""
+    """Float ``(..., C, H, W)``, upright and without alpha. Integers are divided by their type's
+    maximum, and no-data or masked pixels are NaN."""
     _stored: Stored = field(repr=False)
 
 
@@ -70,15 +108,24 @@ def check_size(shape: tuple[int, ...], samples: int, limit: int) -> None:
         raise Refused("it has no pixels")
 
 
+def refuse_animation() -> Refused:
+    return Refused("it is animated; save the frames as a multi-page TIFF")
+
+
 def to_pixels(stored: Stored) -> Tensor:
     values = np.moveaxis(stored.samples[..., : stored.channels], -1, -3)
     kind, size = values.dtype.kind, values.dtype.itemsize
     if kind not in "biuf" or size > 8:
         raise Refused(f"its samples are {values.dtype}; only real numbers are supported")
     pixels = values.astype(np.float64 if size > (4 if kind == "f" else 2) else np.float32, "C")
+    if stored.scaling != (1, 0):
+        pixels *= stored.scaling[0]
+        pixels += stored.scaling[1]
     np.divide(pixels, stored.maximum, out=pixels)
     if stored.nodata is not None:
         pixels[is_nodata(values, stored.nodata)] = np.nan
+    if stored.valid is not None:
+        np.copyto(pixels, np.nan, where=~np.moveaxis(stored.valid[..., : stored.channels], -1, -3))
     return torch.from_numpy(pixels)
 
 
@@ -87,17 +134,21 @@ def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
         return values == (values.dtype.type(nodata) if values.dtype.kind == "f" else nodata)
 
 
-def quantise(values: np.ndarray, dtype: np.dtype, maximum: int) -> np.ndarray:
+def quantise(
+    values: np.ndarray, dtype: np.dtype, maximum: int, scaling: tuple[float, float] = (1.0, 0.0)
+) -> np.ndarray:
     """Pixels to samples: integers are rounded and clipped, and floats left as they are."""
+    slope, offset = scaling
     if dtype.kind == "f":
-        return values.astype(dtype)
-    lowest = int(np.iinfo(dtype).min) if dtype.kind == "i" else 0
+        return (values if scaling == (1, 0) else (values - offset) / slope).astype(dtype)
+    lowest = -maximum - 1 if dtype.kind == "i" else 0
     highest = np.nextafter(float(maximum), 0) if dtype.itemsize == 8 else maximum
     samples = np.empty(values.shape, dtype)
     rows = max(1, _BLOCK * values.shape[-3] // values.size)
     for top in range(0, values.shape[-3], rows):  # In blocks, to keep the temporaries small.
         block = np.s_[..., top : top + rows, :, :]
         scaled = values[block].astype(np.float64 if dtype.itemsize > 2 else np.float32) * maximum
+        scaled = scaled if scaling == (1, 0) else (scaled - offset) / slope
         scaled[np.isnan(scaled)] = 0
         samples[block] = np.rint(scaled, out=scaled).clip(lowest, highest, out=scaled)
     return samples

@@ -5,10 +5,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ._image import Refused, Stored, check_size
+from ._image import Reading, Refused, Stored, check_size
 
 
-def read(path: Path, limit: int) -> Stored:
+def read(path: Path, reading: Reading) -> Stored:
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
@@ -16,12 +16,19 @@ def read(path: Path, limit: int) -> Stored:
     if dtype.kind not in "biuf" or len(shape) < 2:
         raise Refused(f"it holds {dtype} of shape {shape}, not an image of real numbers")
     has_channels = len(shape) > 2 and shape[-1] <= 4
-    check_size(shape[:-1] if has_channels else shape, 1, limit)
+    check_size(shape[:-1] if has_channels else shape, 1, reading.limit)
     array = np.load(path, allow_pickle=False)
     samples = array if has_channels else array[..., None]
     count = samples.shape[-1]
+    stack = "Q" * (samples.ndim - 3)
     return Stored(
-        samples, count, "rgb" if count == 3 else "grey", "NPY", own={"axis": has_channels}
+        samples,
+        count,
+        "rgb" if count == 3 else "grey",
+        "NPY",
+        own={"axis": has_channels},
+        stack=stack,
+        array=(shape, stack + "YX" + "S" * has_channels, False),
     )
 
 

@@ -10,10 +10,15 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from ._image import Refused, Stored, check_size
+from . import _exif
+from ._image import Reading, Refused, Stored, check_size, refuse_animation
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_KEPT_CHUNKS = b"gAMA cHRM sRGB cICP iCCP pHYs eXIf tEXt zTXt iTXt oFFs sCAL".split()
+_CODING = b"IHDR PLTE tRNS hIST iDOT".split()
+_OF_THE_TYPE = b"bKGD", b"sBIT"
+# PNG forbids copying a chunk whose last letter is a capital, unless it is known to stay true.
+_STILL_TRUE = b"gAMA cHRM sRGB cICP iCCP mDCV cLLI sCAL pCAL sTER tIME sPLT".split()
+_SHARED = b"iCCP", b"pHYs", b"eXIf", b"sRGB", b"tIME", *_OF_THE_TYPE
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_PROFILE = 1 << 24
 
@@ -41,18 +46,32 @@ def _chunk(name: bytes, body: bytes) -> bytes:
     return len(body).to_bytes(4) + name + body + zlib.crc32(name + body).to_bytes(4)
 
 
-def read(path: Path, limit: int) -> Stored:
+def _portable(
+    chunks: list[tuple[bytes, bytes]], recoded: bool
+) -> tuple[list[tuple[bytes, bytes]], list[str]]:
+    kept, losses = [], []
+    for name, body in chunks:
+        if name[3:].islower() or name in _STILL_TRUE or (name in _OF_THE_TYPE and not recoded):
+            kept.append((name, body))
+        elif name not in _CODING:
+            losses.append(
+                f"its {name.decode('latin-1')} chunk is dropped: it was of the old pixels"
+            )
+    return kept, losses
+
+
+def read(path: Path, reading: Reading) -> Stored:
     with path.open("rb") as file:
         header = file.read(26)
     if len(header) < 26:
         raise Refused("it is truncated")
     width, height, depth, kind = struct.unpack(">IIBB", header[16:])
-    check_size((height, width), 1, limit)
+    check_size((height, width), 1, reading.limit)
     data = path.read_bytes()
     chunks = [(name, body) for name, body in _chunks(data) if name != b"IDAT"]
     found = dict(chunks)
     if b"acTL" in found:
-        raise Refused("it is animated; save the frames as a multi-page TIFF")
+        raise refuse_animation()
     samples = imagecodecs.png_decode(data).reshape(height, width, -1)
     bits = depth if depth < 8 and kind == 0 and samples.shape[2] == 1 else None
     profile = dpi = None
@@ -63,6 +82,14 @@ def read(path: Path, limit: int) -> Stored:
     if found.get(b"pHYs", b"")[8:] == b"\1":
         across, down = struct.unpack(">II", found[b"pHYs"][:8])
         dpi = across / _INCHES_PER_METRE, down / _INCHES_PER_METRE
+    kept, losses = _portable(chunks, kind == 3 or b"tRNS" in found)
+    if not data.rstrip(b"\0").endswith(_chunk(b"IEND", b"")):
+        losses.append("the data appended behind the picture is dropped")
+    names = (
+        "the text" if n.endswith(b"Xt") else f"the {n.decode('latin-1')} chunk"
+        for n, _ in kept
+        if n not in _SHARED
+    )
     rgb = samples.shape[2] > 2
     return Stored(
         samples >> (8 - bits) if bits else samples,
@@ -73,7 +100,10 @@ def read(path: Path, limit: int) -> Stored:
         profile=profile,
         dpi=dpi,
         exif=found.get(b"eXIf"),
-        own={"chunks": [chunk for chunk in chunks if chunk[0] in _KEPT_CHUNKS]},
+        own={"chunks": kept},
+        own_names=tuple(dict.fromkeys(names)),
+        losses=tuple(losses),
+        orientation=_exif.orientation(found.get(b"eXIf")),
     )
 
 
@@ -96,7 +126,7 @@ def write(file: BinaryIO, image: Stored) -> None:
         samples = np.ascontiguousarray(image.samples)
         data = bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE, filter=128))
     chunks = list(image.own.get("chunks", ()))
-    if not image.own:
+    if "chunks" not in image.own:
         if image.profile:
             chunks.append((b"iCCP", b"profile\0\0" + zlib.compress(image.profile)))
         if image.dpi:

@@ -1,9 +1,6 @@
-"""TIFF, with ImageJ, OME and GeoTIFF metadata, through tifffile.
+"""TIFF and BigTIFF. tifffile codes the pixels, and every page then gets its own tags back."""
 
-Pages go back in the order that they came, so the first page's description stays true of them.
-"""
-
-import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,13 +8,12 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ._image import Refused, Stored, check_size
+from . import _tiff_tags as tags
+from ._ifd import Directories, Entry
+from ._image import Reading, Refused, Stored, is_nodata
+from ._tiff_pages import Pages, samples_of, sorted_pages
+from ._tiff_stack import stack_axes, voxel_size
 
-GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-_NODATA = 42113
-_ORIENTATION = 274
-# Names, position, date, XMP, copyright, GDAL's metadata and ImageJ's.
-_OTHER_TAGS = (269, 271, 272, 285, 286, 287, 306, 315, 700, 33432, 42112, _NODATA, 50838, 50839)
 _LOSSLESS = (
     COMPRESSION.NONE,
     COMPRESSION.LZW,
@@ -27,46 +23,10 @@ _LOSSLESS = (
     COMPRESSION.ZSTD,
     COMPRESSION.LZMA,
 )
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
 _CLASSIC_LIMIT = 2**31
-
-
-def _full_pages(tiff: tifffile.TiffFile) -> list[Any]:
-    """The pages, less thumbnails and overviews, once they are known to be whole and alike."""
-    pages = [page.aspage() for page in tiff.pages]
-    handle, size = tiff.filehandle, tiff.filehandle.size
-    if not pages:
-        raise Refused("it is truncated, or has no pages")
-    handle.seek(tiff.pages.next_page_offset or 0)
-    cut = any(
-        o + n > size for p in pages for o, n in zip(p.dataoffsets, p.databytecounts, strict=False)
-    )
-    if cut or handle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
-        raise Refused("it is truncated")
-    if any(page.is_mask for page in pages):
-        raise Refused("it has a separate mask page; convert that to a no-data value or alpha")
-    pages = [page for page in pages if not page.is_reduced] or pages[:1]
-    if len({(page.shaped, page.dtype, page.photometric) for page in pages}) > 1:
-        raise Refused("its pages differ in size or type; split it into one file for each kind")
-    return pages
-
-
-def _samples(tiff: tifffile.TiffFile, pages: list[Any], limit: int) -> np.ndarray:
-    planes, depth, height, width, interleaved = pages[0].shaped
-    check_size((len(pages), depth, height, width), planes * interleaved, limit)
-    series = tiff.series[0]
-    stack = tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis not in "YXS")
-    if len(pages) == 1 and math.prod(stack) > depth and not tiff.is_ome:
-        # ImageJ describes a very large stack with a single page.
-        check_size((*stack, height, width), planes * interleaved, limit)
-        array = series.asarray()
-    else:
-        array = pages[0].asarray() if len(pages) == 1 else np.stack([p.asarray() for p in pages])
-    array = np.moveaxis(array.reshape(-1, planes, depth, height, width, interleaved), 1, -1)
-    count = len(array) * depth
-    if math.prod(stack) != count:
-        stack = (count,) if count > 1 else ()
-    return array.reshape(*stack, height, width, planes * interleaved)
+_HEADERS = {54773648: "Micro-Manager's summary and index", 117637889: "ScanImage's header"}
 
 
 def _inverted(samples: np.ndarray, channels: int, bits: int | None) -> np.ndarray:
@@ -78,92 +38,257 @@ def _inverted(samples: np.ndarray, channels: int, bits: int | None) -> np.ndarra
     return result
 
 
-def read(path: Path, limit: int) -> Stored:
-    with tifffile.TiffFile(path, _multifile=False) as tiff:
-        pages = _full_pages(tiff)
-        page, samples = pages[0], _samples(tiff, pages, limit)
-        kept = (*GEO_TAGS, _ORIENTATION, *_OTHER_TAGS)
-        own = {
-            "byteorder": tiff.byteorder,
-            "tags": [page.tags[code].astuple() for code in kept if code in page.tags],
-            "description": page.description,
-            "compression": page.compression if page.compression in _LOSSLESS else "zlib",
-            "predictor": page.predictor if page.predictor != 1 else None,
-            "planar": page.shaped[0] > 1,
-            "extras": tuple(page.extrasamples),
-        }
-        profile, colormap, nodata = page.iccprofile, page.colormap, page.tags.valueof(_NODATA)
-        resolution = [page.tags.valueof(code) for code in (282, 283)]
-    bits = (
-        page.bitspersample
-        if isinstance(page.bitspersample, int) and page.bitspersample < 8
-        else None
+def _metadata(path: Path, pages: Pages) -> tuple[list[tuple[Entry, ...]], list[str]]:
+    """Each image page's tags, and what is lost whatever the output's format."""
+    losses: dict[str, None] = {}
+    with path.open("rb") as file:
+        directories = Directories(file)
+        kept = [
+            tags.portable(directories.entries(p.offset, tags.STRUCTURE), losses)
+            for p in pages.images
+        ]
+        file.seek(8)
+        marks = np.frombuffer(file.read(12).ljust(12), "<u4")
+    losses |= {f"{name} is dropped": None for mark, name in _HEADERS.items() if mark in marks}
+    if pages.has_previews:
+        losses["its overviews and thumbnails are dropped, since they showed the old pixels"] = None
+    return kept, list(losses)
+
+
+def _encoding(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
+    """How to write the pixels back, and where that differs from how they came."""
+    kept, changes = page.compression in _LOSSLESS, []
+    if not kept:
+        changes.append(f"its {page.compression.name} compression is replaced by lossless Deflate")
+    if page.bitspersample not in (1, 8 * page.dtype.itemsize):
+        changes.append(f"its samples of {page.bitspersample} bits are widened to {page.dtype}")
+    if page.imagedepth > 1:
+        changes.append("its slices, which shared a page, get a page each")
+    tile = (page.tilelength, page.tilewidth)
+    options = {
+        "compression": page.compression if kept else "zlib",
+        "predictor": page.predictor if kept and min(page.predictor, page.compression) > 1 else None,
+        "tile": tile if page.is_tiled and not (tile[0] % 16 or tile[1] % 16) else None,
+    }
+    return {
+        "byteorder": tiff.byteorder,
+        "big": tiff.is_bigtiff,
+        "options": options,
+        "changes": changes,
+    }
+
+
+def _is_ramp(colours: np.ndarray) -> bool:
+    """Whether a colour map runs smoothly, as a display's does and a picture's palette does not."""
+    steps = np.abs(np.diff(colours / max(1, colours.max()), axis=1))
+    return steps.size > 0 and np.quantile(steps.max(0), 0.95) < 0.08 and steps.sum() < 12
+
+
+def _from_palette(image: Stored, page: Any, measured: bool, told: str | None) -> Stored:
+    """The indices as data, if the map only colours their display; otherwise the colours."""
+    table, indices = page.colormap, image.samples[..., 0]
+    if table is None or indices.dtype.kind not in "ub":
+        return image
+    used = table[:, int(indices.min()) : int(indices.max()) + 1]
+    ramp = told is None and not measured and _is_ramp(used) and _is_ramp(table[:, 1:-1])
+    if told == "values" or (told is None and measured) or ramp:
+        doubt = (
+            "its palette is smooth, so it was taken for a display's colour map on measured values; "
+            "--palette or palette= settles that"
+        )
+        unsure = ramp and bool((table != table[:1]).any())
+        return replace(image, doubts=(*image.doubts, *[doubt] * unsure))
+    colours = (table.T >> 8 if table.max() > 255 else table.T).astype(np.uint8)
+    valid = image.valid
+    if image.nodata is not None:  # No one colour need stand for it, so a mask does.
+        known = ~is_nodata(image.samples[..., :1], image.nodata)
+        valid = known if valid is None else known & valid[..., :1]
+    pages = tags.without(image.own["pages"], tags.COLOUR_MAP, tags.NODATA)
+    # A description of the array's shape would no longer be true.
+    stale = page.is_shaped or page.parent.is_ome or page.is_imagej
+    pages = tags.without(pages, tags.DESCRIPTION) if stale else pages
+    also = ", without its description" * (
+        stale and not any(map(tags.is_shape_only, image.own["pages"][0]))
     )
-    photometric, dpi = page.photometric, None
-    if all(isinstance(r, tuple) and len(r) == 2 and min(r) > 0 for r in resolution):
-        own["resolution"] = {"resolution": tuple(resolution), "resolutionunit": page.resolutionunit}
-        if scale := _UNITS_PER_INCH.get(page.resolutionunit):
-            dpi = page.resolution[0] * scale, page.resolution[1] * scale
-    alphas = sum(extra != EXTRASAMPLE.UNSPECIFIED for extra in page.extrasamples)
-    channels, colour = samples.shape[-1] - alphas, "grey"
-    decoded_to_rgb = photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
-    if photometric == PHOTOMETRIC.PALETTE and not page.is_imagej:
-        table = colormap.T >> 8 if colormap.max() > 255 else colormap.T
-        samples, bits, nodata = table.astype(np.uint8)[samples[..., 0].astype(np.intp)], None, None
-        channels, colour = 3, "rgb"
-        own.update(description="", extras=(), tags=[t for t in own["tags"] if t[0] != _NODATA])
-    elif photometric == PHOTOMETRIC.RGB or decoded_to_rgb:
-        channels, colour = 3, "rgb"
-    elif photometric == PHOTOMETRIC.SEPARATED and channels == 4:
-        colour = "cmyk"
-    elif photometric == PHOTOMETRIC.MINISWHITE:
-        samples, own["photometric"] = _inverted(samples, channels, bits), photometric
-        if nodata is not None and samples.dtype.kind != "f":
-            nodata = _inverted(np.array([float(nodata)]).astype(samples.dtype), 1, bits)[0]
-    elif photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.PALETTE):
-        # In ImageJ's files a palette only colours the display of measured values.
-        own.update(photometric=photometric, colormap=colormap)
-    else:
-        raise Refused(f"its colour model {photometric!r} is not supported; convert it to RGB")
-    nodata = None if nodata is None else float(str(nodata).replace(",", "."))
-    return Stored(samples, channels, colour, "TIFF", bits, nodata, profile, dpi, own=own)
+    own = {**image.own, "pages": pages, "photometric": PHOTOMETRIC.RGB, "planar": False}
+    extras = image.samples[..., 1:].astype(np.uint8)
+    return replace(
+        image,
+        samples=np.concatenate((colours[indices.astype(np.intp)], extras), -1),
+        channels=image.channels + 2,
+        colour="rgb",
+        bits=None,
+        nodata=None,
+        valid=valid,
+        array=None,
+        own=own
+        | {"changes": [f"its palette is replaced by RGB{also}; see --palette"], "order": None},
+        own_names=tags.names(pages),
+    )
+
+
+def _with_colours(image: Stored, page: Any, measured: bool, reading: Reading) -> Stored:
+    photometric, own = page.photometric, image.own
+    if photometric == PHOTOMETRIC.RGB or (
+        photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG
+    ):
+        if photometric == PHOTOMETRIC.YCBCR and own["planar"]:
+            raise Refused(
+                "its YCbCr bands are stored apart, which is not supported; convert it to RGB"
+            )
+        doubt = (
+            "its three or four planes are marked as colours, which tifffile does to a short stack "
+            "by default; if they are slices, say so with --axes ZYX or axes="
+        )
+        unsure = (
+            own["planar"]
+            and page.is_shaped
+            and '"axes"' not in page.description
+            and not reading.axes
+        )
+        own = {**own, "photometric": PHOTOMETRIC.RGB}
+        return replace(image, colour="rgb", own=own, doubts=(doubt,) * unsure)
+    if photometric == PHOTOMETRIC.SEPARATED:
+        return replace(
+            image, colour="cmyk" if page.samplesperpixel - len(page.extrasamples) == 4 else "grey"
+        )
+    if photometric == PHOTOMETRIC.PALETTE:
+        return _from_palette(image, page, measured or page.bitspersample > 8, reading.palette)
+    if photometric == PHOTOMETRIC.MINISWHITE:
+        nodata, dtype = image.nodata, image.samples.dtype
+        if nodata is not None and dtype.kind != "f":
+            nodata = (image.maximum if dtype.kind != "i" else -1) - nodata
+        return replace(
+            image, samples=_inverted(image.samples, image.channels, image.bits), nodata=nodata
+        )
+    if photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MASK):
+        name = getattr(photometric, "name", photometric)
+        raise Refused(f"its colour model {name} is not supported; convert it to RGB")
+    return image
+
+
+def read(path: Path, reading: Reading) -> Stored:
+    with tifffile.TiffFile(path, _multifile=False) as tiff:
+        pages = sorted_pages(tiff)
+        page, (samples, valid) = pages.images[0], samples_of(tiff, pages, reading.limit)
+        planar, count = page.shaped[0] > 1, samples.shape[-1]
+        shape, stack, array = stack_axes(tiff, samples.shape, planar)
+        # Alpha may stand anywhere among the extra samples; here it goes last.
+        kinds = [EXTRASAMPLE.UNSPECIFIED] * (count - len(page.extrasamples)) + list(
+            page.extrasamples
+        )
+        order = sorted(range(count), key=lambda k: kinds[k] != EXTRASAMPLE.UNSPECIFIED)
+        if order != sorted(order):
+            samples = samples[..., order]
+        kept, losses = _metadata(path, pages)
+        own = _encoding(tiff, page) | {"pages": kept, "planar": planar, "order": order}
+        own |= {"extras": tuple(page.extrasamples), "photometric": page.photometric}
+        scale = _UNITS_PER_INCH.get(page.resolutionunit) if 282 in page.tags else None
+        across, down = page.resolution if scale else (0, 0)
+        nodata, turn = page.tags.valueof(tags.NODATA), page.tags.valueof(tags.ORIENTATION, 1)
+        bits = page.bitspersample
+        image = Stored(
+            samples.reshape(*shape, *samples.shape[1:]),
+            kinds.count(EXTRASAMPLE.UNSPECIFIED),
+            "grey",
+            "TIFF",
+            bits=bits if isinstance(bits, int) and bits < 8 else None,
+            nodata=float(str(nodata).replace(",", ".")) if str(nodata or "").strip() else None,
+            profile=page.iccprofile,
+            dpi=(across * scale, down * scale) if scale and min(across, down) > 0 else None,
+            own=own,
+            own_names=tags.names(kept),
+            losses=tuple(losses),
+            valid=None if valid is None else valid.reshape(*shape, *valid.shape[1:]),
+            lossy=page.compression in _JPEG,
+            stack=stack,
+            spacing=voxel_size(tiff),
+            orientation=int(turn) if turn in range(1, 9) else 1,
+            array=array,
+        )
+        return _with_colours(image, page, tiff.is_imagej or tiff.is_ome, reading)
 
 
 def for_mask(own: dict[str, Any]) -> dict[str, Any]:
     """What still holds of a mask made from the image: its place and scale."""
-    kept: dict[str, Any] = {key: own[key] for key in ("byteorder", "resolution") if key in own}
-    return {**kept, "tags": [t for t in own["tags"] if t[0] in (*GEO_TAGS, _ORIENTATION)]}
+    codes = (*tags.GEO, *tags.RESOLUTION, tags.ORIENTATION)
+    place = tuple(entry for entry in own["pages"][0] if entry.code in codes)
+    return {"byteorder": own["byteorder"], "big": own["big"], "place": place}
 
 
-def write(file: BinaryIO, image: Stored) -> None:
+def _write_pixels(writer: tifffile.TiffWriter, image: Stored) -> None:
     own, samples = image.own, image.samples
-    photometric = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}[image.colour]
+    models = {"grey": PHOTOMETRIC.MINISBLACK, "rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
     if own.get("photometric") == PHOTOMETRIC.MINISWHITE:
         samples = _inverted(samples, image.channels, image.bits)
+    if own.get("order") and own["order"] != sorted(own["order"]):
+        samples = samples[..., np.argsort(own["order"])]
     samples = samples.astype(bool) if image.bits == 1 else samples
-    count = samples.shape[-1]
-    options = own.get("resolution") or ({"resolution": image.dpi} if image.dpi else {})
+    count, options = samples.shape[-1], dict(own.get("options", {"compression": "zlib"}))
     if count == 1:
         samples = samples[..., 0]
     else:
-        bands = image.channels - 1 if image.colour == "grey" else 0
-        extras = own.get("extras") or (0,) * bands + (2,) * (count - image.channels)
-        planar = "separate" if own.get("planar") else "contig"
+        bands = image.channels - {"grey": 1, "rgb": 3, "cmyk": 4}[image.colour]
+        extras = (0,) * bands + (2,) * (count - image.channels)
         samples = np.moveaxis(samples, -1, -3) if own.get("planar") else samples
-        options = {**options, "planarconfig": planar, "extrasamples": extras}
-    description, compression = own.get("description", ""), own.get("compression", "zlib")
-    tifffile.imwrite(
-        file,
-        samples,
-        bigtiff=samples.nbytes > _CLASSIC_LIMIT,
-        byteorder=own.get("byteorder"),
-        photometric=own.get("photometric", photometric),
-        colormap=own.get("colormap"),
-        compression=compression,
-        predictor=own.get("predictor") if compression != COMPRESSION.NONE else None,
-        iccprofile=image.profile,
-        description=description.encode() or None,
-        metadata=None if description else {},
-        extratags=own.get("tags", ()),
-        **options,
+        options |= {"planarconfig": "separate" if own.get("planar") else "contig"}
+        options |= {"extrasamples": extras}
+    if "pages" in own:
+        options["metadata"] = None
+    else:
+        named = image.stack.strip("Q") and len(image.stack) == image.samples.ndim - 3
+        axes = image.stack + "YX" + "S" * (count > 1)
+        options |= {"metadata": {"axes": axes} if named else {}, "resolution": image.dpi}
+        options |= {"iccprofile": image.profile}
+    writer.write(samples, photometric=models[image.colour], **options)
+
+
+def _own_tags(
+    image: Stored, index: int, fresh: tuple[Entry, ...], file: Directories
+) -> tuple[Entry, ...]:
+    """A page's new structure with its old tags."""
+    own = image.own
+    if "pages" not in own:
+        place = own.get("place", ())
+        return *tags.without([fresh], *(entry.code for entry in place))[0], *place
+    old = own["pages"][index] if index < len(own["pages"]) else ()
+    if image.bits and image.bits > 1:  # The colour map follows the widened samples.
+        old = tuple(_widened(e, image.bits) if e.code == tags.COLOUR_MAP else e for e in old)
+    entries = {entry.code: entry for entry in fresh if entry.code in tags.STRUCTURE}
+    entries[262] = file.entry(262, own["photometric"])
+    entries.pop(338, None)
+    if own["extras"]:
+        kinds = b"".join(file.entry(338, kind).data for kind in own["extras"])  # type: ignore[misc]
+        entries[338] = Entry(338, 3, len(own["extras"]), kinds)
+    return *entries.values(), *old
+
+
+def _widened(colour_map: Entry, bits: int) -> Entry:
+    assert isinstance(colour_map.data, bytes)
+    table = np.frombuffer(colour_map.data, "V2").reshape(3, -1)[:, : 2**bits]
+    wide = table[:, np.arange(256).clip(max=table.shape[1] - 1)]
+    return colour_map._replace(size=wide.size, data=wide.tobytes())
+
+
+def write(file: BinaryIO, image: Stored) -> None:
+    own = image.own
+    big = own.get("big") or image.samples.nbytes > _CLASSIC_LIMIT
+    slices = int(np.prod(image.samples.shape[:-3]))
+    with tifffile.TiffWriter(
+        file, bigtiff=big, byteorder=own.get("byteorder"), ome=False
+    ) as writer:
+        _write_pixels(writer, image)
+        if image.valid is not None and "pages" in own and not own.get("mask beside"):
+            for mask in image.valid.all(-1).reshape(slices, *image.valid.shape[-3:-1]):
+                writer.write(
+                    mask, photometric="mask", subfiletype=4, compression="zlib", metadata=None
+                )
+    if not own:
+        return
+    directories = Directories(file)
+    fresh = [directories.entries(at) for at in directories.offsets()]
+    images = [_own_tags(image, k, page, directories) for k, page in enumerate(fresh[:slices])]
+    masks = fresh[slices:]  # Each follows its image, where GDAL looks for it.
+    directories.replace(
+        [p for pair in zip(images, masks, strict=True) for p in pair] if masks else images
     )

@@ -1,21 +1,40 @@
 """CurvNet: a small network that steers an unrolled elastica solver."""
 
+import functools
 from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._archive import load_model
 from .._checks import as_batch, check_choice, check_count, like_input
-from ..ops._colour import decorrelate, recorrelate
-from ..ops._differences import Field
-from ..ops._padding import pad_to_fast
+from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
+from ..noise._units import NOISE_LEVEL, noise_argument, noise_units, remove
+from ..noise._whitening import visible_unit
+from ..ops._differences import Field, grad
+from ..ops._padding import cropped, fast_shape, pad_to
+from ..ops._pointwise import add, dot
+from ..solvers._backward import tied_to
 from ..solvers._parameters import Versioned
 from ..solvers._splitting import ElasticaSplitting
-from ._unet import STRIDE, UNet
-from ._units import NOISE_LEVEL, noise_units, sigma_argument
+from ._unet import Hints, ProfiledUNet, UNet
 
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
+_LEAST_LEVEL = (
+    0.01  # Of the mean level: where a map of sigma is zero, the network still has a unit.
+)
+
+
+def shipped_weights(profiled: bool) -> Traversable:
+    return resources.files(__package__) / f"curvnet{'-profiled' * profiled}.safetensors"
+
+
+def _in_turn(x: Tensor) -> Tensor:
+    """Every plane as an image of its own: the first channel of all images, then the second."""
+    return x.transpose(0, 1).flatten(0, 1)[:, None]
 
 
 class Maps(NamedTuple):
@@ -26,8 +45,17 @@ class Maps(NamedTuple):
     offset: Field
 
 
+class ProfiledMaps(NamedTuple):
+    """Likewise, and the shift of the data: the energy's last term is ``‖u − f − shift‖²``."""
+
+    a: Tensor
+    b: Tensor
+    offset: Field
+    shift: Tensor
+
+
 class CurvNet(Versioned):
-    """A Gaussian denoiser in which a CNN chooses the energy and a solver lowers it.
+    """A denoiser in which a CNN chooses the energy and a solver lowers it.
 
     The CNN predicts maps a and b and a field v. A few iterations of :class:`ElasticaSplitting`,
     with learned steps, then lower ``Σ (a + b κ²)|∇u − v| + (lam/2)‖u − f‖²``. It sees the image in
@@ -39,6 +67,8 @@ class CurvNet(Versioned):
             then predicts the noise.
         width: channels of the CNN at half resolution.
         num_iters: iterations of the solver.
+        profiled: a larger network that is also told how the noise depends on scale and
+            brightness, and sees colours together. Without it, all noise is taken for white.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
@@ -47,18 +77,22 @@ class CurvNet(Versioned):
     True
     """
 
+    profiled = False
+
     def __init__(
         self,
         regulariser: str = "elastica",
         *,
         width: int = 32,
         num_iters: int = 4,
+        profiled: bool = False,
         fused: bool = False,
     ) -> None:
         super().__init__()
         check_choice(regulariser, "regulariser", _OUTPUTS)
-        self.regulariser = regulariser
-        self.network = UNet(_OUTPUTS[regulariser], check_count(width, "width"))
+        self.regulariser, self.width, self.profiled = regulariser, width, profiled
+        kind = ProfiledUNet if profiled else UNet
+        self.network = kind(_OUTPUTS[regulariser], check_count(width, "width"))
         self.solver = None
         if regulariser != "none":
             self.solver = ElasticaSplitting(
@@ -71,40 +105,90 @@ class CurvNet(Versioned):
             )
 
     @classmethod
-    def pretrained(cls, *, fused: bool = False) -> "CurvNet":
-        """The shipped model, for noise from 0 to 75/255 of the image's range."""
-        from ._weights import load
+    def pretrained(cls, *, profiled: bool = False, fused: bool = False) -> "CurvNet":
+        """A shipped model. The profiled one is what :func:`denoise` runs, and suits any noise.
 
-        with resources.as_file(resources.files(__package__) / "curvnet.safetensors") as path:
-            model = load(path, fused=fused)
-        assert isinstance(model, CurvNet)
-        return model
+        The plain one is for white noise from about 3/255 to 75/255 of the image's range.
+        """
+        with resources.as_file(shipped_weights(profiled)) as path:
+            return load_model(path, lambda _, arguments: cls(**arguments, fused=fused))[0]
 
-    def forward(self, x: Tensor, sigma: Tensor | float, *, return_maps: bool = False) -> Any:
-        """Denoise ``x``, whose noise has the standard deviation ``sigma``: a float or ``(B,)``.
+    def forward(
+        self, x: Tensor, sigma: Tensor | float | NoiseProfile, *, return_maps: bool = False
+    ) -> Any:
+        """Denoise ``x``. ``sigma`` is a float, ``(B,)``, a map or a noise profile.
 
-        Returns the image, or with ``return_maps`` the image and its maps ``(a, b, offset)``.
+        Returns the image, or with ``return_maps`` the image and its maps ``(a, b, offset)``, to
+        which a profiled model adds ``shift``.
         """
         if return_maps and self.solver is None:
             raise ValueError("return_maps=True needs a regulariser other than 'none'")
         batch = as_batch(x)
-        scaled, unit = noise_units(decorrelate(batch), sigma_argument(sigma, batch))
-        f = pad_to_fast(scaled.flatten(0, 1)[:, None], STRIDE)
+        if batch.shape[0] == 0:
+            nothing = tied_to(x.clone(), self)
+            empty = nothing, nothing, (nothing, nothing)
+            found_none = ProfiledMaps(*empty, nothing) if self.profiled else Maps(*empty)
+            return (nothing, found_none) if return_maps else nothing
+        if not return_maps:
+            result = remove(self.change, batch, noise_argument(sigma, batch))
+            return like_input(tied_to(result, self), x)
+        found: list[Tensor] = []
+        change = functools.partial(self.change, maps=found)
+        image = like_input(remove(change, batch, noise_argument(sigma, batch)), x)
+        a, b, down, along, *shift = (like_input(plane, x) for plane in found)
+        maps = a, b, (down, along)
+        return image, ProfiledMaps(*maps, shift[0]) if self.profiled else Maps(*maps)
+
+    def change(self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None = None) -> Tensor:
+        """What to add to a batch in opponent colours; the energy's maps are appended to ``maps``."""
+        sigma = noise.sigma
+        if noise.octaves is not None:
+            sigma = sigma * effective_level(noise.octaves)[..., None, None]
+        f, level, scale = noise_units(planes, sigma)
+        shape = fast_shape(planes, self.network.stride)
+        f = pad_to(_in_turn(f), shape)
+        if noise.varies:
+            level = pad_to(_in_turn(level.expand_as(planes)), shape)
+        else:
+            level = _in_turn(level.expand(*planes.shape[:2], 1, 1))
+        slope = grad(f)
+        unit, hints = level.clamp(min=_LEAST_LEVEL), None
+        if self.profiled:
+            # Where the picture dwarfs the noise, the network sees it in a larger unit and its
+            # result fades out. That bounds its input, and the harm that it can do.
+            unit = visible_unit(dot(slope, slope), unit)
+            share = level / unit
+            level, hints = level * share * share, self._hints(planes, noise, share)
+        coarse = F.avg_pool2d(unit, 2) if noise.varies or self.profiled else unit
+        fields = self.network(f, coarse * (2 * NOISE_LEVEL), hints).split(1, dim=1)
 
         def restored(plane: Tensor) -> Tensor:
-            return unit * plane[..., : x.shape[-2], : x.shape[-1]].reshape(batch.shape)
+            cut = cropped(level * plane, planes).reshape(planes.transpose(0, 1).shape)
+            return scale * cut.transpose(0, 1)
 
-        fields = self.network(f * (0.5 / NOISE_LEVEL)).split(1, dim=1)
+        shift = NOISE_LEVEL * fields[-1] if self.profiled else torch.zeros_like(f)
         if self.solver is None:
-            return like_input(batch + recorrelate(restored(NOISE_LEVEL * fields[0])), x)
-        # Bounded weights bound how far the result can move from the input, in units of sigma.
+            return restored(shift + NOISE_LEVEL * fields[0])
+        # Bounded weights bound how far the solver can move a pixel, in units of sigma.
         a = torch.sigmoid(fields[2] - 2)
         b = 0.2 * torch.sigmoid(fields[3] - 3) if self.regulariser == "elastica" else None
-        offset = NOISE_LEVEL * fields[0], NOISE_LEVEL * fields[1]
-        change = self.solver(f, a=a, b=b, offset=offset) - f
-        image = like_input(batch + recorrelate(restored(change)), x)
-        if not return_maps:
-            return image
-        planes = (a, torch.zeros_like(a) if b is None else b, *offset)
-        a, b, down, along = (like_input(restored(plane), x) for plane in planes)
-        return image, Maps(a, b, (down, along))
+        v = NOISE_LEVEL * fields[0], NOISE_LEVEL * fields[1]
+        if maps is not None:
+            maps += map(restored, (a, torch.zeros_like(a) if b is None else b, *v, shift))
+        # The unknown is the change u − f, which keeps its digits however faint the noise is.
+        return restored(self.solver(shift, a=a, b=b, offset=add(v, slope, -1 / unit)))
+
+    def _hints(self, planes: Tensor, noise: LocalNoise, share: Tensor) -> Hints:
+        count, channels = planes.shape[:2]
+        octaves = planes.new_zeros(count, channels, OCTAVES)
+        if noise.octaves is not None:
+            octaves = octaves + noise.octaves / effective_level(noise.octaves)[..., None] - 1
+        index = torch.arange(channels, device=planes.device)
+        roles = torch.stack((index == 0, index > 0), -1).to(planes.dtype) * float(channels == 3)
+        told = torch.cat((2 * octaves, roles.expand(count, -1, -1)), -1)
+        faint = 1 - F.avg_pool2d(share, 2)
+        growth = torch.zeros_like(faint)
+        if noise.growth is not None:
+            growth = pad_to(_in_turn(noise.growth), (faint.shape[-2], faint.shape[-1]))
+        maps = 3 * torch.cat((growth, faint), 1)
+        return Hints(told.transpose(0, 1).flatten(0, 1), maps, channels == 3)

@@ -1,11 +1,35 @@
-"""The small convolutional network inside CurvNet."""
+"""The small convolutional networks inside CurvNet."""
+
+from typing import NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-STRIDE = 4
-"""Input sizes are multiples of this."""
+HINTS = 6
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class Hints(NamedTuple):
+    """What a :class:`ProfiledUNet` is told. All is zero for white noise on a grey image."""
+
+    planes: Tensor
+    """``(N, HINTS)``: the noise in each octave, and whether the plane is luminance or colour."""
+    maps: Tensor
+    """At half resolution: how the noise grows with brightness, and how faint it is."""
+    colour: bool
+
+
+def _silent(layer: M) -> M:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def _packed(x: Tensor) -> Tensor:
+    """Channels last, where convolutions are quickest; unlike ``contiguous``, vmap allows this."""
+    return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
 class Residual(nn.Module):
@@ -13,8 +37,10 @@ class Residual(nn.Module):
         super().__init__()
         self.convs = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(depth))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, steer: tuple[Tensor, Tensor] | None = None) -> Tensor:
         y = self.convs[0](x)
+        if steer is not None:
+            y = (y * steer[0]).add_(steer[1])
         for conv in self.convs[1:]:
             y = conv(y.relu_())
         return y.add_(x)
@@ -22,6 +48,9 @@ class Residual(nn.Module):
 
 class UNet(nn.Module):
     """Two levels, at half and quarter resolution; blind to a constant added to its input."""
+
+    stride = 4
+    """Input sizes are multiples of this."""
 
     def __init__(self, outputs: int, width: int) -> None:
         super().__init__()
@@ -37,7 +66,8 @@ class UNet(nn.Module):
             for parameter in self.tail.parameters():
                 parameter.mul_(0.1)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, unit: Tensor, hints: Hints | None = None) -> Tensor:
+        """The fields for planes ``x``, seen in a ``unit`` that is constant or at half resolution."""
         device, dtype = x.device.type, self.head.weight.dtype
         if torch.is_autocast_enabled(device) and dtype == torch.float32:
             dtype = torch.get_autocast_dtype(device)
@@ -45,9 +75,68 @@ class UNet(nn.Module):
         with torch.autocast(device, enabled=False):
             weight = self.head.weight.to(x.dtype)
             weight = weight - weight.mean((1, 2, 3), keepdim=True)
-            bias = None if self.head.bias is None else self.head.bias.to(x.dtype)
             y = F.pixel_unshuffle(F.pad(x, (2, 2, 2, 2), "replicate"), 2)
-            y = F.conv2d(y.contiguous(memory_format=torch.channels_last), weight, bias)
-        y = self.encode(y.to(dtype))
-        y = self.decode(self.up(self.middle(self.down(y))).add_(y))
-        return F.pixel_shuffle(self.tail(y).to(x.dtype).contiguous(), 2)
+            y = F.conv2d(_packed(y), weight)
+            assert self.head.bias is not None
+            y = torch.addcmul(self.head.bias.to(x.dtype)[:, None, None], y, 1 / unit)
+        return F.pixel_shuffle(self._fields(y.to(dtype), hints).to(x.dtype).contiguous(), 2)
+
+    def _fields(self, y: Tensor, hints: Hints | None) -> Tensor:
+        y = self.encode(y)
+        return self.tail(self.decode(self.up(self.middle(self.down(y))) + y))
+
+
+class Exchange(nn.Module):
+    """Lets luminance and colour see each other's features. The luminances come first."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.to_colour = _silent(nn.Conv2d(width, width, 1))
+        self.to_light = _silent(nn.Conv2d(width, width, 1))
+
+    def forward(self, y: Tensor) -> Tensor:
+        light, warm, pink = y.chunk(3)
+        guide = self.to_colour(light)
+        return torch.cat((light + self.to_light(warm + pink), warm + guide, pink + guide))
+
+
+class ProfiledUNet(UNet):
+    """A :class:`UNet` that is told about the noise, with a third level for its coarse part.
+
+    All that it adds starts out silent, so training can go on from a plain one's weights. It has
+    one more output, which comes last.
+    """
+
+    stride = 8
+
+    def __init__(self, outputs: int, width: int) -> None:
+        super().__init__(outputs, width)
+        inner, deep = width * 3 // 2, width * 5 // 2
+        self._widths = [width] * 3 + [inner] * 2 + [deep] * 2 + [width]
+        self.steer = nn.Sequential(
+            nn.Linear(HINTS, width), nn.SiLU(), _silent(nn.Linear(width, 2 * sum(self._widths)))
+        )
+        self.head_maps = _silent(nn.Conv2d(2, width, 1, bias=False))
+        self.exchange = nn.ModuleList((Exchange(width), Exchange(inner)))
+        self.deeper = nn.Conv2d(inner, deep, 2, stride=2)
+        self.bottom = nn.ModuleList((Residual(deep), Residual(deep)))
+        self.rise = _silent(nn.ConvTranspose2d(deep, inner, 2, stride=2))
+        self.merge = Residual(inner)
+        _silent(self.merge.convs[-1])
+        self.shift = _silent(nn.Conv2d(width, 4, 1))
+
+    def _fields(self, y: Tensor, hints: Hints | None) -> Tensor:
+        assert hints is not None
+        gains, biases = self.steer(hints.planes.to(y.dtype))[..., None, None].chunk(2, 1)
+        steers = list(
+            zip((1 + gains).split(self._widths, 1), biases.split(self._widths, 1), strict=True)
+        )
+        y = torch.addcmul(self.head_maps(_packed(hints.maps.to(y.dtype))), y, steers[0][0])
+        y = self.encode[0](y.add_(steers[0][1]), steers[1])
+        y = self.encode[1](self.exchange[0](y) if hints.colour else y, steers[2])
+        z = self.middle(self.down(y), steers[3])
+        z = self.exchange[1](z) if hints.colour else z
+        deep = self.bottom[1](self.bottom[0](self.deeper(z), steers[5]), steers[6])
+        z = self.merge(self.rise(deep) + z, steers[4])
+        y = self.decode(self.up(z) + y, steers[7])
+        return torch.cat((self.tail(y), self.shift(y)), 1)

@@ -1,26 +1,28 @@
-"""Building a model from its description, and loading a trained one."""
+"""Building a model from its description, and saving and loading a trained one."""
 
 import os
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import solvers
-from .._checks import check_choice
-from ._archive import read_archive
+from .._archive import load_model, write_archive
+from .._checks import check_choice, check_finite
 from ._curvnet import CurvNet
 
 
 def build(name: str, arguments: dict[str, Any]) -> nn.Module:
     known: dict[str, Any] = {"CurvNet": CurvNet, **solvers.BY_NAME}
     check_choice(name, "model.name", known)
-    return known[name](**arguments)
+    # A parameter that is not a single number is described by its shape, and filled in on loading.
+    shaped = {k: torch.full(v["shape"], 0.5) for k, v in arguments.items() if isinstance(v, dict)}
+    return known[name](**{**arguments, **shaped})
 
 
 def load(path: str | os.PathLike[str], *, fused: bool = False) -> nn.Module:
-    """Load the solver or CurvNet in a ``weights.safetensors`` or checkpoint of ``torchcurv train``.
+    """Load the solver or CurvNet in a file from :func:`save` or ``torchcurv train``.
 
     The model is on the CPU, in evaluation mode. No code in the file is run.
 
@@ -28,14 +30,49 @@ def load(path: str | os.PathLike[str], *, fused: bool = False) -> nn.Module:
     >>> type(tc.load(files("torchcurv.models") / "curvnet.safetensors")).__name__
     'CurvNet'
     """
-    tensors, header = read_archive(Path(path))
-    state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
-    try:
-        # Initial weights are overwritten at once, and must not use up the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
-            model = build(header["model"], {**header["arguments"], "fused": fused})
-        model.load_state_dict(state)
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{path} does not hold the model that it describes: {error}") from error
-    model.__dict__["_trained_sigma"] = header.get("sigma")
-    return model.eval()
+    model, header = load_model(Path(path), lambda name, kw: build(name, {**kw, "fused": fused}))
+    if isinstance(model, solvers.Solver):
+        model.trained_sigma = header.get("sigma")
+    return model
+
+
+def _arguments(model: CurvNet | solvers.Solver) -> dict[str, Any]:
+    """What builds a model that takes this one's state dict."""
+    if isinstance(model, CurvNet):
+        steps = {} if model.solver is None else {"num_iters": model.solver.num_iters}
+        larger = {"profiled": True} if model.profiled else {}
+        return {"regulariser": model.regulariser, "width": model.width, **steps, **larger}
+    arguments = {name: value for name, value in model._options().items() if name != "fused"}
+    for name in model.ranges:
+        if isinstance(value := getattr(model, name), Tensor):
+            shape = value.shape[model._is_scheduled(name) :]
+            arguments[name] = {"shape": list(shape)} if shape else 0.5
+    return arguments
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a solver or CurvNet, with its settings, to a file that :func:`load` reads.
+
+    The file holds no code, and replaces an older one only once it is whole. For a subclass or a
+    larger network, use its ``state_dict``.
+
+    >>> tc.save(tc.TotalVariation(a=0.25, num_iters=7), "weights.safetensors")
+    >>> tc.load("weights.safetensors")
+    TotalVariation(a=0.25, lam=1, num_iters=7, boundary='neumann', fidelity='l2')
+    """
+    kind = type(model)
+    if not isinstance(model, (CurvNet, solvers.Solver)) or kind not in (
+        CurvNet,
+        *solvers.BY_NAME.values(),
+    ):
+        raise TypeError(
+            f"model is a {kind.__name__}, which tc.load could not rebuild; give one of torchcurv's "
+            "solvers or a CurvNet, unwrapped, or use torch.save(model.state_dict(), ...)"
+        )
+    state = {f"model.{name}": value for name, value in model.state_dict().items()}
+    for name, value in state.items():
+        check_finite(value, name)
+    sigma = None if isinstance(model, CurvNet) else model.trained_sigma
+    write_archive(
+        Path(path), "weights", state, model=kind.__name__, arguments=_arguments(model), sigma=sigma
+    )

@@ -1,6 +1,7 @@
 """Differences, spectral solves, proximal maps and conjugate gradients, as pure functions.
 
-A vector field is a pair of tensors: the component down the rows, then the one along the columns.
+A vector field is a tuple of tensors: the component down the rows, then the one along the columns.
+In a volume, the one across the slices comes first.
 """
 
 from ._differences import div, grad

@@ -7,17 +7,23 @@ _ROOT2, _ROOT3, _ROOT6 = 2**0.5, 3**0.5, 6**0.5
 
 
 def decorrelate(x: Tensor) -> Tensor:
-    """RGB to brightness and two colour differences; other channel counts pass through."""
-    if x.shape[-3] != 3:
+    """A batch in RGB to brightness and two colour differences; other channel counts pass through."""
+    if x.shape[1] != 3:
         return x
-    r, g, b = x.unbind(-3)
-    return torch.stack(((r + g + b) / _ROOT3, (r - b) / _ROOT2, (r - 2 * g + b) / _ROOT6), -3)
+    r, g, b = x.unbind(1)
+    return torch.stack(((r + g + b) / _ROOT3, (r - b) / _ROOT2, (r - 2 * g + b) / _ROOT6), 1)
 
 
 def recorrelate(x: Tensor) -> Tensor:
     """The inverse of :func:`decorrelate`."""
-    if x.shape[-3] != 3:
+    if x.shape[1] != 3:
         return x
-    light, warm, pink = x.unbind(-3)
+    light, warm, pink = x.unbind(1)
     light, warm, pink = light / _ROOT3, warm / _ROOT2, pink / _ROOT6
-    return torch.stack((light + warm + pink, light - 2 * pink, light - warm + pink), -3)
+    return torch.stack((light + warm + pink, light - 2 * pink, light - warm + pink), 1)
+
+
+def opponent_variances(variances: Tensor) -> Tensor:
+    """The variances in the opponent channels of independent noise in R, G and B."""
+    r, g, b = variances.unbind(1)
+    return torch.stack(((r + g + b) / 3, (r + b) / 2, (r + 4 * g + b) / 6), 1)

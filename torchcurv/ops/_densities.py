@@ -3,27 +3,42 @@
 import torch
 from torch import Tensor
 
-from ._differences import Boundary, Field, div, grad
+from ._differences import Field, div, grad, shifted
+from ._lattice import Geometry, Lattice
 from ._pointwise import dot, norm, scale, tiny
 
 
 def elastica_density(
-    slope: Field, a: Tensor, b: Tensor, eps: Tensor | float, boundary: Boundary
+    slope: Field, a: Tensor, b: Tensor, eps: Tensor | float | None, grid: Lattice
 ) -> Tensor:
-    """``(a + b κ²)|∇u|``, with ``κ = div(∇u / sqrt(|∇u|² + eps²))``."""
-    inverse = torch.rsqrt(dot(slope, slope) + eps**2 + tiny(slope[0]))
-    return (a + b * div(scale(inverse, slope), boundary) ** 2) * norm(slope)
+    """``(a + b κ²)|∇u|``, with ``κ = div(∇u / sqrt(|∇u|² + eps²))``.
+
+    A normal's derivative is one over its own slope, and it enters the curvature of the next pixels,
+    weighed by theirs. With ``eps=None`` the ratio of the two is held to two instead.
+    """
+    length = divisor = norm(slope)
+    if eps is None:
+        for dim in grid.axes:
+            divisor = torch.maximum(divisor, shifted(length, dim, 1, grid.boundary) / 2)
+    else:
+        divisor = torch.sqrt(dot(slope, slope) + eps**2 + tiny(length))
+    return (a + b * div(scale(1 / divisor, slope), grid) ** 2) * length
 
 
-def hessian(slope: Field, boundary: Boundary) -> tuple[Field, Field]:
+def hessian(slope: Field, grid: Geometry) -> tuple[Field, ...]:
     """Row k is the backward gradient of component k of the forward gradient."""
-    return grad(slope[0], boundary, backward=True), grad(slope[1], boundary, backward=True)
+    return tuple(grad(component, grid, backward=True) for component in slope)
 
 
-def determinant(rows: tuple[Field, Field]) -> Tensor:
-    return rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
+def determinant(rows: tuple[Field, ...]) -> Tensor:
+    if len(rows) == 2:
+        return rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
+    minors = (tuple((row[k - 2], row[k - 1]) for row in rows[1:]) for k in range(3))
+    return dot(rows[0], tuple(determinant(minor) for minor in minors))
 
 
-def gaussian_curvature_density(slope: Field, boundary: Boundary) -> Tensor:
+def gaussian_curvature_density(slope: Field, grid: Geometry) -> Tensor:
     """``|det D²u| / (1 + |∇u|²)^(3/2)``: absolute Gaussian curvature times surface area."""
-    return determinant(hessian(slope, boundary)).abs() / (1 + dot(slope, slope)) ** 1.5
+    return determinant(hessian(slope, grid)).abs() / (1 + dot(slope, slope)) ** (
+        len(slope) / 2 + 0.5
+    )

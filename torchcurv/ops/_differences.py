@@ -1,55 +1,65 @@
-"""Finite differences over the last two axes, and their exact adjoints."""
+"""Finite differences over the last two or three axes, and their exact adjoints."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._modes import compiling
 from ._fusion import pinned, stored
+from ._lattice import Boundary, Geometry, Lattice, lattice
 
-Boundary = Literal["neumann", "periodic"]
-Field = tuple[Tensor, Tensor]
-"""A vector field as two tensors: the component down the rows, then along the columns."""
-
-
-def check_boundary(boundary: str) -> None:
-    if boundary not in ("neumann", "periodic"):
-        raise ValueError(f"boundary={boundary!r} is unknown; use 'neumann' or 'periodic'")
+Field = tuple[Tensor, ...]
+"""A vector field, one tensor for each axis: across the slices, down the rows, along the columns."""
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
-    return F.pad(x, (before, after) if dim == -1 else (0, 0, before, after))
+    return F.pad(x, (0, 0) * (-1 - dim) + (before, after))
 
 
 def _at_edge(x: Tensor, dim: int, last: bool) -> Tensor:
-    """A mask of the first or last row or column.
+    """A mask of the first or last slice, row or column.
 
-    It is built from both axes, so that Inductor gives the differences along either axis the same
-    loop nest and can fuse them into one pass over memory.
+    It is built from the other axes too, so that Inductor gives the differences along each axis the
+    same loop nest and can fuse them into one pass over memory.
     """
-    rows = torch.arange(x.shape[-2], device=x.device, dtype=torch.int32)[:, None]
-    cols = torch.arange(x.shape[-1], device=x.device, dtype=torch.int32)
-    own, other = (cols, rows) if dim == -1 else (rows, cols)
-    return (own == (x.shape[dim] - 1 if last else 0)) & (other >= 0)
+
+    def index(axis: int) -> Tensor:
+        count = torch.arange(x.shape[axis], device=x.device, dtype=torch.int32)
+        return count.view(-1, *(1,) * (-1 - axis))
+
+    mask = index(dim) == (x.shape[dim] - 1 if last else 0)
+    for axis in (-2, -1):
+        mask = mask if axis == dim else mask & (index(axis) >= 0)
+    return mask
 
 
 def shifted(x: Tensor, dim: int, step: int, boundary: Boundary) -> Tensor:
     """``x[i + step]`` along ``dim`` for a step of ±1; past the edge it wraps, or is zero."""
     size = x.shape[dim]
-    if boundary == "periodic" and not torch.compiler.is_compiling():
-        return x.roll(-step, dim)
     ahead = step > 0
-    inner = _pad(x.narrow(dim, int(ahead), size - 1), dim, int(not ahead), int(ahead))
+    inner = x.narrow(dim, int(ahead), size - 1)
     if boundary == "neumann":
-        return inner
-    # Compiled, `roll` turns into modular indexing, which does not vectorise.
-    return torch.where(_at_edge(x, dim, ahead), x.narrow(dim, 0 if ahead else size - 1, 1), inner)
+        return _pad(inner, dim, int(not ahead), int(ahead))
+    wrapped = x.narrow(dim, 0 if ahead else size - 1, 1)
+    if not compiling():
+        return torch.cat((inner, wrapped) if ahead else (wrapped, inner), dim)
+    # Compiled, joining the two turns into indexing that does not vectorise.
+    return torch.where(
+        _at_edge(x, dim, ahead), wrapped, _pad(inner, dim, int(not ahead), int(ahead))
+    )
+
+
+def _steps(x: Tensor, dim: int) -> Tensor:
+    count = x.shape[dim] - 1
+    return x.narrow(dim, 1, count) - x.narrow(dim, 0, count)
 
 
 def _difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
-    if boundary == "neumann" and not torch.compiler.is_compiling():
-        return _pad(x.diff(dim=dim), dim, int(backward), int(not backward))
+    if boundary == "neumann" and not compiling():
+        return _pad(_steps(x, dim), dim, int(backward), int(not backward))
     steps = x - shifted(x, dim, -1, boundary) if backward else shifted(x, dim, 1, boundary) - x
     return steps if boundary == "periodic" else steps.masked_fill(_at_edge(x, dim, not backward), 0)
 
@@ -57,88 +67,126 @@ def _difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tens
 def _flux_balance(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
     if boundary == "periodic":
         return _difference(x, dim, boundary, not backward)
-    if not torch.compiler.is_compiling():
-        return _pad(x.narrow(dim, int(backward), x.shape[dim] - 1), dim, 1, 1).diff(dim=dim)
+    if not compiling():
+        return _steps(_pad(x.narrow(dim, int(backward), x.shape[dim] - 1), dim, 1, 1), dim)
     inside = x.masked_fill(_at_edge(x, dim, not backward), 0)
     if backward:
         return shifted(x, dim, 1, boundary) - inside
     return inside - shifted(x, dim, -1, boundary)
 
 
-def _grad(u: Tensor, boundary: Boundary, backward: bool) -> Field:
-    return _difference(u, -2, boundary, backward), _difference(u, -1, boundary, backward)
+def _per_length(x: Tensor, grid: Lattice, dim: int) -> Tensor:
+    return x if grid.spacing is None or grid.spacing[dim] == 1 else x / grid.spacing[dim]
 
 
-def _div(p: Field, boundary: Boundary, backward: bool) -> Tensor:
-    return _flux_balance(p[0], -2, boundary, backward) + _flux_balance(p[1], -1, boundary, backward)
+def derivative(u: Tensor, dim: int, grid: Lattice, backward: bool = False) -> Tensor:
+    """One component of the gradient."""
+    return _per_length(_difference(u, dim, grid.boundary, backward), grid, dim)
+
+
+def outflow(component: Tensor, dim: int, grid: Lattice, backward: bool = False) -> Tensor:
+    """One term of the divergence."""
+    return _per_length(_flux_balance(component, dim, grid.boundary, backward), grid, dim)
+
+
+# Lists, since torch.compile cannot trace a generator inside an autograd function.
+def _grad(u: Tensor, axes: Sequence[int], grid: Lattice, backward: bool) -> Field:
+    return tuple([derivative(u, dim, grid, backward) for dim in axes])
+
+
+def _div(p: Field, axes: Sequence[int], grid: Lattice, backward: bool) -> Tensor:
+    first, *others = [outflow(c, dim, grid, backward) for c, dim in zip(p, axes, strict=True)]
+    return sum(others, first)
 
 
 class _Grad(torch.autograd.Function):
     """Names the adjoint, so that a compiled backward pass is the same cheap stencil."""
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor, boundary: Boundary, backward: bool) -> Field:
-        ctx.scheme = boundary, backward
-        return _grad(u, boundary, backward)
+    def forward(ctx: Any, u: Tensor, *scheme: Any) -> Field:
+        ctx.scheme = scheme
+        return _grad(u, *scheme)
 
     @staticmethod
     def backward(ctx: Any, *p: Tensor) -> tuple[Tensor | None, ...]:
-        return -pinned(_div((pinned(p[0]), pinned(p[1])), *ctx.scheme)), None, None
+        return -pinned(_div(tuple([pinned(c) for c in p]), *ctx.scheme)), None, None, None
 
 
 class _Div(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, down: Tensor, along: Tensor, boundary: Boundary, backward: bool
-    ) -> Tensor:
-        ctx.scheme = boundary, backward
-        return _div((down, along), boundary, backward)
+    def forward(ctx: Any, grid: Lattice, backward: bool, *p: Tensor) -> Tensor:
+        ctx.scheme = grid.axes, grid, backward
+        return _div(p, *ctx.scheme)
 
     @staticmethod
     def backward(ctx: Any, *u: Tensor) -> tuple[Tensor | None, ...]:
-        down, along = _grad(pinned(u[0]), *ctx.scheme)
-        return -pinned(down), -pinned(along), None, None
+        return None, None, *[-pinned(c) for c in _grad(pinned(u[0]), *ctx.scheme)]
 
 
-def grad_inline(u: Tensor, boundary: Boundary, backward: bool = False) -> Field:
+def _named_adjoint(*inputs: Tensor) -> bool:
+    return compiling() and torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+
+def grad_inline(u: Tensor, grid: Geometry, backward: bool = False) -> Field:
     """:func:`grad` that stores nothing when compiled: for a cheap input and a result read once."""
-    if torch.compiler.is_compiling():
-        return _Grad.apply(u, boundary, backward)
-    return _grad(u, boundary, backward)
+    grid = lattice(grid)
+    return (_Grad.apply if _named_adjoint(u) else _grad)(u, grid.axes, grid, backward)
 
 
-def div_inline(p: Field, boundary: Boundary, backward: bool = False) -> Tensor:
+def derivative_inline(u: Tensor, dim: int, grid: Lattice) -> Tensor:
+    """One component of that."""
+    return (_Grad.apply if _named_adjoint(u) else _grad)(u, (dim,), grid, False)[0]
+
+
+def div_inline(p: Field, grid: Geometry, backward: bool = False) -> Tensor:
     """Likewise for :func:`div`."""
-    if torch.compiler.is_compiling():
-        return _Div.apply(p[0], p[1], boundary, backward)
-    return _div(p, boundary, backward)
+    grid = lattice(grid)
+    if _named_adjoint(*p):
+        return _Div.apply(grid, backward, *p)
+    return _div(p, grid.axes, grid, backward)
 
 
 def stored_field(p: Field) -> Field:
-    return stored(p[0]), stored(p[1])
+    return tuple(stored(component) for component in p)
 
 
-def grad(u: Tensor, boundary: Boundary = "neumann", *, backward: bool = False) -> Field:
-    """Forward (or backward) differences down the rows and along the columns.
+def grad(
+    u: Tensor,
+    boundary: Geometry = "neumann",
+    *,
+    backward: bool = False,
+    spatial_dims: int | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Field:
+    """Forward (or backward) differences along the last two axes, or three, over their spacing.
 
     With the Neumann boundary, a difference that would cross the edge is zero.
 
     >>> tc.ops.grad(torch.tensor([[0.0, 1.0, 3.0]]))[1]
     tensor([[1., 2., 0.]])
+    >>> len(tc.ops.grad(torch.rand(4, 5, 6), spacing=(3, 1, 1)))
+    3
     """
-    check_boundary(boundary)
-    return stored_field(grad_inline(stored(u), boundary, backward))
+    grid = lattice(boundary, spatial_dims, spacing)
+    if u.ndim < len(grid.axes):
+        raise ValueError(f"u has shape {tuple(u.shape)}; it needs {len(grid.axes)} axes or more")
+    return stored_field(grad_inline(stored(u), grid, backward))
 
 
-def div(p: Field, boundary: Boundary = "neumann", *, backward: bool = False) -> Tensor:
-    """Divergence: minus the adjoint of :func:`grad` with the same arguments.
+def div(
+    p: Field,
+    boundary: Geometry = "neumann",
+    *,
+    backward: bool = False,
+    spacing: Sequence[float] | None = None,
+) -> Tensor:
+    """Divergence of two or three components: minus the adjoint of :func:`grad`.
 
     >>> tc.ops.div(tc.ops.grad(torch.tensor([[0.0, 1.0, 3.0]])))
     tensor([[ 1.,  1., -2.]])
     """
-    check_boundary(boundary)
-    return stored(div_inline(stored_field(p), boundary, backward))
+    return stored(div_inline(stored_field(p), lattice(boundary, len(p), spacing), backward))
 
 
-def laplacian(u: Tensor, boundary: Boundary) -> Tensor:
-    return div(grad(u, boundary), boundary)
+def laplacian(u: Tensor, grid: Geometry) -> Tensor:
+    return div(grad(u, grid), grid)

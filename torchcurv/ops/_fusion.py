@@ -15,6 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from .._modes import compiling, traced
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -46,6 +48,13 @@ def fusing() -> Iterator[None]:
         _switch.on = previous
 
 
+def _compiler_errors() -> tuple[type[Exception], ...]:
+    from torch._dynamo.exc import BackendCompilerFailed
+    from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
+
+    return BackendCompilerFailed, TritonMissing, GPUTooOldForTriton
+
+
 def stage(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a pure function of real tensors as one compilation unit of the fused path."""
 
@@ -55,11 +64,11 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling() or not _switch.on or _compiler_failed.is_set():
+        if traced() or not _switch.on or _compiler_failed.is_set():
             return function(*args, **kwargs)
         try:
             return compiled()(*args, **kwargs)
-        except torch._dynamo.exc.BackendCompilerFailed as error:
+        except _compiler_errors() as error:
             _compiler_failed.set()
             cause = str(error).strip().splitlines()[0]
             warnings.warn(
@@ -90,4 +99,4 @@ class _Stored(torch.autograd.Function):
 
 def stored(x: Tensor) -> Tensor:
     """``x``, which compiled code computes once and keeps in memory."""
-    return _Stored.apply(x) if torch.compiler.is_compiling() else x
+    return _Stored.apply(x) if compiling() else x

@@ -6,44 +6,48 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._differences import Boundary
 from ._fusion import stage
+from ._lattice import Boundary
 from ._padding import extension_index, fast_size
 from ._pointwise import total
 from ._spectral import Spectrum
+from ._transforms import along_axis
 
 LinearMap = Callable[[Tensor], Tensor]
 
 
 class Blur:
-    """Convolution with a kernel whose centre is at ``size // 2``, by FFT.
+    """Convolution of a batch with a kernel whose centre is at ``size // 2``, by FFT.
 
     Past the edge the image is mirrored (Neumann) or wrapped (periodic).
     """
 
     def __init__(self, kernel: Tensor, like: Tensor, boundary: Boundary) -> None:
-        self.kernel, self.size = kernel, (like.shape[-2], like.shape[-1])
-        self._taps = kernel.shape[-2], kernel.shape[-1]
+        self.kernel, self._axes = kernel, tuple(range(2 - like.ndim, 0))
+        self._sides = [(dim, like.shape[dim], kernel.shape[dim]) for dim in self._axes]
         self._index = [
             extension_index(n, (k - 1) // 2, k // 2, boundary == "periodic", like.device)
-            for n, k in zip(self.size, self._taps, strict=True)
+            for _, n, k in self._sides
         ]
-        self._grid = [fast_size(n + k - 1) for n, k in zip(self.size, self._taps, strict=True)]
-        self._transfer = torch.fft.rfft2(kernel, s=self._grid)
+        self._grid = [fast_size(n + k - 1) for _, n, k in self._sides]
+        self._transfer = torch.fft.rfftn(kernel, self._grid, self._axes)
+
+    def _filtered(self, x: Tensor, transfer: Tensor) -> Tensor:
+        z = torch.fft.rfftn(x, self._grid, self._axes) * transfer
+        return torch.fft.irfftn(z, self._grid, self._axes)
 
     def __call__(self, u: Tensor) -> Tensor:
-        extended = u.index_select(-2, self._index[0])[..., self._index[1]]
-        full = torch.fft.irfft2(
-            torch.fft.rfft2(extended, s=self._grid) * self._transfer, self._grid
-        )
-        valid = full.narrow(-2, self._taps[0] - 1, self.size[0])
-        return valid.narrow(-1, self._taps[1] - 1, self.size[1]).contiguous()
+        for dim, index in zip(self._axes, self._index, strict=True):
+            u = u[..., index] if dim == -1 else u.index_select(dim, index)
+        u = self._filtered(u, self._transfer)
+        for dim, size, taps in self._sides:
+            u = u.narrow(dim, taps - 1, size)
+        return u.contiguous()
 
     def adjoint(self, r: Tensor) -> Tensor:
-        placed = F.pad(r, (self._taps[1] - 1, 0, self._taps[0] - 1, 0))
-        z = torch.fft.rfft2(placed, s=self._grid) * self._transfer.conj_physical()
-        out = torch.fft.irfft2(z, self._grid)
-        for dim, size, index in zip((-2, -1), self.size, self._index, strict=True):
+        placed = F.pad(r, [n for *_, taps in reversed(self._sides) for n in (taps - 1, 0)])
+        out = self._filtered(placed, self._transfer.conj().resolve_conj())
+        for (dim, size, _), index in zip(self._sides, self._index, strict=True):
             shape = list(out.shape)
             shape[dim] = size
             out = out.new_zeros(shape).index_add(dim, index, out.narrow(dim, 0, index.shape[0]))
@@ -52,24 +56,18 @@ class Blur:
     def power(self, spectrum: Spectrum) -> tuple[Tensor, ...]:
         """The symbol of ``KᵀK``.
 
-        It is exact if the boundary is periodic or the kernel symmetric about both axes, and
+        It is exact if the boundary is periodic or the kernel symmetric about every axis, and
         otherwise the mean over the kernel's mirror images: a good preconditioner.
         """
         symbol = []
         for frequencies in spectrum.frequencies:
-            rows, cols = (
-                w[:, None] * torch.arange(k, device=w.device, dtype=w.dtype)
-                for w, k in zip(frequencies, self._taps, strict=True)
-            )
-            cc, cs, sc, ss = (
-                left @ self.kernel @ right.T
-                for left in (rows.cos(), rows.sin())
-                for right in (cols.cos(), cols.sin())
-            )
-            if spectrum.boundary == "periodic":
-                symbol.append((cc - ss) ** 2 + (cs + sc) ** 2)
-            else:
-                symbol.append(cc**2 + ss**2 + cs**2 + sc**2)
+            parts = [self.kernel]  # Cosine and sine parts; if periodic, real and imaginary.
+            for w, (dim, _, taps) in zip(frequencies, self._sides, strict=True):
+                phase = w[:, None] * torch.arange(taps, device=w.device, dtype=w.dtype)
+                parts = [along_axis(m, x, dim) for x in parts for m in (phase.cos(), phase.sin())]
+                if spectrum.boundary == "periodic" and len(parts) == 4:
+                    parts = [parts[0] - parts[3], parts[1] + parts[2]]
+            symbol.append(sum((x * x for x in parts[1:]), parts[0] ** 2))
         return tuple(symbol)
 
 
@@ -96,14 +94,14 @@ def conjugate_gradient(
 ) -> Tensor:
     """Take ``iters`` steps from zero towards ``matrix(x) = rhs``, each image on its own.
 
-    ``rhs`` is ``(B, C, H, W)``, and both maps are symmetric and positive definite.
+    ``rhs`` is a batch of images or volumes, and both maps are symmetric and positive definite.
 
     >>> weights = torch.tensor([1.0, 2.0]).view(1, 1, 1, 2)
     >>> tc.ops.conjugate_gradient(lambda x: weights * x, torch.ones(1, 1, 1, 2), 2).flatten()
     tensor([1.0000, 0.5000])
     """
     x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
-    rz = rhs.new_zeros(rhs.shape[0], 1, 1, 1)
+    rz = rhs.new_zeros(rhs.shape[0], *(1,) * (rhs.ndim - 1))
     for _ in range(iters):
         d, rz = _redirect(r, r if preconditioner is None else preconditioner(r), d, rz)
         x, r = _descend(x, r, d, matrix(d), rz)

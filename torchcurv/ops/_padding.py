@@ -1,44 +1,74 @@
 """Extending an image past its edge."""
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._modes import is_symbol, traced
+
+_SMOOTH = sorted(
+    n for i in range(25) for j in range(16) for k in range(11) if (n := 2**i * 3**j * 5**k) <= 2**24
+)
+
+
+def largest_factor(size: int) -> int:
+    """The largest prime factor, which decides how quick an FFT of this size is."""
+    factor = 2
+    while factor * factor <= size:
+        size, factor = (size // factor, factor) if size % factor == 0 else (size, factor + 1)
+    return size
+
 
 def fast_size(size: int, multiple: int = 2) -> int:
     """The smallest multiple from ``size`` up with no prime factor above 5: quick for the FFT."""
-    candidate = math.ceil(size / multiple) * multiple
-    while True:
-        rest = candidate
-        for prime in (2, 3, 5):
-            while rest % prime == 0:
-                rest //= prime
-        if rest == 1:
-            return candidate
-        candidate += multiple
+    count = (size + multiple - 1) // multiple
+    if not is_symbol(size):
+        return multiple * next(n for n in _SMOOTH if n >= count)
+    # Looked up inside the graph, so that an exported model pads as the original does.
+    table = torch.tensor(_SMOOTH)
+    found: Any = torch.where(table >= count, table, _SMOOTH[-1]).min()
+    if not torch.jit.is_tracing():
+        found = found.item()
+        torch._check(found >= 2)
+        torch._check(multiple * found >= size)
+    return multiple * found
 
 
 def extension_index(size: int, before: int, after: int, wrap: bool, device: torch.device) -> Tensor:
     """Source indices of an axis extended by wrapping or mirroring, however far."""
     index = torch.arange(-before, size + after, device=device)
+    count: Any = torch.ones(size, device=device, dtype=torch.long).sum() if traced() else size
     if wrap:
-        return index % size
-    index = index % (2 * size)
-    return torch.minimum(index, 2 * size - 1 - index)
+        return index % count
+    index = index % (2 * count)
+    return torch.minimum(index, 2 * count - 1 - index)
+
+
+def mirror_axis(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Extend one axis, counted from the end, by mirroring, edge pixel included."""
+    if not traced() and not (before or after):
+        return x
+    index = extension_index(x.shape[dim], before, after, False, x.device)
+    if dim == -1 and not traced():
+        return x.gather(-1, index.expand(*x.shape[:-1], -1))
+    return x.index_select(dim, index)
 
 
 def mirror_pad(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
-    """Extend the last two axes by mirroring, edge pixel included."""
-    if top or bottom:
-        x = x.index_select(-2, extension_index(x.shape[-2], top, bottom, False, x.device))
-    if left or right:
-        index = extension_index(x.shape[-1], left, right, False, x.device)
-        x = x.gather(-1, index.expand(*x.shape[:-1], -1))
-    return x
+    """Likewise the last two axes."""
+    return mirror_axis(mirror_axis(x, -2, top, bottom), -1, left, right)
 
 
-def pad_to_fast(x: Tensor, multiple: int = 2) -> Tensor:
-    """Mirror the bottom and right edges out to a size that the FFT likes."""
-    rows, cols = (fast_size(n, multiple) - n for n in x.shape[-2:])
-    return mirror_pad(x, 0, rows, 0, cols)
+def fast_shape(x: Tensor, multiple: int = 2) -> tuple[int, int]:
+    return fast_size(x.shape[-2], multiple), fast_size(x.shape[-1], multiple)
+
+
+def pad_to(x: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Mirror the bottom and right edges out to this height and width."""
+    return mirror_pad(x, 0, shape[0] - x.shape[-2], 0, shape[1] - x.shape[-1])
+
+
+def cropped(x: Tensor, like: Tensor) -> Tensor:
+    """Undo :func:`pad_to`."""
+    return x.narrow(-2, 0, like.shape[-2]).narrow(-1, 0, like.shape[-1])

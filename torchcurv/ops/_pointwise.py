@@ -13,31 +13,45 @@ def tiny(x: Tensor) -> float:
 
 
 def total(x: Tensor) -> Tensor:
-    """The sum over each image of a batch, shaped ``(B, 1, 1, 1)``."""
-    return x.sum((-3, -2, -1), keepdim=True)
+    """The sum over each image of a batch, with all axes kept."""
+    return x.sum(within(x), keepdim=True)
+
+
+def within(x: Tensor) -> tuple[int, ...]:
+    """The axes of one image of a batch."""
+    return tuple(range(1 if x.ndim > 3 else 0, x.ndim))
+
+
+def spatial(x: Tensor) -> tuple[int, ...]:
+    """The axes of one channel of a batch."""
+    return tuple(range(2, x.ndim))
 
 
 def zero_field(like: Tensor) -> Field:
-    return torch.zeros_like(like), torch.zeros_like(like)
+    """For a batch."""
+    return tuple(torch.zeros_like(like) for _ in spatial(like))
 
 
 def dot(p: Field, q: Field) -> Tensor:
-    return torch.addcmul(p[0] * q[0], p[1], q[1])
+    product = p[0] * q[0]
+    for left, right in zip(p[1:], q[1:], strict=True):
+        product = torch.addcmul(product, left, right)
+    return product
 
 
 def scale(factor: Tensor | float, p: Field) -> Field:
-    return factor * p[0], factor * p[1]
+    return tuple(factor * component for component in p)
 
 
 def add(p: Field, q: Field, factor: Tensor | float = 1.0) -> Field:
     """``p + factor·q``."""
     if isinstance(factor, Tensor):
-        return torch.addcmul(p[0], factor, q[0]), torch.addcmul(p[1], factor, q[1])
-    return torch.add(p[0], q[0], alpha=factor), torch.add(p[1], q[1], alpha=factor)
+        return tuple(torch.addcmul(x, factor, y) for x, y in zip(p, q, strict=True))
+    return tuple(torch.add(x, y, alpha=factor) for x, y in zip(p, q, strict=True))
 
 
 def subtract(p: Field, q: Field) -> Field:
-    return p[0] - q[0], p[1] - q[1]
+    return tuple(x - y for x, y in zip(p, q, strict=True))
 
 
 def norm(p: Field) -> Tensor:
@@ -107,11 +121,11 @@ def project_aligned(
         cost_flat = gamma * square * cut * (cut - 2)
         cost_edge = gamma - theta * theta - 2 * dot(pull, mu)
         edge = cost_edge < cost_flat
-    normal = torch.where(edge, mu[0], cut * y[0]), torch.where(edge, mu[1], cut * y[1])
+    normal = tuple(torch.where(edge, m, cut * c) for m, c in zip(mu, y, strict=True))
     return torch.where(edge, theta, 0), normal
 
 
-def prox_determinant(g: tuple[Field, Field], c: Tensor) -> tuple[Field, Field]:
+def prox_determinant(g: tuple[Field, ...], c: Tensor) -> tuple[Field, ...]:
     """The proximal map of ``c·|det G|`` for 2×2 matrices given by rows.
 
     G splits into a conformal part A and an anticonformal part B with ``2 det G = |A|² − |B|²``,
@@ -131,3 +145,15 @@ def solve_symmetric(m11: Tensor, m12: Tensor, m22: Tensor, rhs: Field, floor: fl
     """Solve symmetric 2×2 systems by Cramer's rule, with the determinant kept above ``floor``."""
     inverse = (m11 * m22 - m12 * m12).clamp(min=floor).reciprocal()
     return (m22 * rhs[0] - m12 * rhs[1]) * inverse, (m11 * rhs[1] - m12 * rhs[0]) * inverse
+
+
+def solve_rank_two(p: Field, q: Field, rhs: Field, floor: float) -> Field:
+    """Solve ``(I + p qᵀ + q pᵀ) x = rhs``, likewise."""
+    if len(p) == 2:
+        cross = p[0] * q[1] + p[1] * q[0]
+        return solve_symmetric(1 + 2 * p[0] * q[0], cross, 1 + 2 * p[1] * q[1], rhs, floor)
+    # The matrix acts only in the plane of p and q, where it is the same 2×2 system.
+    s, pp, qq, pr, qr = 1 + dot(p, q), dot(p, p), dot(q, q), dot(p, rhs), dot(q, rhs)
+    determinant = s * s - pp * qq
+    adjugate = add(add(scale(determinant, rhs), p, qq * pr - s * qr), q, pp * qr - s * pr)
+    return scale(determinant.clamp(min=floor).reciprocal(), adjugate)

@@ -6,6 +6,7 @@ from ._base import Solver
 from ._bca import BCA, BCAf
 from ._bcd import ElasticaBCD
 from ._gaussian_curvature import GaussianCurvature
+from ._logits import ElasticaLogits
 from ._segmentation import ALMSegmentation, ALPDSegmentation, SplittingSegmentation
 from ._splitting import ElasticaSplitting
 from ._total_variation import TotalVariation
@@ -24,5 +25,6 @@ BY_NAME: dict[str, type[Solver]] = {
         SplittingSegmentation,
         ALPDSegmentation,
         ALMSegmentation,
+        ElasticaLogits,
     )
 }

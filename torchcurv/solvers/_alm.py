@@ -6,9 +6,20 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline, stored_field
+from ..ops._differences import Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage
-from ..ops._pointwise import add, dot, norm, project_ball, scale, shrink, subtract, zero_field
+from ..ops._lattice import Lattice
+from ..ops._pointwise import (
+    add,
+    dot,
+    norm,
+    project_ball,
+    scale,
+    shrink,
+    subtract,
+    within,
+    zero_field,
+)
 from ._base import Options, Solver
 from ._data import drop_missing, elastica_objective, fill_missing
 from ._parameters import SCALAR, SPECTRAL, WEIGHT, Value
@@ -31,18 +42,18 @@ class State(NamedTuple):
 
 
 @stage
-def _source(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, boundary: Boundary) -> Tensor:
+def _source(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of the u-step, over r₂."""
-    return pull / r2 - div_inline(add(p, lambda2, 1 / r2), boundary)
+    return pull / r2 - div_inline(add(p, lambda2, 1 / r2), grid)
 
 
 @stage
 def _split_slope(
-    u: Tensor, state: State, a: Tensor, b: Tensor, r: tuple[Tensor, ...], boundary: Boundary
+    u: Tensor, state: State, a: Tensor, b: Tensor, r: tuple[Tensor, ...], grid: Lattice
 ) -> tuple[Field, Field, Tensor, Field, Tensor, Tensor]:
     """The p- and m-steps and their multipliers. Also returns ``w = 2b|p|`` and ``div n``."""
     r1, r2, r4 = r
-    slope, curvature, tie = grad(u, boundary), div(state.n, boundary), r1 + state.lambda1
+    slope, curvature, tie = grad(u, grid), div(state.n, grid), r1 + state.lambda1
     p = add(slope, subtract(scale(tie, state.m), state.lambda2), 1 / r2)
     p = shrink(p, (a + b * curvature * curvature + tie) / r2)
     m = project_ball(add(state.n, add(state.lambda4, p, tie), 1 / r4))
@@ -59,48 +70,48 @@ def _freeze(
     curvature: Tensor,
     c: Tensor,
     r4: Tensor,
-    boundary: Boundary,
+    grid: Lattice,
 ) -> tuple[Field, Tensor]:
     """g in ``r₄n − c∇div n = g``, where the constant c stands in for w; and ``div g / c``."""
-    g = add(subtract(scale(r4, m), lambda4), grad_inline((w - c) * curvature, boundary))
+    g = add(subtract(scale(r4, m), lambda4), grad_inline((w - c) * curvature, grid))
     g = stored_field(g)
-    return g, div_inline(g, boundary) / c
+    return g, div_inline(g, grid) / c
 
 
 @stage
 def _bend(
-    g: Field, curvature: Tensor, m: Field, lambda4: Field, c: Tensor, r4: Tensor, boundary: Boundary
+    g: Field, curvature: Tensor, m: Field, lambda4: Field, c: Tensor, r4: Tensor, grid: Lattice
 ) -> tuple[Field, Field]:
     """n from its divergence, and its multiplier."""
-    n = scale(1 / r4, add(g, grad_inline(curvature, boundary), c))
+    n = scale(1 / r4, add(g, grad_inline(curvature, grid), c))
     return n, add(lambda4, subtract(n, m), r4)
 
 
 def start(u: Tensor, problem: Problem) -> State:
     zero = torch.zeros_like
-    p = grad(u, problem.boundary)
+    p = grad(u, problem.grid)
     return State(u, p, zero_field(u), zero_field(u), zero(u), zero_field(u), zero(u), zero_field(u))
 
 
 def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None) -> State:
     """One iteration. ``fit`` is the data term's proximal map; plain denoising needs no split."""
     r1, r2, r3, r4 = (problem[name] for name in PENALTIES)
-    solve, boundary, lambda3 = problem.spectrum.solve, problem.boundary, state.lambda3
+    solve, grid, lambda3 = problem.spectrum.solve, problem.grid, state.lambda3
     if fit is None:
         weight, pull = problem["lam"], problem["lam"] * problem.f
     else:
         weight, pull = r3, r3 * state.v + lambda3
-    v = u = solve(_source(pull, state.p, state.lambda2, r2, boundary), weight / r2)
+    v = u = solve(_source(pull, state.p, state.lambda2, r2, grid), weight / r2)
     if fit is not None:
         v = fit(u - lambda3 / r3)
         lambda3 = lambda3 + r3 * (v - u)
     p, m, lambda1, lambda2, w, curvature = _split_slope(
-        u, state, problem["a"], problem["b"], (r1, r2, r4), boundary
+        u, state, problem["a"], problem["b"], (r1, r2, r4), grid
     )
     # The divergence of the n-equation is a scalar screened Poisson equation for div n.
-    c = w.amax((1, 2, 3), keepdim=True) + 1e-4 * r4
-    g, rhs = _freeze(m, state.lambda4, w, curvature, c, r4, boundary)
-    n, lambda4 = _bend(g, solve(rhs, r4 / c), m, state.lambda4, c, r4, boundary)
+    c = w.amax(within(problem.f), keepdim=True) + 1e-4 * r4
+    g, rhs = _freeze(m, state.lambda4, w, curvature, c, r4, grid)
+    n, lambda4 = _bend(g, solve(rhs, r4 / c), m, state.lambda4, c, r4, grid)
     return State(v, p, m, n, lambda1, lambda2, lambda3, lambda4)
 
 
@@ -119,7 +130,7 @@ class ElasticaALM(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         r1, r2, r3, r4: penalties on ``|p| = m·p``, ``p = ∇u``, ``v = u`` and ``n = m``;
-            ``r3`` acts only with a mask.
+            ``r3`` acts only with a mask, and otherwise has a gradient of zero.
         num_iters, **options: see :class:`Solver`.
 
     A call also takes ``missing``, a boolean mask of unknown pixels.
@@ -128,8 +139,8 @@ class ElasticaALM(Solver[State]):
     torch.Size([16, 16])
     """
 
-    _ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
-    _extras = ("missing",)
+    ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
+    extras = ("missing",)
 
     def __init__(
         self,
@@ -147,15 +158,15 @@ class ElasticaALM(Solver[State]):
         values = {"a": a, "b": b, "lam": lam, "r1": r1, "r2": r2, "r3": r3, "r4": r4}
         super().__init__(values, num_iters, **options)
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         return start(fill_missing(problem.f, problem["missing"]), problem)
 
-    def _step(self, state: State, problem: Problem) -> State:
+    def step(self, state: State, problem: Problem) -> State:
         def fit(x: Tensor) -> Tensor:
             share = problem["lam"] / (problem["lam"] + problem["r3"])
             return x + share * drop_missing(problem.f - x, problem["missing"])
 
         return step(state, problem, None if problem["missing"] is None else fit)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         return elastica_objective(state.v, problem)

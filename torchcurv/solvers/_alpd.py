@@ -6,9 +6,10 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_inline, grad
+from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
-from ..ops._pointwise import add, dot, project_ball, scale, solve_symmetric, subtract, zero_field
+from ..ops._lattice import Lattice
+from ..ops._pointwise import add, dot, project_ball, scale, solve_rank_two, subtract, zero_field
 from ._base import Options, Solver
 from ._data import elastica_objective
 from ._parameters import SCALAR, WEIGHT, Value
@@ -28,39 +29,35 @@ class State(NamedTuple):
 
 @stage
 def _drift(
-    state: State, a: Tensor, b: Tensor, gamma: Tensor, boundary: Boundary
+    state: State, a: Tensor, b: Tensor, gamma: Tensor, grid: Lattice
 ) -> tuple[Tensor, Tensor]:
     """``div F`` of the u-subproblem, and the weight h inside F."""
     _, n, phi, beta, _ = state
-    h = torch.relu(a + b * phi * (2 * div_inline(n, boundary) - phi))
+    h = torch.relu(a + b * phi * (2 * div_inline(n, grid) - phi))
     flux = add(scale(h + gamma * dot(n, beta), n), beta, -gamma)
-    return div(flux, boundary), h
+    return div(flux, grid), h
 
 
 @stage
 def _turn(
-    u: Tensor, state: State, h: Tensor, a: Tensor, tau: Tensor, gamma: Tensor, boundary: Boundary
+    u: Tensor, state: State, h: Tensor, a: Tensor, tau: Tensor, gamma: Tensor, grid: Lattice
 ) -> tuple[Field, Tensor, Field, Field]:
     """The n-subproblem, as projected ascent; then β and the multiplier. Also returns ``∇u·n``."""
     # Looking one step ahead keeps the iteration from cycling where the data term is linear.
-    slope, beta = grad(2 * u - state.u, boundary), state.beta
-    x = add(state.n, slope, _DUAL_STEP * tau / (torch.maximum(h, a) + 1e-6))
-    omega = scale(gamma / tau, slope)
-    cross = omega[0] * beta[1] + omega[1] * beta[0]
-    m11, m22 = 1 + 2 * omega[0] * beta[0], 1 + 2 * omega[1] * beta[1]
-    n = project_ball(solve_symmetric(m11, cross, m22, x, 0.1))  # Lemma 4
+    slope, beta = grad(2 * u - state.u, grid), state.beta
+    stride = _DUAL_STEP * min(1.0, *grid.steps) ** 2
+    x = add(state.n, slope, stride * tau / (torch.maximum(h, a) + 1e-6))
+    n = project_ball(solve_rank_two(scale(gamma / tau, slope), beta, x, 0.1))  # Lemma 4
     along = dot(slope, n)
     q = add(state.q, subtract(scale(along, n), slope), gamma)
     return n, along, add(beta, subtract(q, beta), 1 / (1 + tau)), q
 
 
 @stage
-def _follow_curvature(
-    phi: Tensor, n: Field, along: Tensor, b: Tensor, boundary: Boundary
-) -> Tensor:
+def _follow_curvature(phi: Tensor, n: Field, along: Tensor, b: Tensor, grid: Lattice) -> Tensor:
     """The φ-subproblem."""
     theta = _PHI_INERTIA / (_PHI_INERTIA + 2 * b * torch.relu(along))
-    return theta * phi + (1 - theta) * div_inline(n, boundary)
+    return theta * phi + (1 - theta) * div_inline(n, grid)
 
 
 @stage
@@ -74,11 +71,11 @@ def start(u: Tensor) -> State:
 
 def step(state: State, problem: Problem, move: Callable[[Tensor], Tensor]) -> State:
     """One iteration, in which ``move`` makes the new u from the regulariser's drift."""
-    a, b, gamma, boundary = problem["a"], problem["b"], problem["gamma"], problem.boundary
-    drift, h = _drift(state, a, b, gamma, boundary)
+    a, b, gamma, grid = problem["a"], problem["b"], problem["gamma"], problem.grid
+    drift, h = _drift(state, a, b, gamma, grid)
     u = move(drift)
-    n, along, beta, q = _turn(u, state, h, a, problem["tau"], gamma, boundary)
-    return State(u, n, _follow_curvature(state.phi, n, along, b, boundary), beta, q)
+    n, along, beta, q = _turn(u, state, h, a, problem["tau"], gamma, grid)
+    return State(u, n, _follow_curvature(state.phi, n, along, b, grid), beta, q)
 
 
 class ElasticaALPD(Solver[State]):
@@ -104,7 +101,7 @@ class ElasticaALPD(Solver[State]):
     torch.Size([31, 37])
     """
 
-    _ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
+    ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
     _spectral = False
 
     def __init__(
@@ -121,12 +118,12 @@ class ElasticaALPD(Solver[State]):
         values = {"a": a, "b": b, "lam": lam, "tau": tau, "gamma": gamma}
         super().__init__(values, num_iters, **options)
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         return start(problem.f)
 
-    def _step(self, state: State, problem: Problem) -> State:
+    def step(self, state: State, problem: Problem) -> State:
         lam, tau = problem["lam"], problem["tau"]
         return step(state, problem, lambda drift: _fit(state.u, drift, problem.f, lam, tau))
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         return elastica_objective(state.u, problem)

@@ -1,39 +1,39 @@
-"""The loop that every solver shares."""
+"""What every solver shares: its options, how a call becomes a problem, and the unrolled loop."""
 
 import contextlib
 import functools
 import math
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypedDict, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint as recompute
 
-from .._checks import (
-    as_batch,
-    batch_parameter,
-    check_choice,
-    check_count,
-    check_finite,
-    check_level,
-    like_input,
-    per_image,
-)
-from ..ops._differences import Boundary, check_boundary
+from .._checks import as_batch, batch_parameter, check_choice, check_count, check_level
+from .._modes import full_precision, traced, transformed
 from ..ops._fusion import fusing
-from ..ops._pointwise import tiny
+from ..ops._lattice import Boundary, Lattice, lattice
 from ..ops._spectral import Spectrum
-from ._parameters import Parametrised, Value
+from ._backward import checkpointed, tied_to
+from ._convergence import converge
+from ._observation import Layout, measurements
+from ._parameters import Parametrised, Range, Value
 from ._problem import Problem, kernel_argument, map_tensors, mask_argument, tensors_in
-from ._result import Result, Snapshot
+from ._result import Result, Run, Snapshot
 
 S = TypeVar("S", bound=tuple)
 
 _CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 _MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
-_PATIENCE = 3  # Multipliers can move while the image rests, so one quiet step proves nothing.
+_HOOKS = {
+    "ranges": "_ranges",
+    "extras": "_extras",
+    "constants": "_constants",
+    "init": "_start",
+    "step": "_step",
+    "energy": "_energy",
+}
+"""What a subclass defines, and the older name of each, by which the loop calls it."""
 
 
 class Options(TypedDict, total=False):
@@ -42,6 +42,8 @@ class Options(TypedDict, total=False):
     learnable: bool | Iterable[str]
     per_iteration: bool
     boundary: Boundary
+    spatial_dims: int
+    spacing: Sequence[float] | None
     checkpoint: bool
     grad_iters: int | None
     fused: bool
@@ -53,16 +55,24 @@ def _keep_temporaries_on_heap() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
+def _absent(solver: Any) -> Any:
+    raise AttributeError
+
+
 class Solver(Parametrised, Generic[S]):
     """The base class of all solvers: an iteration unrolled as a differentiable module.
 
-    Every solver takes these keywords beside its own parameters.
+    A subclass declares ``ranges``, and defines :meth:`init`, :meth:`step` and :meth:`energy` over
+    a state: a named tuple whose first field is the image. Every solver takes these keywords beside
+    its own parameters.
 
     Args:
         num_iters: how many iterations a call runs.
-        learnable: names of the parameters to learn, or True for all.
+        learnable: names of the parameters to learn, or True for all but ``momentum``.
         per_iteration: give each iteration its own value of each learnable parameter.
         boundary: ``"neumann"`` (nothing wraps round the edge) or ``"periodic"``.
+        spatial_dims: 3 for volumes, ``(B, C, D, H, W)``.
+        spacing: the distance between samples along each axis, by which differences are divided.
         checkpoint: recompute iterations in the backward pass instead of storing them.
         grad_iters: differentiate only this many of the last iterations.
         fused: run the steps through ``torch.compile``.
@@ -72,9 +82,34 @@ class Solver(Parametrised, Generic[S]):
     (True, 2)
     """
 
+    ranges: ClassVar[Mapping[str, Range]] = {}
+    """The parameters, by name."""
+    extras: ClassVar[tuple[str, ...]] = ()
+    """Other keywords of a call. A step reads each from the problem, as None if it is not given."""
+    segments: ClassVar[bool] = False
+    """Whether the result is a mask or scores instead of a restored image."""
+    counts_photons: ClassVar[bool] = False
+    """Whether the model depends on where the input's zero is."""
+    trained_sigma: float | None = None
+    """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
+    spatial_dims: int = 2
+    spacing: tuple[float, ...] | None = None
+
     _extras: ClassVar[tuple[str, ...]] = ()
     _spectral: ClassVar[bool] = True
     _stops: ClassVar[tuple[str, ...]] = ("change",)
+    _flat_only: ClassVar[str | None] = None
+    """Why the step works on images with square pixels only, if so."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        own = vars(cls)
+        for public, older in _HOOKS.items():
+            if public in own and older not in own:
+                setattr(cls, older, own[public])
+        for name in cls._ranges.keys() & {*_HOOKS, "segments", "spacing"}:
+            if name not in own:
+                setattr(cls, name, property(_absent))  # So that the parameter is what is read.
 
     def __init__(
         self,
@@ -84,39 +119,55 @@ class Solver(Parametrised, Generic[S]):
         learnable: bool | Iterable[str] = False,
         per_iteration: bool = False,
         boundary: Boundary = "neumann",
+        spatial_dims: int | None = None,
+        spacing: Sequence[float] | None = None,
         checkpoint: bool = False,
         grad_iters: int | None = None,
         fused: bool = False,
     ) -> None:
-        num_iters = check_count(num_iters, "num_iters")
-        check_boundary(boundary)
-        super().__init__(values, learnable, num_iters if per_iteration else None)
+        num_iters, grid = (
+            check_count(num_iters, "num_iters"),
+            lattice(boundary, spatial_dims, spacing),
+        )
+        if self._flat_only and (grid.volume or grid.spacing):
+            asked = "spatial_dims=3" if grid.volume else f"spacing={spacing!r}"
+            raise ValueError(
+                f"{type(self).__name__} does not take {asked}: {self._flat_only}. "
+                "Use ElasticaSplitting or TotalVariation"
+            )
+        super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes))
         self.num_iters = num_iters
         self.per_iteration = per_iteration
         self.boundary = boundary
+        if grid.volume or grid.spacing:
+            self.spatial_dims, self.spacing = len(grid.axes), grid.spacing
         self.checkpoint = checkpoint
         self.grad_iters = None if grad_iters is None else check_count(grad_iters, "grad_iters")
         self.fused = fused
 
-    # What a solver defines. Its state is a named tuple whose first field is the image.
+    # What a solver defines.
 
-    def _start(self, problem: Problem) -> S:
-        raise NotImplementedError
+    def init(self, problem: Problem) -> S:
+        """The state before the first iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(self, problem)")
 
-    def _step(self, state: S, problem: Problem) -> S:
-        raise NotImplementedError
+    def step(self, state: S, problem: Problem) -> S:
+        """One iteration. It must not branch on a tensor's values, nor change the state in place."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(self, state, problem)")
 
-    def _energy(self, state: S, problem: Problem) -> Tensor:
-        """One value for each image."""
-        raise NotImplementedError
+    def energy(self, state: S, problem: Problem) -> Tensor:
+        """One value for each image; only :meth:`solve` needs it."""
+        raise NotImplementedError(f"{type(self).__name__} must define energy(self, state, problem)")
 
-    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        """Check the extra call arguments and give their tensors four axes."""
-        return extras
-
-    def _constants(self, problem: Problem) -> dict[str, Any]:
+    def constants(self, problem: Problem) -> dict[str, Any]:
         """Whatever all iterations share; steps read it from the problem by name."""
         return {}
+
+    _start, _step, _energy, _constants = init, step, energy, constants
+
+    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
+        """Check the extra call arguments and give their tensors the axes of a batch."""
+        return extras
 
     def _domain(self, f: Tensor, extras: dict[str, Any]) -> Tensor:
         """A tensor of the result's shape."""
@@ -125,39 +176,57 @@ class Solver(Parametrised, Generic[S]):
     def _residuals(self, state: S, problem: Problem) -> Tensor | None:
         return None
 
+    def _settings(self) -> tuple[str, ...]:
+        """Names of the solver's own constructor arguments that are not parameters."""
+        return ()
+
     # The loop.
 
     def forward(self, f: Tensor, **arguments: Any) -> Tensor:
         """Run ``num_iters`` iterations on ``f``; a keyword overrides a parameter for this call."""
-        batch = as_batch(f)
-        with torch.autocast(batch.device.type, enabled=False):
-            problem = self._pose(batch, arguments)
-            count = size = batch.shape[0]
-            if batch.is_cpu and not torch.compiler.is_compiling() and problem["operator"] is None:
-                _keep_temporaries_on_heap()
-                pieces = math.ceil(count / max(1, _CHUNK_PIXELS // batch[0].numel()))
-                size = math.ceil(count / pieces)
-            if size == count:
-                return like_input(self._unroll(problem), f)
-            parts = [self._unroll(problem.images(i, i + size)) for i in range(0, count, size)]
-            return like_input(torch.cat(parts), f)
+        with full_precision(f):
+            problem, layout = self._pose(f, arguments)
+            pieces = self._pieces(problem)
+            results = [self._unroll(piece) for piece in pieces] or [problem.domain.clone()]
+            u = results[0] if len(results) == 1 else torch.cat(results)
+            return layout.restore(tied_to(u, self))
 
-    def _pose(self, f: Tensor, arguments: dict[str, Any]) -> Problem:
+    def _pieces(self, problem: Problem) -> list[Problem]:
+        count = problem.f.shape[0]
+        if count == 0:
+            return []
+        # A user's operator or module may look at the whole batch.
+        whole = problem.get("operator") is not None or self._modules or not problem.is_batched()
+        if traced() or not problem.f.is_cpu or whole:
+            return [problem]
+        _keep_temporaries_on_heap()
+        size = math.ceil(count / math.ceil(count / max(1, _CHUNK_PIXELS // problem.f[0].numel())))
+        return [problem.images(i, i + size) for i in range(0, count, size)]
+
+    def _pose(self, data: Tensor, arguments: dict[str, Any]) -> tuple[Problem, Layout]:
         given = {name: value for name, value in arguments.items() if value is not None}
         for name in arguments:
             if name not in self._ranges and name not in self._extras:
                 known = ", ".join((*self._ranges, *self._extras))
                 raise TypeError(f"{type(self).__name__} takes no argument {name!r}; use {known}")
         extras = {name: given[name] for name in self._extras if name in given}
-        if "missing" in extras:
-            extras["missing"] = mask_argument(extras["missing"], f)
-            f = f.masked_fill(extras["missing"], 0)
-        f = f.contiguous()
-        domain = self._domain(f, extras)
+        dims = self.spatial_dims
+        grid = Lattice(
+            self.boundary, dims == 3, None if "spacing" in self._ranges else self.spacing
+        )
+        if "operator" in extras:
+            f, domain, layout = measurements(data, extras, dims)
+        else:
+            f, layout = as_batch(data, "input", dims), Layout(data.ndim, data.dtype)
+            if "missing" in extras:
+                extras["missing"] = mask_argument(extras["missing"], f)
+                f = f.masked_fill(extras["missing"], 0)
+            f = f.contiguous()
+            domain = self._domain(f, extras)
         if "kernel" in extras:
             extras["kernel"] = kernel_argument(extras["kernel"], f)
-        values = self._arguments(domain, extras)
-        scheduled = tuple(n for n in self.learnable if self.per_iteration and n not in given)
+        values = dict.fromkeys(self._extras) | self._arguments(domain, extras)
+        scheduled = tuple(n for n in self._ranges if n not in given and self._is_scheduled(n))
         for name, allowed in self._ranges.items():
             value = given[name] if name in given else getattr(self, name)
             if name in scheduled:
@@ -165,55 +234,57 @@ class Solver(Parametrised, Generic[S]):
                 continue
             if not isinstance(value, Tensor):
                 allowed.check(name, value)
-            allowed.check_shape(name, value)
-            values[name] = batch_parameter(value, domain, name)
-        tables = Spectrum(domain, self.boundary) if self._spectral else None
-        return Problem(f, values, scheduled, self.boundary, tables)
+            allowed.check_shape(name, value, dims)
+            values[name] = None if allowed.is_off(value) else batch_parameter(value, domain, name)
+        tables = Spectrum(domain, grid, "kernel" not in extras) if self._spectral else None
+        return Problem(f, domain, values, scheduled, grid, tables), layout
 
-    def _begin(self, problem: Problem) -> S:
-        if self.fused and not torch.compiler.is_compiling():
+    def _compiles(self, problem: Problem) -> bool:
+        if not self.fused or traced() or transformed():
+            return False
+        return min(problem.domain.shape[2:]) >= _MIN_FUSED_SIDE
+
+    def _begin(self, problem: Problem) -> Run:
+        if self._compiles(problem):
             # A compiled stage specialises on what its inputs are views of, so none may be a view.
             given = problem.f, problem.values
             problem.f, problem.values = map_tensors(
                 lambda x: x if x._base is None else x.clone(), given
             )
         problem.values.update(self._constants(problem))
-        return self._start(problem.at(0))
+        return Run(self._start(problem.at(0)), None)
 
-    def _advance(self, state: S, problem: Problem, first: int, stop: int) -> S:
-        compiled = self.fused and not torch.compiler.is_compiling()
-        compiled = compiled and min(state[0].shape[-2:]) >= _MIN_FUSED_SIDE
-        if compiled and torch.is_grad_enabled():
+    def _advance(self, run: Run, problem: Problem, first: int, stop: int) -> Run:
+        state, previous = run
+        compiled = self._compiles(problem)
+        inputs = tensors_in((state, problem.f, problem.values)) if compiled else ()
+        if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             # Otherwise the first iteration, whose state is partly constant, compiles on its own.
-            state = map_tensors(
-                lambda x: x if x.requires_grad else x.detach().requires_grad_(), state
-            )
+            state = map_tensors(_tracked, state)
+        accelerated = "momentum" in self._ranges and self._ranges["momentum"].optional
         with fusing() if compiled else contextlib.nullcontext():
-            for iteration in range(first, stop):
-                state = self._step(state, problem.at(iteration))
-        return state
+            for k in range(first, stop):
+                now, ahead = problem.at(k), state
+                if accelerated and now["momentum"] is not None:
+                    if previous is not None:  # It builds up as Nesterov's does.
+                        reach = 1 + now["momentum"].clamp(max=k / (k + 3))
+                        ahead = map_tensors(
+                            functools.partial(_extrapolated, reach), previous, state
+                        )
+                    previous = state
+                state = self._step(ahead, now)
+        return Run(state, previous)
 
     def _unroll(self, problem: Problem) -> Tensor:
         last = self.num_iters
-        tracked = torch.is_grad_enabled() and (
-            problem["operator"] is not None
-            or any(x.requires_grad for x in tensors_in((problem.f, problem.values)))
-        )
-        first = max(0, last - (self.grad_iters or last)) if tracked else last
-        state = self._begin(problem)
+        first = max(0, last - (self.grad_iters or last))
+        run = self._begin(problem)
         if first:
             with torch.no_grad():
-                state = self._advance(state, problem, 0, first)
-        if not tracked:
-            return state[0]
-        if not self.checkpoint:
-            return self._advance(state, problem, first, last)[0]
-        # A state is about a tenth of what one iteration stores, which sets the best segment length.
-        span = max(1, round(math.sqrt((last - first) / 10)))
-        for start in range(first, last, span):
-            stop = min(start + span, last)
-            state = recompute(self._advance, state, problem, start, stop, use_reentrant=False)
-        return state[0]
+                run = map_tensors(Tensor.detach, self._advance(run, problem, 0, first))
+        if self.checkpoint:
+            return checkpointed(self, run, problem, first, last).state[0]
+        return self._advance(run, problem, first, last).state[0]
 
     @torch.no_grad()
     def solve(
@@ -242,85 +313,26 @@ class Solver(Parametrised, Generic[S]):
         check_level(tol, "tol")
         check_count(max_iters, "max_iters")
         check_choice(stop, "stop", self._stops)
-        batch = as_batch(f)
-        with torch.autocast(batch.device.type, enabled=False):
-            problem = self._pose(batch, arguments)
-            self._check_values(problem)
-            current, done = self._begin(problem), 0
-            if state is not None:
-                current, done = self._resume(state, batch), state.iteration
-            energies = [self._energy(current, problem.at(done))] if history else []
-            iterations, quiet = torch.zeros(2, len(batch), dtype=torch.long, device=batch.device)
-            diverged = torch.zeros_like(quiet, dtype=torch.bool)
-            for _ in range(max_iters):
-                new = self._advance(current, problem, done, done + 1)
-                now, done = problem.at(done), done + 1
-                change = _relative_change(new[0], current[0])
-                running = (quiet < _PATIENCE) & ~diverged
-                diverged |= running & ~change.isfinite()
-                running &= ~diverged
-                if stop == "residual" and (residuals := self._residuals(new, now)) is not None:
-                    change = residuals.amax(-1)
-                quiet = torch.where(running, (quiet + 1) * (change < tol), quiet)
-                iterations += running
-                pick: Any = functools.partial(torch.where, running.view(-1, 1, 1, 1))
-                current = new if running.all() else map_tensors(pick, new, current)
-                if history:
-                    energies.append(self._energy(current, now))
-                if ((quiet >= _PATIENCE) | diverged).all():
-                    break
-            residuals = self._residuals(current, now)
-            diverged |= ~self._energy(current, now).flatten().isfinite()
-        if diverged.any():
-            warnings.warn(
-                f"{type(self).__name__} diverged on image(s) {diverged.nonzero()[:, 0].tolist()}; "
-                "scale the input to about [0, 1] or use more moderate parameters",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        return Result(
-            image=like_input(current[0], f),
-            iterations=per_image(iterations, f),
-            converged=per_image((quiet >= _PATIENCE) & ~diverged, f),
-            diverged=per_image(diverged, f),
-            energies=torch.stack([per_image(e, f) for e in energies]) if history else None,
-            residuals=None if residuals is None else residuals.reshape(*f.shape[:-3], -1),
-            state=Snapshot(type(self).__name__, tuple(batch.shape), current, done),
-        )
+        with full_precision(f):
+            problem, layout = self._pose(f, arguments)
+            return converge(self, problem, layout, tol, max_iters, history, state, stop)
 
-    def _check_values(self, problem: Problem) -> None:
-        check_finite(problem.f)
-        for name, value in problem.values.items():
-            for tensor in tensors_in(value):
-                if name in self._ranges:
-                    self._ranges[name].check(name, tensor)
-                elif tensor.is_floating_point():
-                    check_finite(tensor, name)
-
-    def _resume(self, state: Snapshot, batch: Tensor) -> S:
-        if not isinstance(state, Snapshot):
-            raise TypeError(f"state is a {type(state).__name__}; pass result.state from solve")
-        if (state.solver, state.shape) != (type(self).__name__, tuple(batch.shape)):
-            raise ValueError(
-                f"state comes from {state.solver} on shape {state.shape}; resume with the same "
-                f"solver and shape, not {type(self).__name__} on {tuple(batch.shape)}"
-            )
-        return map_tensors(lambda x: x.to(batch), state.variables)
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments, less the parameters and the options that are not in use."""
+        flags = ("learnable", "per_iteration", "checkpoint", "grad_iters", "fused")
+        flags += ("spacing",) * ("spacing" not in self._ranges)
+        names = "num_iters", "boundary", *["spatial_dims"] * (self.spatial_dims != 2)
+        used = (name for name in flags if getattr(self, name))
+        return {name: getattr(self, name) for name in (*names, *self._settings(), *used)}
 
     def extra_repr(self) -> str:
-        flags = ("learnable", "per_iteration", "checkpoint", "grad_iters", "fused")
-        shown = (
-            "num_iters",
-            "boundary",
-            *self._settings(),
-            *(n for n in flags if getattr(self, n)),
-        )
-        return ", ".join((super().extra_repr(), *(f"{n}={getattr(self, n)!r}" for n in shown)))
-
-    def _settings(self) -> tuple[str, ...]:
-        """Names of the solver's own constructor arguments that are not parameters."""
-        return ()
+        options = (f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join((super().extra_repr(), *options))
 
 
-def _relative_change(new: Tensor, old: Tensor) -> Tensor:
-    return (new - old).flatten(1).norm(dim=1) / (new.flatten(1).norm(dim=1) + tiny(new))
+def _tracked(x: Tensor) -> Tensor:
+    return x if x.requires_grad or not x.is_floating_point() else x.detach().requires_grad_()
+
+
+def _extrapolated(reach: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    return torch.lerp(old, new, reach)

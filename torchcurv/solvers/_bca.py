@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from ..ops._differences import Boundary, Field, div, div_inline, grad, grad_inline
+from ..ops._differences import Field, div, div_inline, grad, grad_inline
 from ..ops._fusion import stage
+from ..ops._lattice import Lattice
 from ..ops._pointwise import (
     add,
     norm,
@@ -25,7 +26,7 @@ from ._problem import Problem
 FLOOR = 1e-4
 """The paper's ε, the lower bound on v."""
 
-_DUAL_STEP = 0.2  # Projected ascent on the dual of TV converges below 1/4.
+_DUAL_STEP = 1.6  # Over the squared norm of ∇; projected ascent on the dual of TV needs under 2.
 
 
 class State(NamedTuple):
@@ -71,28 +72,26 @@ def _tv_ic_energy(state: State, problem: Problem) -> Tensor:
     u, v = state.u.clamp(min=tiny(state.u)), state.v.clamp(min=FLOOR)
     gaussian = problem["lam1"] / 2 * (problem.f - v) ** 2
     poisson = problem["lam2"] * (u - v * torch.log(u / v) - v)
-    return total(gaussian + poisson + norm(grad(state.u, problem.boundary)))
+    return total(gaussian + poisson + norm(grad(state.u, problem.grid)))
 
 
 @stage
-def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, boundary: Boundary) -> Field:
-    slope = grad(alpha * target + div(dual, boundary), boundary)
-    return project_ball(add(dual, slope, _DUAL_STEP))
+def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, grid: Lattice) -> Field:
+    slope = grad(alpha * target + div(dual, grid), grid)
+    return project_ball(add(dual, slope, _DUAL_STEP / grid.stiffness))
 
 
 @stage
-def _source(
-    state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, boundary: Boundary
-) -> Tensor:
+def _source(state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
     reflected = reflect(state.field, 1 / alpha_p)
-    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, boundary)
+    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, grid)
 
 
 @stage
-def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, boundary: Boundary) -> Field:
+def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, grid: Lattice) -> Field:
     """(3.30) and (3.26f): what shrinkage took off the field is ``−Λp/αp``."""
-    return add(grad_inline(u, boundary), field, (1 / (alpha_p * norm(field))).clamp(max=1))
+    return add(grad_inline(u, grid), field, (1 / (alpha_p * norm(field))).clamp(max=1))
 
 
 class BCA(Solver[State]):
@@ -117,7 +116,8 @@ class BCA(Solver[State]):
     tensor(True)
     """
 
-    _ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
+    ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
+    counts_photons = True
     _spectral = False
 
     def __init__(
@@ -136,17 +136,17 @@ class BCA(Solver[State]):
     def _settings(self) -> tuple[str, ...]:
         return ("inner_iters",)
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         return _start(problem.f)
 
-    def _step(self, state: State, problem: Problem) -> State:
+    def step(self, state: State, problem: Problem) -> State:
         alpha, dual = problem["alpha"], state.field
         target = _target(state, problem["lam2"], alpha)
         for _ in range(self.inner_iters):
-            dual = _dual_ascent(dual, target, alpha, problem.boundary)
-        return _finish(target + div(dual, problem.boundary) / alpha, dual, state, problem, alpha)
+            dual = _dual_ascent(dual, target, alpha, problem.grid)
+        return _finish(target + div(dual, problem.grid) / alpha, dual, state, problem, alpha)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         return _tv_ic_energy(state, problem)
 
 
@@ -165,7 +165,8 @@ class BCAf(Solver[State]):
     tensor(True)
     """
 
-    _ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha_w": SPECTRAL, "alpha_p": SPECTRAL}
+    ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha_w": SPECTRAL, "alpha_p": SPECTRAL}
+    counts_photons = True
 
     def __init__(
         self,
@@ -180,14 +181,14 @@ class BCAf(Solver[State]):
         values = {"lam1": lam1, "lam2": lam2, "alpha_w": alpha_w, "alpha_p": alpha_p}
         super().__init__(values, num_iters, **options)
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         return _start(problem.f)
 
-    def _step(self, state: State, problem: Problem) -> State:
-        alpha_w, alpha_p, boundary = problem["alpha_w"], problem["alpha_p"], problem.boundary
-        rhs = _source(state, problem["lam2"], alpha_w, alpha_p, boundary)
+    def step(self, state: State, problem: Problem) -> State:
+        alpha_w, alpha_p, grid = problem["alpha_w"], problem["alpha_p"], problem.grid
+        rhs = _source(state, problem["lam2"], alpha_w, alpha_p, grid)
         u = problem.spectrum.solve(rhs, alpha_w / alpha_p)
-        return _finish(u, _split_slope(u, state.field, alpha_p, boundary), state, problem, alpha_w)
+        return _finish(u, _split_slope(u, state.field, alpha_p, grid), state, problem, alpha_w)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         return _tv_ic_energy(state, problem)

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import as_batch, check_count
-from ..ops._differences import Boundary, Field, div_inline, grad, shifted, stored_field
+from .._checks import check_count
+from ..ops._differences import Field, div_inline, grad, shifted, stored_field
 from ..ops._fusion import stage
+from ..ops._lattice import Boundary
 from ..ops._linear import conjugate_gradient
 from ..ops._pointwise import add, dot, scale, soft_normal, total
 from ._base import Options, Solver
 from ._bcd_sweep import make_grid, sweep
-from ._observation import Observation, operator_argument
+from ._observation import Observation
 from ._parameters import FRACTION, SCALAR, WEIGHT, Value
 from ._penalty import Weights, density, gradient_in_u, gradient_in_w, penalty, tension
-from ._problem import Problem, image_argument
+from ._problem import Problem, with_init
 
 _PROXIMITY = 0.01  # The paper's c.
 _LEAST_DECAY = 0.01  # μ stops at this share of its first value.
@@ -98,14 +99,15 @@ class ElasticaBCD(Solver[State]):
 
     A call also takes ``missing``, a boolean mask of unknown pixels; ``init``, a first guess; and
     either ``kernel``, a blur, or ``operator``: a pair ``(forward, adjoint)`` of functions on
-    batches, or an object with ``A`` and ``A_adjoint``. The result has the adjoint's shape.
+    batches, or an object with ``A`` and ``A_adjoint``. The data may then have any shape and be
+    complex, and the result has the adjoint's shape.
 
     >>> layer = tc.ElasticaBCD(a=0.1, b=20, lam=1000, penalty=5, num_iters=5)
     >>> layer(torch.rand(16, 16), missing=torch.eye(16).bool()).shape
     torch.Size([16, 16])
     """
 
-    _ranges = {
+    ranges = {
         "a": WEIGHT,
         "b": WEIGHT,
         "lam": SCALAR,
@@ -114,9 +116,10 @@ class ElasticaBCD(Solver[State]):
         "mu": SCALAR,
         "theta": FRACTION,
     }
-    _extras = ("missing", "kernel", "operator", "init")
+    extras = ("missing", "kernel", "operator", "init")
     _spectral = False
     _stops = ("change", "residual")
+    _flat_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
 
     def __init__(
         self,
@@ -132,31 +135,17 @@ class ElasticaBCD(Solver[State]):
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
-        values = dict(zip(self._ranges, (a, b, lam, penalty, eps, mu, theta), strict=True))
+        values = dict(zip(self.ranges, (a, b, lam, penalty, eps, mu, theta), strict=True))
         super().__init__(values, num_iters, **options)
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
     def _settings(self) -> tuple[str, ...]:
         return ("inner_iters",)
 
-    def _domain(self, f: Tensor, extras: dict[str, Any]) -> Tensor:
-        if "operator" not in extras:
-            return f
-        if "kernel" in extras:
-            raise ValueError(
-                "kernel and operator were both given; put the blur inside the operator"
-            )
-        return as_batch(operator_argument(extras["operator"])[1](f), "the adjoint's result")
-
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        checked = dict(extras)
-        if "operator" in extras:
-            checked["operator"] = operator_argument(extras["operator"])
-        if "init" in extras:
-            checked["init"] = image_argument(extras["init"], f, "init")
-        return checked
+        return with_init(extras, f)
 
-    def _constants(self, problem: Problem) -> dict[str, Any]:
+    def constants(self, problem: Problem) -> dict[str, Any]:
         observe = Observation(problem)
         return {"observe": observe, "grid": make_grid(observe.guess, problem.boundary)}
 
@@ -164,12 +153,12 @@ class ElasticaBCD(Solver[State]):
         mu = problem["mu"] * state.decay
         return Weights(problem["a"], problem["b"], problem["penalty"], problem["eps"], mu)
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         u = problem["observe"].guess if problem["init"] is None else problem["init"]
         w = soft_normal(grad(u, problem.boundary), problem["eps"])
         return State(u, w, u.new_ones(len(u), 1, 1, 1))
 
-    def _step(self, state: State, problem: Problem) -> State:
+    def step(self, state: State, problem: Problem) -> State:
         weights = self._weights(state, problem)
         u = self._descend(state, weights, problem)
         w = sweep(u, state.w, weights, problem["grid"], problem.boundary)
@@ -200,7 +189,7 @@ class ElasticaBCD(Solver[State]):
                 size = torch.where(rise + t * linear + t * t * quadratic <= 0, t, size)
         return torch.addcmul(u, size, d)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         weights, slope = self._weights(state, problem), grad(state.u, problem.boundary)
         weight = tension(state.w, weights, problem.boundary)
         misfit = total((problem["observe"](state.u) - problem.f) ** 2)

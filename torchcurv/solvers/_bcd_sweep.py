@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, grad, shifted
+from ..ops._differences import Field, grad, shifted
 from ..ops._fusion import stage
+from ..ops._lattice import Boundary
 from ..ops._pointwise import add, dot, norm, project_ball, scale, solve_symmetric, subtract, tiny
 from ._penalty import Weights, gradient_in_w, penalty
 

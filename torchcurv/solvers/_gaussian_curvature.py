@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_level
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
-from ..ops._differences import Boundary, Field, div_inline, grad
+from ..ops._differences import Field, div_inline, grad
 from ..ops._fusion import stage
+from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
 from ._base import Options, Solver
-from ._parameters import SPECTRAL, WEIGHT, Value
+from ._parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._problem import Problem
 
 _DAMPING = 0.8  # The paper's ρ₁.
@@ -45,19 +46,19 @@ def steepening(square: Tensor, push: Tensor, method: str, iters: int) -> Tensor:
 
 
 @stage
-def _differentiate(state: State, boundary: Boundary) -> tuple[Field, tuple[Field, Field]]:
+def _differentiate(state: State, boundary: Boundary) -> tuple[Field, tuple[Field, ...]]:
     return grad(state.u, boundary), hessian(state.p, boundary)
 
 
 @stage
 def _flatten(
     p: Field,
-    rows: tuple[Field, Field],
+    rows: tuple[Field, ...],
     alpha: Tensor,
     tau: Tensor,
     gamma: Tensor,
     inner: tuple[str, int],
-) -> tuple[Field, tuple[Field, Field]]:
+) -> tuple[Field, tuple[Field, ...]]:
     """Step 1, (3.20) and (3.29); then step 2, (3.51)."""
     p = scale(steepening(dot(p, p), 3 * tau / gamma * determinant(rows).abs(), *inner), p)
     flatness = torch.rsqrt(1 + dot(p, p))
@@ -66,7 +67,7 @@ def _flatten(
 
 
 @stage
-def _slope_source(p: Field, rows: tuple[Field, Field], gamma: Tensor, boundary: Boundary) -> Field:
+def _slope_source(p: Field, rows: tuple[Field, ...], gamma: Tensor, boundary: Boundary) -> Field:
     """The right-hand sides of step 3, (4.7)."""
     down = gamma * p[0] - div_inline(rows[0], boundary, backward=True)
     return down, gamma * p[1] - div_inline(rows[1], boundary, backward=True)
@@ -94,6 +95,7 @@ class GaussianCurvature(Solver[State]):
         beta: inverse weight of the data; larger is smoother.
         tau: time step.
         gamma: inertia of the slope against the Hessian.
+        momentum: how far each step looks ahead; 0.85 needs a fifth of the iterations.
         inner_method: ``"fixed-point"`` or ``"newton"``, for the slope in the first step.
         inner_iters: how many iterations of it to take.
         presmooth: start from the solution of ``u − presmooth·Δu = f`` instead of from f.
@@ -103,7 +105,14 @@ class GaussianCurvature(Solver[State]):
     torch.Size([24, 24])
     """
 
-    _ranges = {"alpha": WEIGHT, "beta": SPECTRAL, "tau": SPECTRAL, "gamma": SPECTRAL}
+    ranges = {
+        "alpha": WEIGHT,
+        "beta": SPECTRAL,
+        "tau": SPECTRAL,
+        "gamma": SPECTRAL,
+        "momentum": MOMENTUM,
+    }
+    _flat_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
 
     def __init__(
         self,
@@ -112,13 +121,14 @@ class GaussianCurvature(Solver[State]):
         tau: Value = 0.05,
         gamma: Value = 1.0,
         *,
+        momentum: Value = 0.0,
         inner_method: str = "fixed-point",
         inner_iters: int = 1,
         presmooth: float = 0.0,
         num_iters: int = 200,
         **options: Unpack[Options],
     ) -> None:
-        values = {"alpha": alpha, "beta": beta, "tau": tau, "gamma": gamma}
+        values = {"alpha": alpha, "beta": beta, "tau": tau, "gamma": gamma, "momentum": momentum}
         super().__init__(values, num_iters, **options)
         check_choice(inner_method, "inner_method", ("fixed-point", "newton"))
         check_level(presmooth, "presmooth")
@@ -128,14 +138,14 @@ class GaussianCurvature(Solver[State]):
     def _settings(self) -> tuple[str, ...]:
         return "inner_method", "inner_iters", "presmooth"
 
-    def _start(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> State:
         u = problem.f
         if self.presmooth:  # (3.60)
             shift = u.new_full((1, 1, 1, 1), 1 / self.presmooth)
             u = problem.spectrum.solve(shift * u, shift)
         return State(u, grad(u, problem.boundary))
 
-    def _step(self, state: State, problem: Problem) -> State:
+    def step(self, state: State, problem: Problem) -> State:
         tau, gamma, boundary = problem["tau"], problem["gamma"], problem.boundary
         solve, inner = problem.spectrum.solve, (self.inner_method, self.inner_iters)
         p, rows = _flatten(*_differentiate(state, boundary), problem["alpha"], tau, gamma, inner)
@@ -144,7 +154,7 @@ class GaussianCurvature(Solver[State]):
         shift = tau / (problem["beta"] * gamma)
         return State(solve(_height_source(p, problem.f, shift, boundary), shift), p)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
+    def energy(self, state: State, problem: Problem) -> Tensor:
         slope = grad(state.u, problem.boundary)
         curvature = gaussian_curvature_density(slope, problem.boundary)
         misfit = (state.u - problem.f) ** 2 / (2 * problem["beta"])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, grad
+from ..ops._differences import Field, div, grad
+from ..ops._lattice import Boundary
 from ..ops._pointwise import add, dot, scale
 
 

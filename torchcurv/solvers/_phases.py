@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, laplacian
+from ..ops._differences import derivative, laplacian, outflow
 from ..ops._fusion import stage
-from ..ops._pointwise import tiny
+from ..ops._lattice import Lattice
+from ..ops._pointwise import spatial, tiny
 
 _ROUNDS = 6
 _LEAST_CONTRAST = 1e-3
@@ -13,9 +14,9 @@ _LEAST_CONTRAST = 1e-3
 
 def _weighted_mean(f: Tensor, weight: Tensor) -> Tensor:
     """An empty phase takes the image's mean."""
-    area = weight.mean((-2, -1), keepdim=True)
-    mean = f.mean((-2, -1), keepdim=True)
-    return mean + (weight * (f - mean)).mean((-2, -1), keepdim=True) / (area + 1e-7)
+    area = weight.mean(spatial(f), keepdim=True)
+    mean = f.mean(spatial(f), keepdim=True)
+    return mean + (weight * (f - mean)).mean(spatial(f), keepdim=True) / (area + 1e-7)
 
 
 def means(f: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,7 +38,7 @@ def _main_axis(f: Tensor) -> Tensor:
     """The image along its principal colour direction, pointed so that brighter is higher."""
     if f.shape[1] == 1:
         return f
-    centred = (f - f.mean((-2, -1), keepdim=True)).flatten(2)
+    centred = (f - f.mean(spatial(f), keepdim=True)).flatten(2)
     covariance = centred @ centred.transpose(1, 2)
     # Uneven, so that no plain difference of channels is at right angles to it.
     axis = (2 + torch.arange(f.shape[1], device=f.device, dtype=f.dtype)).rsqrt()[:, None]
@@ -45,15 +46,19 @@ def _main_axis(f: Tensor) -> Tensor:
         size = covariance.square().sum((1, 2), keepdim=True)
         covariance = covariance * torch.rsqrt(size + tiny(f))
         covariance = covariance @ covariance
-    return (f * (covariance @ axis)[..., None]).sum(1, keepdim=True)
+    return (f * (covariance @ axis).view(*f.shape[:2], *(1,) * (f.ndim - 2))).sum(1, keepdim=True)
 
 
-def first_guess(f: Tensor, boundary: Boundary) -> Tensor:
+def first_guess(f: Tensor, grid: Lattice) -> Tensor:
     """A soft two-means threshold of the lightly smoothed image; the brighter phase is one."""
+    plane = Lattice(grid.boundary)
     for _ in range(3):
-        f = f + laplacian(f, boundary) / 6
+        f = f + laplacian(f, plane) / 6
+        if grid.volume:
+            depth = min(1.0, grid.steps[1] / grid.steps[0]) ** 2 / 6
+            f = f + depth * outflow(derivative(f, -3, plane), -3, plane)
     s = _main_axis(f)
-    inside, outside = s.amax((-2, -1), keepdim=True), s.amin((-2, -1), keepdim=True)
+    inside, outside = s.amax(spatial(f), keepdim=True), s.amin(spatial(f), keepdim=True)
     for _ in range(_ROUNDS):
         gap = torch.sqrt((inside - outside) ** 2 + _LEAST_CONTRAST**2)
         u = torch.sigmoid(20 * (s - (inside + outside) / 2) / gap)

@@ -1,9 +1,17 @@
-"""What ``solve`` returns."""
+"""Where an iteration stands, and what ``solve`` returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+
+class Run(NamedTuple):
+    """What the loop carries from one iteration to the next."""
+
+    state: Any
+    previous: Any
+    """The state before, where momentum needs it."""
 
 
 @dataclass(frozen=True)
@@ -14,6 +22,7 @@ class Snapshot:
     shape: tuple[int, ...]
     variables: Any
     iteration: int
+    previous: Any = None
 
 
 @dataclass(frozen=True)

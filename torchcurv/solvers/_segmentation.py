@@ -9,14 +9,15 @@ from ..ops._pointwise import total
 from . import _alm, _alpd, _phases, _splitting
 from ._base import Options, S, Solver
 from ._data import elastica_regulariser
-from ._parameters import SCALAR, WEIGHT, Value
+from ._parameters import MOMENTUM, SCALAR, WEIGHT, Value
 from ._problem import Problem, image_argument
 
 _MODEL = {"a": WEIGHT, "b": WEIGHT, "eta": SCALAR}
 
 
 class _Segmenter(Solver[S]):
-    _extras = ("init", "logits")
+    extras = ("init", "logits")
+    segments = True
 
     def _domain(self, f: Tensor, extras: dict[str, Any]) -> Tensor:
         return f[:, :1]
@@ -30,16 +31,19 @@ class _Segmenter(Solver[S]):
             return problem["init"].clamp(0, 1)
         if problem["logits"] is not None:
             return torch.sigmoid(problem["logits"])
-        return _phases.first_guess(problem.f, problem.boundary)
+        return _phases.first_guess(problem.f, problem.grid)
 
     def _push(self, u: Tensor, problem: Problem) -> Tensor:
         """Minus the data term's gradient."""
         logits = problem["logits"]
         return problem["eta"] * (_phases.own_preference(problem.f, u) if logits is None else logits)
 
-    def _energy(self, state: S, problem: Problem) -> Tensor:
+    def _regulariser(self, u: Tensor, problem: Problem) -> Tensor:
+        return elastica_regulariser(u, problem)
+
+    def energy(self, state: S, problem: Problem) -> Tensor:
         u = state[0]
-        energy = elastica_regulariser(u, problem) - u * self._push(u, problem)
+        energy = self._regulariser(u, problem) - u * self._push(u, problem)
         if problem["logits"] is None:
             outside = _phases.means(problem.f, u)[1]
             energy = energy + problem["eta"] * ((problem.f - outside) ** 2).mean(1, keepdim=True)
@@ -62,16 +66,20 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         b: weight of its squared curvature; may be a map.
         eta: weight of the data.
         tau: time step.
+        momentum, symmetric: as in :class:`ElasticaSplitting`.
         num_iters, **options: see :class:`Solver`.
 
     A call also takes ``init``, a first mask, and ``logits``, a network's scores for phase one:
-    the data term is then ``−eta·Σ u·logits``, and the input only gives the shape.
+    the data term is then ``−eta·Σ u·logits``, and the input only gives the shape. The mask is
+    clamped, so it saturates, and has no gradient, wherever ``num_iters·tau·eta·|logits|`` passes
+    about a half. To train a network through a head, use :class:`ElasticaLogits`.
 
     >>> tc.SplittingSegmentation(num_iters=10)(torch.rand(2, 3, 16, 16)).shape
     torch.Size([2, 1, 16, 16])
     """
 
-    _ranges = {**_MODEL, "tau": SCALAR}
+    ranges = {**_MODEL, "tau": SCALAR, "momentum": MOMENTUM}
+    symmetric = False
 
     def __init__(
         self,
@@ -80,25 +88,39 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         eta: Value = 1.0,
         tau: Value = 0.5,
         *,
+        momentum: Value = 0.0,
+        symmetric: bool = False,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__({"a": a, "b": b, "eta": eta, "tau": tau}, num_iters, **options)
+        values = {"a": a, "b": b, "eta": eta, "tau": tau, "momentum": momentum}
+        super().__init__(values, num_iters, **options)
+        self.symmetric = symmetric
 
-    def _start(self, problem: Problem) -> _splitting.State:
-        return _splitting.start(self._first_mask(problem), problem)
+    def _settings(self) -> tuple[str, ...]:
+        return ("symmetric",) * self.symmetric
 
-    def _step(self, state: _splitting.State, problem: Problem) -> _splitting.State:
+    def _regulariser(self, u: Tensor, problem: Problem) -> Tensor:
+        return _splitting.regulariser(u, problem, self.symmetric)
+
+    def init(self, problem: Problem) -> _splitting.State:
+        return _splitting.start(self._first_mask(problem), problem, self.symmetric)
+
+    def step(self, state: _splitting.State, problem: Problem) -> _splitting.State:
         tau = problem["tau"]
-        target = torch.addcmul(state.u, tau, self._push(state.u, problem))  # (61)
-        u, normal = _splitting.step(state, problem, target, torch.ones_like(tau))
+        # Momentum can carry the mask out of [0, 1], where the phases have no means.
+        mask = state.u if problem["momentum"] is None else state.u.clamp(0, 1)
+        target = torch.addcmul(state.u, tau, self._push(mask, problem))  # (61)
+        u, normal = _splitting.step(state, problem, target, torch.ones_like(tau), self.symmetric)
         return _splitting.State(u.clamp(0, 1), normal)
 
 
 class ALPDSegmentation(_Segmenter[_alpd.State]):
     """The model of :class:`SplittingSegmentation` by the steps of :class:`ElasticaALPD`.
 
-    It needs no FFT and is the quickest segmenter, for ``b`` up to about ``a``.
+    It needs no FFT and is the quickest segmenter, for ``b`` up to about ``a``. Its mask saturates,
+    and has no gradient, wherever ``num_iters·eta·|logits| / tau`` passes about a half; to train a
+    network through a head, use :class:`ElasticaLogits`.
 
     Args:
         a, b, eta: as in :class:`SplittingSegmentation`, as are ``init`` and ``logits``.
@@ -111,7 +133,7 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
     torch.Size([2, 1, 16, 16])
     """
 
-    _ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
+    ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
     _spectral = False
 
     def __init__(
@@ -128,10 +150,10 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
         values = {"a": a, "b": b, "eta": eta, "tau": tau, "gamma": gamma}
         super().__init__(values, num_iters, **options)
 
-    def _start(self, problem: Problem) -> _alpd.State:
+    def init(self, problem: Problem) -> _alpd.State:
         return _alpd.start(self._first_mask(problem))
 
-    def _step(self, state: _alpd.State, problem: Problem) -> _alpd.State:
+    def step(self, state: _alpd.State, problem: Problem) -> _alpd.State:
         def move(drift: Tensor) -> Tensor:
             return (state.u + (drift + self._push(state.u, problem)) / problem["tau"]).clamp(0, 1)
 
@@ -144,6 +166,9 @@ class ALMSegmentation(_Segmenter[_alm.State]):
     W. Zhu, X.-C. Tai and T. Chan, *Image segmentation using Euler's elastica as the
     regularization*, J. Sci. Comput. 57(2), 2013.
 
+    Its mask saturates, and has no gradient, wherever ``num_iters·eta·|logits| / r3`` passes about
+    a half; to train a network through a head, use :class:`ElasticaLogits`.
+
     Args:
         a, b, eta: as in :class:`SplittingSegmentation`, as are ``init`` and ``logits``.
         r1, r2, r3, r4: the penalties of :class:`ElasticaALM`.
@@ -153,7 +178,7 @@ class ALMSegmentation(_Segmenter[_alm.State]):
     torch.Size([16, 16])
     """
 
-    _ranges = {**_MODEL, **_alm.PENALTIES}
+    ranges = {**_MODEL, **_alm.PENALTIES}
 
     def __init__(
         self,
@@ -171,9 +196,9 @@ class ALMSegmentation(_Segmenter[_alm.State]):
         values = {"a": a, "b": b, "eta": eta, "r1": r1, "r2": r2, "r3": r3, "r4": r4}
         super().__init__(values, num_iters, **options)
 
-    def _start(self, problem: Problem) -> _alm.State:
+    def init(self, problem: Problem) -> _alm.State:
         return _alm.start(self._first_mask(problem), problem)
 
-    def _step(self, state: _alm.State, problem: Problem) -> _alm.State:
+    def step(self, state: _alm.State, problem: Problem) -> _alm.State:
         push = self._push(state.v, problem) / problem["r3"]
         return _alm.step(state, problem, lambda x: (x + push).clamp(0, 1))

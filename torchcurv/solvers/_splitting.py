@@ -1,16 +1,19 @@
 """Euler's elastica by operator splitting. Equation numbers follow the authors' slides."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from ..ops._differences import Boundary, Field, div, div_inline, grad_inline, stored_field
+from ..ops._differences import Field, derivative_inline, div, div_inline, stored_field
 from ..ops._fusion import stage, stored
-from ..ops._pointwise import add, norm, project_aligned, scale, soft_normal
+from ..ops._lattice import Lattice
+from ..ops._pointwise import add, norm, project_aligned, scale, soft_normal, total
 from ._base import Options, Solver
-from ._data import elastica_objective, offset_slope
-from ._parameters import SPECTRAL, WEIGHT, Value
+from ._data import elastica_regulariser, offset_slope
+from ._mirrors import mean_of_mirrors, mirrored, mirrored_field
+from ._parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._problem import Problem, image_argument
 
 # The first normal fades out under this slope; otherwise its gradient on flat areas nears a million.
@@ -20,7 +23,18 @@ _FLAT = 1e-3
 class State(NamedTuple):
     u: Tensor
     normal: Field
-    """The paper's λ."""
+    """The paper's λ. A symmetric solver has one for each mirror image, along the channels."""
+
+
+def _relaxed(
+    normal: Tensor, w: Tensor, curvature: Tensor, gamma: Tensor, dim: int, grid: Lattice
+) -> Tensor:
+    """One component of (28), by a damped Jacobi sweep."""
+    step = grid.steps[dim]
+    force, rise = derivative_inline(w * curvature, dim, grid), derivative_inline(w, dim, grid)
+    if step == 1:
+        return normal + force / (gamma + 4 * w + 2 * rise)
+    return normal + force / (gamma + (4 * w + 2 * step * rise) / step**2)
 
 
 @stage
@@ -29,40 +43,64 @@ def _pixelwise_steps(
     a: Tensor,
     b: Tensor,
     tau: Tensor,
-    target: Tensor,
-    shift: Tensor,
+    pull: Tensor | None,
     offset: Field | None,
-    boundary: Boundary,
+    grid: Lattice,
 ) -> tuple[Tensor, Field]:
     """Steps 1 and 2. Returns the right-hand side of step 3, (55), and the new λ."""
-    p, curvature = offset_slope(state.u, offset, boundary), div(state.normal, boundary)
-    length = stored(torch.relu(norm(p) - tau * (a + b * curvature * curvature)))  # (26)
+    p, curvature = offset_slope(state.u, offset, grid), div(state.normal, grid)
+    size = norm(p)
+    length = stored(torch.relu(size - tau * (a + b * curvature * curvature)))  # (26)
     gamma = torch.maximum(length * length, stored(tau.sqrt()))  # (50)
 
-    w = 2 * tau * b * length  # (28), by one damped Jacobi sweep
-    force, rise = grad_inline(w * curvature, boundary), grad_inline(w, boundary)
-    diagonal = gamma + 4 * w
-    down = state.normal[0] + force[0] / (diagonal + 2 * rise[0])
-    along = state.normal[1] + force[1] / (diagonal + 2 * rise[1])
+    w, normal = 2 * tau * b * length, list(state.normal)
+    if grid.volume:  # One sweep is stable for two axes at a time, so the third goes first.
+        normal[0] = _relaxed(normal[0], w, curvature, gamma, -3, grid)
+        curvature = div(tuple(normal), grid)
+    for dim in (-2, -1):
+        normal[dim] = _relaxed(normal[dim], w, curvature, gamma, dim, grid)
 
-    p = scale(length / norm(p), p)
-    length, normal = project_aligned(p, length, stored_field((down, along)), gamma)  # (30)
-    length, normal = stored(length), stored_field(normal)
-    p = scale(length, normal) if offset is None else add(offset, normal, length)
-    return shift * target - div_inline(p, boundary), normal
-
-
-def start(u: Tensor, problem: Problem) -> State:
-    return State(u, soft_normal(offset_slope(u, problem["offset"], problem.boundary), _FLAT))
+    p = scale(length / size, p)
+    length, mu = project_aligned(p, length, stored_field(tuple(normal)), gamma)  # (30)
+    length, mu = stored(length), stored_field(mu)
+    source = div_inline(scale(length, mu) if offset is None else add(offset, mu, length), grid)
+    return -source if pull is None else pull - source, mu
 
 
-def step(state: State, problem: Problem, target: Tensor, shift: Tensor) -> State:
-    """The three fractional steps; the last pulls u towards ``target`` with the weight ``shift``."""
-    weights = problem["a"], problem["b"], problem["tau"]
-    rhs, normal = _pixelwise_steps(
-        state, *weights, target, shift, problem["offset"], problem.boundary
+def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
+    seen, offset = u, problem.get("offset")
+    if symmetric:
+        seen, offset = mirrored(u, u), mirrored_field(offset, u)
+    return State(u, soft_normal(offset_slope(seen, offset, problem.grid), _FLAT))
+
+
+def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool) -> State:
+    """The three fractional steps; the last draws u to ``pull / shift`` with the weight ``shift``."""
+    a, b, tau, offset, u = (
+        problem["a"],
+        problem["b"],
+        problem["tau"],
+        problem.get("offset"),
+        state.u,
     )
+    if symmetric:
+        seen = State(mirrored(u, u), state.normal)
+        weights = mirrored(a, u), mirrored(b, u), tau
+        rhs, normal = _pixelwise_steps(
+            seen, *weights, None, mirrored_field(offset, u), problem.grid
+        )
+        rhs = pull + mean_of_mirrors(rhs)
+    else:
+        rhs, normal = _pixelwise_steps(state, a, b, tau, pull, offset, problem.grid)
     return State(problem.spectrum.solve(rhs, shift), normal)
+
+
+def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
+    if not symmetric:
+        return elastica_regulariser(u, problem)
+    values = {name: mirrored(problem[name], u) for name in "ab"}
+    seen = replace(problem, values={**values, "offset": mirrored_field(problem.get("offset"), u)})
+    return mean_of_mirrors(elastica_regulariser(mirrored(u, u), seen))
 
 
 class ElasticaSplitting(Solver[State]):
@@ -80,16 +118,21 @@ class ElasticaSplitting(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         tau: time step; larger is faster and smoother, smaller is closer to the minimiser.
+        momentum: how far each step looks ahead; 0.85 needs a fifth of the iterations.
+        symmetric: average the stencil's mirror images, so that no direction of an edge is
+            favoured. An iteration then costs about three times as much, or six in a volume.
         num_iters, **options: see :class:`Solver`.
 
-    A call also takes ``offset``, a pair of tensors v: the regulariser then acts on ``∇u − v``.
+    A call also takes ``offset``, one tensor for each axis: the regulariser then acts on
+    ``∇u − offset``.
 
     >>> tc.ElasticaSplitting(a=0.05, b=0.01, num_iters=10)(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
     """
 
-    _ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL}
-    _extras = ("offset",)
+    ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL, "momentum": MOMENTUM}
+    extras = ("offset",)
+    symmetric = False
 
     def __init__(
         self,
@@ -98,26 +141,44 @@ class ElasticaSplitting(Solver[State]):
         lam: Value = 1.0,
         tau: Value = 0.1,
         *,
+        momentum: Value = 0.0,
+        symmetric: bool = False,
         num_iters: int = 100,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__({"a": a, "b": b, "lam": lam, "tau": tau}, num_iters, **options)
+        values = {"a": a, "b": b, "lam": lam, "tau": tau, "momentum": momentum}
+        super().__init__(values, num_iters, **options)
+        self.symmetric = symmetric
+
+    def _settings(self) -> tuple[str, ...]:
+        return ("symmetric",) * self.symmetric
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         if "offset" not in extras:
             return {}
         offset = extras["offset"]
-        if not isinstance(offset, (tuple, list)) or len(offset) != 2:
+        if not isinstance(offset, (tuple, list)) or len(offset) != self.spatial_dims:
             raise TypeError(
-                f"offset is a {type(offset).__name__}; give a pair of tensors, like tc.ops.grad(u)"
+                f"offset is a {type(offset).__name__}; give a pair of tensors, or for a volume "
+                "three, like tc.ops.grad(u)"
             )
         return {"offset": tuple(image_argument(part, f, "offset") for part in offset)}
 
-    def _start(self, problem: Problem) -> State:
-        return start(problem.f, problem)
+    def constants(self, problem: Problem) -> dict[str, Any]:
+        fixed = not {"tau", "lam"} & set(problem.scheduled)
+        return {"data": self._data(problem) if fixed else None}
 
-    def _step(self, state: State, problem: Problem) -> State:
-        return step(state, problem, problem.f, problem["tau"] * problem["lam"])
+    def _data(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        shift = problem["tau"] * problem["lam"]
+        return shift * problem.f, shift
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
-        return elastica_objective(state.u, problem)
+    def init(self, problem: Problem) -> State:
+        return start(problem.f, problem, self.symmetric)
+
+    def step(self, state: State, problem: Problem) -> State:
+        pull, shift = problem["data"] or self._data(problem)
+        return step(state, problem, pull, shift, self.symmetric)
+
+    def energy(self, state: State, problem: Problem) -> Tensor:
+        misfit = problem["lam"] / 2 * (state.u - problem.f) ** 2
+        return total(regulariser(state.u, problem, self.symmetric) + misfit)

@@ -6,16 +6,10 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_level
-from ..ops._differences import (
-    Boundary,
-    Field,
-    div_inline,
-    grad,
-    grad_inline,
-    laplacian,
-)
+from ..ops._differences import Field, div_inline, grad, grad_inline, laplacian
 from ..ops._fusion import stage
-from ..ops._linear import Blur, conjugate_gradient
+from ..ops._lattice import Lattice
+from ..ops._linear import conjugate_gradient
 from ..ops._pointwise import (
     add,
     dot,
@@ -24,18 +18,21 @@ from ..ops._pointwise import (
     reflect,
     scale,
     shrink,
+    soft_normal,
     subtract,
     tiny,
     total,
+    within,
 )
 from ._base import Options, Solver
-from ._data import drop_missing, fill_missing
+from ._data import drop_missing
+from ._observation import Observation
 from ._parameters import SPECTRAL, WEIGHT, Value
-from ._problem import Problem
+from ._problem import Problem, with_init
 
 _RELAXATION = 1.8
 _PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.
-_CG_STEPS = 2
+_CG_STEPS = {"kernel": 2, "operator": 4}
 
 
 class State(NamedTuple):
@@ -46,20 +43,30 @@ class State(NamedTuple):
     """Likewise for the split ``K u``, which all but the plain l2 fidelity need."""
 
 
+class Weights(NamedTuple):
+    threshold: Tensor
+    weight: Tensor
+    """The data's penalty over the slope's."""
+    c: Tensor
+    """The data's proximal step."""
+    pull: Any
+    """The data's part of the right-hand side, where it is the same in every iteration."""
+
+
 @stage
-def _reflect_slope(t: Field, threshold: Tensor, pull: Tensor, boundary: Boundary) -> Tensor:
+def _reflect_slope(t: Field, threshold: Tensor, pull: Tensor, grid: Lattice) -> Tensor:
     """``pull − div(2p − t)`` with ``p = shrink(t)``."""
-    return pull - div_inline(reflect(t, threshold), boundary)
+    return pull - div_inline(reflect(t, threshold), grid)
 
 
 @stage
-def _relax_slope(u: Tensor, t: Field, threshold: Tensor, boundary: Boundary) -> Field:
-    return add(t, subtract(grad_inline(u, boundary), shrink(t, threshold)), _RELAXATION)
+def _relax_slope(u: Tensor, t: Field, threshold: Tensor, grid: Lattice) -> Field:
+    return add(t, subtract(grad_inline(u, grid), shrink(t, threshold)), _RELAXATION)
 
 
 @stage
 def _fit(
-    s: Tensor, f: Tensor, c: Tensor, missing: Tensor | None, kind: str, shift: float
+    s: Tensor, f: Tensor, c: Tensor, missing: Tensor | None, kind: str, shift: float, l2: float
 ) -> Tensor:
     """The proximal map of ``c`` times the fidelity."""
     if kind == "l2":
@@ -67,7 +74,10 @@ def _fit(
     elif kind == "l1":
         z = s + torch.clamp(f - s, -c, c)
     else:
-        z = positive_root(s + shift - c, c * torch.relu(f + shift)) - shift
+        centre = s
+        if kind == "poisson+l2":  # Two parabolas add up to one.
+            centre, c = (s + c * l2 * f) / (1 + c * l2), c / (1 + c * l2)
+        z = positive_root(centre + shift - c, c * torch.relu(f + shift)) - shift
     return z if missing is None else torch.where(missing, s, z)
 
 
@@ -76,8 +86,9 @@ class TotalVariation(Solver[State]):
 
     Minimises ``Σ a|∇u| + lam·D(K u, f)`` over the known pixels, where D is ``½‖·‖²`` (``"l2"``,
     Gaussian noise), ``‖·‖₁`` (``"l1"``, impulse noise) or the Kullback–Leibler divergence of
-    ``f + shift`` from ``K u + shift`` (``"poisson"``). It is the fastest solver here and the only
-    one whose problem is convex in u alone, but it turns smooth shading into steps.
+    ``f + shift`` from ``K u + shift`` (``"poisson"``), to which ``"poisson+l2"`` adds
+    ``l2_weight·½‖·‖²``. It is the fastest solver here and the only one
+    whose problem is convex in u alone, but it turns smooth shading into steps.
 
     L. Rudin, S. Osher and E. Fatemi, *Nonlinear total variation based noise removal algorithms*,
     Physica D 60, 1992.
@@ -85,18 +96,23 @@ class TotalVariation(Solver[State]):
     Args:
         a: weight of the total variation; may be a map.
         lam: weight of the data.
-        fidelity: ``"l2"``, ``"l1"`` or ``"poisson"``.
+        fidelity: ``"l2"``, ``"l1"``, ``"poisson"`` or ``"poisson+l2"``.
         shift: for ``"poisson"``; ``peak·sigma²`` accounts for added Gaussian noise.
+        l2_weight: for ``"poisson+l2"``.
         num_iters, **options: see :class:`Solver`.
 
-    A call also takes ``missing``, a boolean mask of unknown pixels, and ``kernel``, a blur.
+    A call also takes ``missing``, a boolean mask of unknown data; ``init``, a first guess; and
+    either ``kernel``, a blur, or ``operator``: a pair ``(forward, adjoint)`` of functions on
+    batches, or an object with ``A`` and ``A_adjoint``. The data may then have any shape and be
+    complex, and the result has the adjoint's shape.
 
     >>> tc.TotalVariation(a=0.1)(torch.rand(32, 32)).std() < 0.25
     tensor(True)
     """
 
-    _ranges = {"a": WEIGHT, "lam": SPECTRAL}
-    _extras = ("missing", "kernel")
+    ranges = {"a": WEIGHT, "lam": SPECTRAL}
+    extras = ("missing", "kernel", "operator", "init")
+    l2_weight = 1.0
 
     def __init__(
         self,
@@ -105,98 +121,120 @@ class TotalVariation(Solver[State]):
         *,
         fidelity: str = "l2",
         shift: float = 0.0,
+        l2_weight: float = 1.0,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
         super().__init__({"a": a, "lam": lam}, num_iters, **options)
-        check_choice(fidelity, "fidelity", ("l2", "l1", "poisson"))
+        check_choice(fidelity, "fidelity", ("l2", "l1", "poisson", "poisson+l2"))
+        check_level(l2_weight, "l2_weight")
+        if l2_weight != 1 and fidelity != "poisson+l2":
+            raise ValueError(
+                f"l2_weight={l2_weight} has no meaning for {fidelity!r}; use fidelity='poisson+l2'"
+            )
         check_level(shift, "shift")
-        if shift and fidelity != "poisson":
+        if shift and fidelity in ("l2", "l1"):
             raise ValueError(
                 f"shift={shift} has no meaning for {fidelity!r}; use fidelity='poisson'"
             )
-        self.fidelity, self.shift = fidelity, float(shift)
+        self.fidelity, self.shift, self.l2_weight = fidelity, float(shift), float(l2_weight)
 
     def _settings(self) -> tuple[str, ...]:
-        return ("fidelity", "shift") if self.shift else ("fidelity",)
+        return "fidelity", *["shift"] * bool(self.shift), *["l2_weight"] * (self.l2_weight != 1)
 
-    def _constants(self, problem: Problem) -> dict[str, Any]:
+    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
+        return with_init(extras, f)
+
+    def constants(self, problem: Problem) -> dict[str, Any]:
+        observe = Observation(problem)
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
-        filled = fill_missing(problem.f, problem["missing"])
-        slope = grad(filled, problem.boundary)
-        typical = torch.sqrt(dot(slope, slope).mean((1, 2, 3), keepdim=True) + tiny(filled))
-        constants: dict[str, Any] = {"filled": filled, "typical": typical}
-        if problem["kernel"] is not None:
-            blur = Blur(problem["kernel"], filled, problem.boundary)
-            constants.update(blur=blur, power=blur.power(problem.spectrum))
-        if not problem.scheduled:
-            constants["weights"] = self._weights(problem, typical)
-        return constants
+        slope = grad(observe.guess, problem.grid)
+        typical = torch.sqrt(dot(slope, slope).mean(within(problem.f), True) + tiny(slope[0]))
+        constants: dict[str, Any] = {"observe": observe, "typical": typical}
+        if observe.blur is not None:
+            constants["power"] = observe.blur.power(problem.spectrum)
+        weights = None if problem.scheduled else self._weights(problem, observe, typical)
+        return {**constants, "weights": weights}
 
-    def _weights(self, problem: Problem, typical: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The threshold; the data's penalty over the slope's; its proximal step; weighted data."""
+    def _is_split(self, problem: Problem) -> bool:
+        return self.fidelity != "l2" or problem["missing"] is not None
+
+    def _weights(self, problem: Problem, observe: Observation, typical: Tensor) -> Weights:
         a, lam = problem["a"], problem["lam"]
-        rho = _PENALTY * a.mean((1, 2, 3), keepdim=True) / typical + 1e-6 * lam
+        gain = 1.0 if problem["operator"] is None else observe.diagonal
+        rho = _PENALTY * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
         if self.fidelity != "l2":
-            r = rho / 8
+            r = rho / (8 * gain)
         else:
-            r = lam if problem["missing"] is None else lam * rho / (8 * lam + rho)
-        return a / rho, r / rho, lam / r, r / rho * problem.f
+            r = lam if problem["missing"] is None else lam * rho / (8 * lam * gain + rho)
+        pull = None if self._is_split(problem) else observe.adjoint(r / rho * problem.f)
+        return Weights(a / rho, r / rho, lam / r, pull)
 
-    def _start(self, problem: Problem) -> State:
-        u = problem["filled"]
-        split = self.fidelity != "l2" or problem["missing"] is not None
-        return State(u, scale(0.25, grad(u, problem.boundary)), u.clone() if split else None)
+    def _weights_now(self, problem: Problem) -> Weights:
+        return problem["weights"] or self._weights(problem, problem["observe"], problem["typical"])
 
-    def _step(self, state: State, problem: Problem) -> State:
-        u, t, s = state
-        blur, boundary = problem["blur"], problem.boundary
-        threshold, weight, c, pull = problem["weights"] or self._weights(
-            problem, problem["typical"]
-        )
+    def init(self, problem: Problem) -> State:
+        observe, u = problem["observe"], problem["init"]
+        if u is None:
+            u = observe.guess
+            t = scale(0.25, grad(u, problem.grid))
+        else:  # With the multiplier that it would have if it were the minimiser.
+            t, threshold = grad(u, problem.grid), self._weights_now(problem).threshold
+            t = add(t, soft_normal(t, 1e-3 * problem["typical"]), threshold)
+        if not self._is_split(problem):
+            return State(u, t, None)
+        plain = problem["operator"] is None and problem["init"] is None
+        return State(u, t, (u if plain else observe.unmasked(u)).clone())
+
+    def step(self, state: State, problem: Problem) -> State:
+        (u, t, s), observe, grid = state, problem["observe"], problem.grid
+        threshold, weight, c, pull = self._weights_now(problem)
         if s is not None:
-            z = _fit(s, problem.f, c, problem["missing"], self.fidelity, self.shift)
-            pull = weight * (2 * z - s)
-        if blur is None:
-            u = problem.spectrum.solve(_reflect_slope(t, threshold, pull, boundary), weight)
+            z = _fit(s, problem.f, c, problem["missing"], self.fidelity, self.shift, self.l2_weight)
+            pull = observe.adjoint(weight * (2 * z - s))
+        rhs = _reflect_slope(t, threshold, pull, grid)
+        if observe.is_identity:
+            u = problem.spectrum.solve(rhs, weight)
         else:
-            u = _deconvolve(
-                u, _reflect_slope(t, threshold, blur.adjoint(pull), boundary), weight, problem
-            )
+            u = _invert(u, rhs, weight, problem)
         if s is not None:
-            s = s + _RELAXATION * ((u if blur is None else blur(u)) - z)
-        return State(u, _relax_slope(u, t, threshold, boundary), s)
+            s = s + _RELAXATION * (observe.unmasked(u) - z)
+        return State(u, _relax_slope(u, t, threshold, grid), s)
 
-    def _energy(self, state: State, problem: Problem) -> Tensor:
-        z, f = state.u if problem["blur"] is None else problem["blur"](state.u), problem.f
+    def energy(self, state: State, problem: Problem) -> Tensor:
+        z, f = problem["observe"].unmasked(state.u), problem.f
         if self.fidelity == "l2":
             misfit = (z - f) ** 2 / 2
         elif self.fidelity == "l1":
             misfit = (z - f).abs()
         else:
-            z, f = (z + self.shift).clamp(min=tiny(z)), torch.relu(f + self.shift)
-            misfit = z - f + torch.xlogy(f, f / z)
-        variation = problem["a"] * norm(grad(state.u, problem.boundary))
-        return total(variation + problem["lam"] * drop_missing(misfit, problem["missing"]))
+            mean, counts = (z + self.shift).clamp(min=tiny(z)), torch.relu(f + self.shift)
+            misfit = mean - counts + torch.xlogy(counts, counts / mean)
+            if self.fidelity == "poisson+l2":
+                misfit = misfit + self.l2_weight / 2 * (z - f) ** 2
+        variation = total(problem["a"] * norm(grad(state.u, problem.grid)))
+        return variation + problem["lam"] * total(drop_missing(misfit, problem["missing"]))
 
 
-def _deconvolve(u: Tensor, rhs: Tensor, weight: Tensor, problem: Problem) -> Tensor:
+def _invert(u: Tensor, rhs: Tensor, weight: Tensor, problem: Problem) -> Tensor:
     """Solve ``(weight·KᵀK − Δ) u = rhs``.
 
-    The cosine transform diagonalises only symmetric kernels, so with the Neumann boundary the
-    spectral solve preconditions conjugate gradients that start from the last iterate.
+    That is one spectral solve only for a periodic blur. Otherwise the spectral solve preconditions
+    conjugate gradients that start from the last iterate.
     """
-    spectrum, blur = problem.spectrum, problem["blur"]
-    symbol = tuple(
-        weight * k + d for k, d in zip(problem["power"], spectrum.stiffness, strict=True)
-    )
+    spectrum, observe = problem.spectrum, problem["observe"]
+    if observe.blur is None:
+        kind, shift, symbol = "operator", weight * observe.diagonal, None
+    else:
+        tables = zip(problem["power"], spectrum.stiffness, strict=True)
+        kind, shift, symbol = "kernel", tiny(u) * weight, tuple(weight * k + d for k, d in tables)
 
     def inverse(r: Tensor) -> Tensor:
-        return spectrum.solve(r, tiny(r) * weight, symbol)
+        return spectrum.solve(r, shift, symbol)
 
     def matrix(x: Tensor) -> Tensor:
-        return weight * blur.adjoint(blur(x)) - laplacian(x, problem.boundary)
+        return weight * observe.adjoint(observe.unmasked(x)) - laplacian(x, problem.grid)
 
-    if problem.boundary == "periodic":
+    if kind == "kernel" and problem.boundary == "periodic":
         return inverse(rhs)
-    return u + conjugate_gradient(matrix, rhs - matrix(u), _CG_STEPS, inverse)
+    return u + conjugate_gradient(matrix, rhs - matrix(u), _CG_STEPS[kind], inverse)

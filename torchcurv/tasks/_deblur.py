@@ -1,57 +1,53 @@
 """Deconvolution with a known kernel."""
 
 import functools
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._arrays import Array, as_tensor
 from .._checks import check_choice, check_finite
+from .._modes import has_values
+from ..models._plug_and_play import plug_and_play
+from ..noise._units import plane_levels
 from ..ops._colour import decorrelate, recorrelate
+from ..ops._kernels import kernel_doubts
 from ..ops._padding import fast_size
 from ..solvers import ElasticaBCD, TotalVariation
-from ._denoise import shipped_model
-from ._job import Array, Image, Job, as_tensor
+from ._job import Image, Job
 
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.005}
 _TV_WEIGHT = 0.5  # Times noise^1.5.
-_FIRST_PRIOR_NOISE = 0.5
-_LAST_PRIOR_NOISE = 0.06
-_TRUST = 0.3
-_ROUNDS = 6
+
+
+class KernelWarning(UserWarning):
+    """The kernel is usable, but probably not what was meant."""
 
 
 def _kernel(kernel: Array, like: Tensor) -> Tensor:
-    taps = as_tensor(kernel, "kernel").to(like.device, like.dtype)
-    if taps.ndim < 2 or taps.numel() != taps.shape[-2:].numel() or taps.numel() == 0:
+    if isinstance(kernel, np.ndarray):
+        while kernel.ndim > 2 and kernel.shape[0] == 1:
+            kernel = kernel[0]
+    planes = as_tensor(kernel, "kernel").to(like.dtype)
+    channels = planes.shape[:-2].numel()
+    if planes.ndim < 2 or channels not in (1, 3, 4) or planes.numel() == 0:
         raise ValueError(f"kernel has shape {tuple(kernel.shape)}; give one (h, w) kernel")
-    check_finite(taps, "kernel")
-    if not taps.sum() > 1e-3 * taps.abs().sum():
-        raise ValueError(f"kernel sums to {float(taps.detach().sum()):g}; a blur's sum is positive")
-    return (taps / taps.sum()).reshape(taps.shape[-2:])
-
-
-def _plug_and_play(
-    u: Tensor, f: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, fused: bool
-) -> Tensor:
-    """Half-quadratic splitting with CurvNet as the prior, at falling noise levels."""
-    size, prior = u.shape[-2:], shipped_model(u.device, u.dtype, fused)
-    placed = F.pad(kernel, (0, size[1] - kernel.shape[1], 0, size[0] - kernel.shape[0]))
-    transfer = torch.fft.rfft2(placed.roll([-(n // 2) for n in kernel.shape], (0, 1)))
-    power = transfer.real**2 + transfer.imag**2
-    last = noise.clamp(min=_LAST_PRIOR_NOISE)
-    first = last.clamp(min=_FIRST_PRIOR_NOISE)
-    for index in range(_ROUNDS):
-        level = first * (last / first) ** (index / (_ROUNDS - 1))
-        weight = _TRUST * (noise / level) ** 2
-        z = anchor = torch.fft.rfft2(u)
-        for _ in range(3):  # Unknown data takes the value that the estimate predicts for it.
-            data = torch.fft.rfft2(torch.where(unknown, torch.fft.irfft2(transfer * z, size), f))
-            z = (transfer.conj() * data + weight * anchor) / (power + weight)
-        u = prior(torch.fft.irfft2(z, size), level)
-    return u
+    planes = planes.reshape(channels, *planes.shape[-2:])[:3]  # A picture of it may have alpha.
+    taps = planes.mean(0)
+    if has_values(taps):
+        check_finite(taps, "kernel")
+        if not taps.sum() > 1e-3 * taps.abs().sum():
+            raise ValueError(
+                f"kernel sums to {float(taps.detach().sum()):g}; a blur's sum is positive"
+            )
+        for doubt in kernel_doubts(planes):
+            warnings.warn(doubt, KernelWarning, stacklevel=3)
+    return (taps / taps.sum()).to(like.device)
 
 
 def _deblur(
@@ -73,7 +69,7 @@ def _deblur(
         u = bcd(decorrelate(f), missing=unknown, kernel=kernel, init=u, **weights)
     u = recorrelate(u)
     if method == "curvnet":
-        u = _plug_and_play(u, f, unknown, kernel, noise, fused)
+        u = plug_and_play(u, f, unknown, kernel, noise, fused)
     return mean + spread * u[..., top : top + height, left : left + width]
 
 
@@ -90,7 +86,8 @@ def deblur(
     """Undo a known blur. Nothing is assumed past the image's edge, so the edge does not ring.
 
     ``kernel`` is the ``(h, w)`` point spread function, centred at ``(h // 2, w // 2)`` and scaled
-    here to sum to one. ``sigma`` is the noise added after the blur, estimated unless given.
+    here to sum to one; one with an offset, off centre or in false colour gets a warning.
+    ``sigma`` is the noise added after the blur, estimated unless given.
     ``method`` is ``"tv"``, or ``"elastica"`` or ``"curvnet"``, which refine TV's result. For the
     other arguments see :func:`denoise`.
 
@@ -101,11 +98,14 @@ def deblur(
     """
     check_choice(method, "method", ("curvnet", "elastica", "tv"))
     job = Job(x, missing, tile)
+    if job.is_empty:
+        return job.finish(job.pixels.clone())
     taps, mean = _kernel(kernel, job.pixels), job.pixels.mean((-2, -1), keepdim=True)
     variance = (job.pixels - mean).square().mean((1, 2, 3), keepdim=True)
     spread = variance.clamp(min=torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
     least = _LEAST_NOISE["estimated" if sigma is None else "given"]
-    noise = (job.sigma(sigma) / spread).clamp(least, 10)
+    levels = plane_levels(job.noise(sigma), job.pixels) / spread
+    noise = (levels.square().mean(1, keepdim=True) + 1e-12).sqrt().clamp(least, 10)
     if job.missing is None:
         unknown = torch.zeros(1, 1, 1, 1, dtype=torch.bool, device=mean.device)
     else:

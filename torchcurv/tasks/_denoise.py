@@ -1,97 +1,113 @@
-"""Gaussian denoising."""
+"""Denoising."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice
+from .._arrays import Array
+from .._checks import check_level
+from ..models import _rules
 from ..models._curvnet import CurvNet
-from ..models._units import noise_units
-from ..ops._colour import decorrelate, recorrelate
-from ..ops._padding import pad_to_fast
-from ..solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
-from . import _rules
-from ._job import Array, Image, Job
-from ._tiling import tiled
+from ..models._methods import Learned, Method, Ruled, check_method, sees_raw_pixels, shipped
+from ..models._slabs import across_slices
+from ..noise._blind import profile_of
+from ..noise._outliers import REACH, without_outliers
+from ..noise._profile import LocalNoise, NoiseProfile
+from ..noise._units import Noise, amplified, channel_sigma, remove
+from ..ops._pointwise import spatial
+from ..solvers import Solver
+from ._job import Image, Job
+from ._tiling import Blocks, tiled
 
-METHODS = ("curvnet", "elastica", "gaussian-curvature", "tv")
-
-# Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
-_SOLVERS: dict[str, tuple[Callable[..., Solver], int]] = {
-    "tv": (TotalVariation, 20),
-    "elastica": (ElasticaALM, 20),
-    "gaussian-curvature": (GaussianCurvature, 50),
-    "surface": (GaussianCurvature, 80),
-}
+_SLABS = Blocks(voxels=1 << 23, side=512, overlap=72, depth_overlap=8)
 
 
-@functools.cache
-def shipped_model(device: torch.device, dtype: torch.dtype, fused: bool) -> CurvNet:
-    with torch.inference_mode(False):
-        return CurvNet.pretrained(fused=fused).to(device, dtype).requires_grad_(False)
+def choose(
+    method: str | nn.Module, x: Tensor, noise: Noise, fused: bool, spacing: Sequence[float] | None
+) -> Method:
+    if isinstance(method, (Solver, CurvNet)):
+        return Learned(method)
+    if x.ndim == 4 or method == "curvnet":
+        return shipped(str(method), x, fused)
+    if method == "gaussian-curvature":
+        raise ValueError(
+            "method='gaussian-curvature' does not take volumes: it treats an image as a surface; "
+            "use 'curvnet', 'elastica' or 'tv'"
+        )
+    with torch.device(x.device):
+        return Ruled(str(method), fused, _rules.volume_spacing(spacing))
 
 
-def by_planes(solver: Solver, f: Tensor, values: dict[str, Tensor]) -> Tensor:
-    """Run each channel as an image of its own, with its own values, at a size the FFT likes."""
-    flat = {name: value.expand(*f.shape[:2], 1, 1).flatten() for name, value in values.items()}
-    u = solver(pad_to_fast(f.flatten(0, 1)[:, None]), **flat)
-    return u[..., : f.shape[-2], : f.shape[-1]].reshape(f.shape)
+def denoise_with(method: Method, x: Tensor, noise: Noise, tile: int | None) -> Tensor:
+    model = method.model if isinstance(method, Learned) else method.solver
+    flat = x.ndim == 5 and (isinstance(model, CurvNet) or model.spatial_dims == 2)
 
+    def run(part: Tensor, noise: Noise, detail: Tensor | None) -> Tensor:
+        def change(planes: Tensor, local: LocalNoise) -> Tensor:
+            return method(planes, local, detail)
 
-def by_rule(x: Tensor, sigma: Tensor, rule: str, tile: int, fused: bool, colour: bool) -> Tensor:
-    """Denoise with a classical solver whose parameters come from a fitted rule."""
-    into, back = (decorrelate, recorrelate) if colour else (lambda y: y, lambda y: y)
-    kind, iterations = _SOLVERS[rule]
-    solver = kind(num_iters=iterations, fused=fused)
+        return remove(functools.partial(across_slices, change) if flat else change, part, noise)
 
-    def run(part: Tensor, sigma: Tensor, detail: Tensor) -> Tensor:
-        f, unit = noise_units(into(part), sigma)
-        u = by_planes(solver, f, _rules.parameters(rule, detail))
-        if rule == "elastica":  # ALM leaves small steps in shading, which the splitting rounds off.
-            u = by_planes(ElasticaSplitting(a=0.015, b=0.003, tau=0.5, num_iters=4), u, {})
-        return part + back(unit * (u - f))
-
-    detail = _rules.detail(into(_rules.halved(x)), sigma, 2 if rule == "surface" else 1)
-    return tiled(run, x, sigma, detail, tile=tile)
+    return tiled(
+        run, x, noise, method.detail(x, noise), tile=tile, blocks=_SLABS if flat else Blocks()
+    )
 
 
 def denoise_batch(
-    x: Tensor, sigma: Tensor, method: str | nn.Module, tile: int, fused: bool
+    x: Tensor,
+    noise: Noise,
+    method: str | nn.Module,
+    tile: int | None,
+    fused: bool,
+    spacing: Sequence[float] | None = None,
 ) -> Tensor:
-    if isinstance(method, Solver):
-        return tiled(functools.partial(_with_trained_solver, method), x, sigma, tile=tile)
-    if isinstance(method, CurvNet):
-        return tiled(method, x, sigma, tile=tile)
-    if method == "curvnet":
-        return tiled(shipped_model(x.device, x.dtype, fused), x, sigma, tile=tile)
-    check_choice(method, "method", METHODS)
-    return by_rule(x, sigma, str(method), tile, fused, colour=True)
+    if isinstance(method, Solver) and sees_raw_pixels(method):
+        return tiled(method, x, tile=tile)
+    return denoise_with(choose(method, x, noise, fused, spacing), x, noise, tile)
 
 
-def _with_trained_solver(solver: Solver, x: Tensor, sigma: Tensor) -> Tensor:
-    """Scale the image to the noise level of the training, where that is known."""
-    if "eta" in solver._ranges:
-        raise ValueError(f"method is a {type(solver).__name__}, which segments; give a denoiser")
-    level = getattr(solver, "_trained_sigma", None)
-    if not level or "lam1" in solver._ranges:  # Poisson models depend on the true zero.
-        return solver(x)
-    f, unit = noise_units(x, sigma, level)
-    return x + unit * (solver(f) - f)
+def _mend(job: Job, noise: Noise | None) -> Tensor:
+    x = job.pixels
+    extremes = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
+
+    def run(part: Tensor, low: Tensor, high: Tensor, noise: Noise | None) -> Tensor:
+        return without_outliers(
+            part, low, high, None if noise is None else channel_sigma(noise, part)
+        )
+
+    return job.run(run, *extremes, noise, overlap=8 * REACH)
+
+
+def _estimated(job: Job, outliers: bool) -> NoiseProfile:
+    return profile_of(job.observed(_mend(job, None) if outliers else job.pixels))
+
+
+def found_noise(
+    x: Tensor, missing: Tensor | None, outliers: bool, tile: int | None
+) -> NoiseProfile:
+    """The profile that :func:`denoise` would estimate."""
+    job = Job(x, missing, tile, None)
+    return job.in_own_unit(_estimated(job, outliers))
 
 
 def denoise(
     x: Image,
     sigma: Any = None,
     *,
+    noise: NoiseProfile | None = None,
+    strength: float = 1.0,
+    outliers: bool = False,
     method: str | nn.Module = "curvnet",
     missing: Array | None = None,
+    volume: bool | None = None,
+    spacing: Sequence[float] | None = None,
     tile: int | None = None,
     fused: bool = False,
 ) -> Image:
-    """Remove white Gaussian noise.
+    """Remove the noise of a camera, a microscope or a scanner, or white noise of a known level.
 
     All tasks share the conventions of ``x``, ``missing``, ``tile`` and ``fused``.
 
@@ -99,40 +115,42 @@ def denoise(
         x: a tensor ``(H, W)``, ``(C, H, W)`` or ``(B, C, H, W)``, or a NumPy array ``(H, W)`` or
             ``(H, W, C)``; float or integer, in any unit. The result is of the same kind. Three
             channels are taken for RGB.
-        sigma: the noise's standard deviation in the unit of ``x``: a float, one value for each
-            image, or None to estimate it.
+        sigma: the standard deviation of white noise, in the unit of ``x``: a float, one value for
+            each image or channel, or a map.
+        noise: a profile from ``tc.noise.estimate``. With neither, that of ``x`` is estimated.
+        strength: under one, only that share of the noise is removed; over one, the noise is taken
+            to be that much stronger.
+        outliers: first mend hot pixels, dead pixels and impulses. Stars look the same.
         method: ``"curvnet"``, ``"elastica"``, ``"gaussian-curvature"``, ``"tv"``, or a model
             from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
+        volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
+        spacing: of a volume's slices, rows and columns. CurvNet has no need of it, since it
+            measures how alike the slices are.
         tile: the longest side worked on at once; by default 1024, or 591 for colour.
         fused: compile the solver's steps, which pays off over many images.
 
-    >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
-    >>> noisy = tc.noise.gaussian(clean, 0.1, seed=0)
-    >>> tc.metrics.psnr(tc.denoise(noisy), clean) > 33
+    >>> clean = torch.linspace(0.2, 0.8, 96).expand(3, 96, 96)
+    >>> noisy = tc.noise.simulate(clean, "camera", 0.04, seed=0)
+    >>> tc.metrics.psnr(tc.denoise(noisy), clean) > tc.metrics.psnr(noisy, clean) + 5
     tensor(True)
     """
-    job = Job(x, missing, tile)
-    result = denoise_batch(job.pixels, job.sigma(sigma), method, job.tile, fused)
+    check_method(method)
+    check_level(strength, "strength")
+    job = Job(x, missing, tile, volume, spacing)
+    found, pixels = job.given_noise(sigma, noise), job.pixels
+    if job.is_empty:
+        return job.finish(pixels.clone())
+    found = _estimated(job, outliers) if found is None else found
+    if outliers:
+        pixels = _mend(job, found)
+    if strength > 1:
+        if sees_raw_pixels(method):
+            raise ValueError(
+                f"strength={strength} is over one, but this solver was not trained for a level "
+                "of white noise; raise its weights instead"
+            )
+        found = amplified(found, strength)
+    result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
+    result = torch.lerp(pixels, result, strength) if strength < 1 else result
     return job.finish(result, keep=job.missing)
-
-
-class Denoiser(nn.Module):
-    """:func:`denoise` as a module, called as ``prior(x, sigma)``. It keeps no state between calls.
-
-    >>> prior = tc.Denoiser(method="tv")
-    >>> prior(torch.rand(2, 3, 16, 16), torch.tensor([0.1, 0.2])).shape
-    torch.Size([2, 3, 16, 16])
-    """
-
-    def __init__(self, method: str | nn.Module = "curvnet", *, fused: bool = False) -> None:
-        super().__init__()
-        if not isinstance(method, (Solver, CurvNet)):
-            check_choice(method, "method", METHODS)
-        self.method, self.fused = method, fused
-
-    def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
-        return denoise(x, sigma, method=self.method, fused=self.fused)
-
-    def extra_repr(self) -> str:
-        return f"method={self.method!r}" if isinstance(self.method, str) else ""

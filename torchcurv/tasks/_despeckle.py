@@ -1,50 +1,74 @@
-"""Removal of multiplicative speckle."""
+"""Removal of speckle."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .._arrays import Array
 from .._checks import check_choice
-from ..noise import estimate_sigma
-from ._denoise import METHODS, denoise_batch
-from ._job import Array, Image, Job
-
-_PEDESTAL = 0.02  # Of the mean, added before the logarithm so that black stays finite.
+from .._modes import has_values
+from ..models._methods import METHODS
+from ..noise import _speckle
+from ..noise._blind import profile_of
+from ..noise._units import Noise
+from ._denoise import denoise_batch
+from ._job import Image, Job
 
 
 def despeckle(
     x: Image,
     variance: Tensor | float | None = None,
     *,
+    logarithmic: bool | None = None,
     method: str = "curvnet",
     missing: Array | None = None,
+    volume: bool | None = None,
+    spacing: Sequence[float] | None = None,
     tile: int | None = None,
     fused: bool = False,
 ) -> Image:
-    """Remove speckle from linear intensities, as in OCT and ultrasound, keeping mean brightness.
+    """Remove the speckle of OCT and ultrasound, keeping the mean brightness.
 
-    The logarithm makes the noise additive, and :func:`denoise` removes it with ``method``.
-    ``variance`` is that of the multiplier, estimated unless given. An image that the scanner has
-    already log-compressed needs :func:`denoise` itself.
+    The scan may be linear or log-compressed, and its speckle correlated. A linear one is denoised
+    as its logarithm.
+
+    Args:
+        variance: of a multiplier that is independent from pixel to pixel, in a linear scan.
+            Without it, the noise is estimated.
+        logarithmic: whether the scanner has taken the logarithm. By default it has, unless the
+            noise grows with the brightness or ``variance`` is given.
+        x, method, missing, volume, spacing, tile, fused: see :func:`denoise`.
 
     >>> noisy = tc.noise.speckle(torch.full((64, 64), 0.5), 0.02, seed=0)
     >>> tc.despeckle(noisy).std() < noisy.std() / 4
     tensor(True)
     """
     check_choice(method, "method", METHODS)
-    job = Job(x, missing, tile)
-    mean = job.measured.nanmean((-2, -1), keepdim=True).nan_to_num()
-    if (mean < 0).any():
-        raise ValueError(
-            f"input has the mean {float(mean.min()):g}, but intensities are not negative; "
-            "for an image in decibels use tc.denoise"
-        )
-    unit = torch.where(mean > 0, mean, 1)
-    logs = (job.pixels.clamp(min=0) / unit + _PEDESTAL).log()
-    if variance is not None:
-        sigma = torch.special.polygamma(1, 1 / job.level(variance, "variance", zero=False)).sqrt()
+    if logarithmic and variance is not None:
+        raise ValueError("variance is for linear scans; drop it, or give tc.denoise a sigma")
+    job = Job(x, missing, tile, volume, spacing)
+    if job.is_empty:
+        return job.finish(job.pixels.clone())
+    mean = job.known_mean(job.pixels)
+    if logarithmic is None and variance is None:
+        linear = _speckle.is_linear(profile_of(job.observed(job.pixels)))
+        linear = linear.view(-1, *(1,) * (mean.ndim - 1))
     else:
-        sigma = estimate_sigma(job.observed(logs)).view(-1, 1, 1, 1)
-    result = torch.relu(denoise_batch(logs, sigma, method, job.tile, fused).exp() - _PEDESTAL)
-    # The mean of a logarithm is below the logarithm of the mean; this scaling undoes that.
-    found = job.observed(result).nanmean((-2, -1), keepdim=True).nan_to_num()
-    return job.finish(result * (mean / found.clamp(min=1e-6)), keep=job.missing)
+        linear = torch.full_like(mean, not logarithmic, dtype=torch.bool)
+        if not logarithmic and has_values(mean) and (mean < 0).any():
+            raise ValueError(
+                f"input has the mean {float(mean.min()):g}, but intensities are not negative; "
+                "for a scan in decibels give no variance, and leave logarithmic as it is"
+            )
+    scan = torch.where(linear, _speckle.to_logs(job.pixels, mean), job.pixels)
+    if variance is None:
+        noise: Noise = profile_of(job.observed(scan))
+    else:
+        noise = _speckle.log_sigma(job.level(variance, "variance", zero=False))
+    scan = denoise_batch(scan, noise, method, job.tile, fused, job.spacing)
+    light = _speckle.from_logs(scan.masked_fill(~linear, 0))
+    light = light * (mean / job.known_mean(light).clamp(min=1e-6))
+    return job.finish(
+        torch.where(linear, light, scan + (mean - job.known_mean(scan))), keep=job.missing
+    )

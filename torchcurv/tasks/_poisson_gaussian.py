@@ -1,37 +1,38 @@
 """Denoising of photon counts with read noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._arrays import Array
 from .._checks import check_choice
-from ..models._units import NOISE_LEVEL
-from ..noise._estimate import variance_lines
-from ..solvers import BCA, BCAf
-from . import _rules
-from ._denoise import by_planes
-from ._job import Array, Image, Job
-
-_ITERATIONS = 25
+from ..models._counts import by_bilinear_admm
+from ..noise._blind import profile_of
+from ..noise._photons import Photons, photon_model, photon_profile
+from ..ops._pointwise import spatial
+from ._denoise import denoise_batch
+from ._job import Image, Job
 
 
-def _noise_model(job: Job, peak: Any, sigma: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Gain, read variance and dark level of ``variance = gain·(x − dark) + read``."""
+def _photons(job: Job, peak: Any, sigma: Any) -> Photons:
     gain = None if peak is None else 1 / job.level(peak, "peak", zero=False, power=-1)
-    read = None if sigma is None else job.sigma(sigma) ** 2
-    if gain is not None and read is not None:
-        return gain, read, torch.zeros_like(gain)
-    mean = job.pixels.mean((1, 2, 3), keepdim=True)
-    slope, floor = (v.view(-1, 1, 1, 1) for v in variance_lines(job.measured))
-    # The fitted line is surest at the mean, so it pivots there to meet what is known.
-    variance = torch.relu(slope * mean + floor)
-    gain = torch.relu(slope) if gain is None else gain
-    floor = variance - gain * mean
-    read = torch.relu(floor) if read is None else read
-    # A line that would cross zero variance at a positive level reveals a camera's dark offset.
-    dark = torch.relu(read - floor) / torch.where(gain > 0, gain, torch.inf)
-    return gain, read, torch.minimum(dark, torch.relu(mean))
+    read = None if sigma is None else job.level(sigma, "sigma", power=1) ** 2
+    return photon_model(job.pixels, job.observed(job.pixels), gain, read)
+
+
+def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
+    x = job.pixels
+    planes = x.flatten(0, 1)[:, None]
+    if peak is None and sigma is None:
+        profile = profile_of(job.observed(x).flatten(0, 1)[:, None])
+    else:
+        model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
+        profile = photon_profile(Photons(*model), planes)
+    u = denoise_batch(planes, profile, "curvnet", job.tile, fused).reshape(x.shape)
+    # Light is not negative, and the noise leaves the input's mean unbiased.
+    u = u + (x.mean(spatial(x), keepdim=True) - u.mean(spatial(x), keepdim=True))
+    return u.clamp(min=0)
 
 
 def denoise_poisson_gaussian(
@@ -39,8 +40,10 @@ def denoise_poisson_gaussian(
     peak: Any = None,
     sigma: Any = None,
     *,
-    method: str = "bcaf",
+    method: str = "curvnet",
     missing: Array | None = None,
+    volume: bool | None = None,
+    spacing: Sequence[float] | None = None,
     tile: int | None = None,
     fused: bool = False,
 ) -> Image:
@@ -49,44 +52,20 @@ def denoise_poisson_gaussian(
     ``peak`` is photons for each unit of ``x``, which for raw counts is one over the camera's gain,
     and ``sigma`` is the read noise in the unit of ``x``. Either is estimated unless given, along
     with any dark offset; if you give both, subtract the offset first. Pixels may be negative, but
-    the true image may not. ``method`` is ``"bcaf"`` or ``"bca"``. Channels are denoised one by
-    one. For the other arguments see :func:`denoise`.
+    the true image may not. ``method`` is ``"curvnet"``, ``"bcaf"`` or ``"bca"``. Channels are
+    denoised one by one. For the other arguments see :func:`denoise`.
 
     >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
     >>> noisy = tc.noise.poisson_gaussian(clean, 16, 0.1, seed=0)
     >>> tc.metrics.psnr(tc.denoise_poisson_gaussian(noisy), clean) > 28
     tensor(True)
     """
-    check_choice(method, "method", ("bcaf", "bca"))
-    job = Job(x, missing, tile)
-    gain, read, dark = _noise_model(job, peak, sigma)
-    least = torch.finfo(job.pixels.dtype).tiny ** 0.5
-    mean = torch.relu(job.pixels.mean((-2, -1), keepdim=True) - dark)
-    noisy = gain * mean + read > least
-    variance = torch.where(noisy, gain * mean + read, 1)
-    unit, share = variance.sqrt() / NOISE_LEVEL, read / variance
-    brightness = (mean / unit).clamp(min=0.005)
-    fine = _rules.halved(job.pixels)
-    coarse = _rules.halved(_rules.halved(fine))  # With few photons, only large blocks show content.
-    rule = _rules.parameters(
-        method,
-        _rules.detail(fine, variance.sqrt()),
-        _rules.detail(coarse, variance.sqrt() / 4) - 3,
-        share,
-        (brightness / NOISE_LEVEL).log().clamp(-2, 3),
-        2 * _rules.edginess(coarse).clamp(0, 1.5) - 1,
-    )
-    # Near its minimum the energy is a weighted TV model whose weight is 1/lam1 + u/lam2.
-    rule["lam1"] = 1 / (NOISE_LEVEL * (share + 0.1) * rule.pop("gaussian"))
-    rule["lam2"] = brightness / (NOISE_LEVEL * (1.1 - share) * rule.pop("poisson"))
-    solver = (BCAf if method == "bcaf" else BCA)(num_iters=_ITERATIONS, fused=fused)
-
-    def run(part: Tensor, dark: Tensor, unit: Tensor, *values: Tensor) -> Tensor:
-        u = by_planes(solver, (part - dark) / unit, dict(zip(rule, values, strict=True)))
-        return unit * torch.relu(u)
-
-    signal = job.run(run, dark, unit, *rule.values())
-    # The model's mean is a little off, and the noise leaves the input's mean unbiased.
-    found = signal.mean((-2, -1), keepdim=True)
-    correction = (mean / found.clamp(min=least)).clamp(max=2)
-    return job.finish(torch.where(noisy, dark + correction * signal, job.pixels), keep=job.missing)
+    check_choice(method, "method", ("curvnet", "bcaf", "bca"))
+    job = Job(x, missing, tile, volume, spacing)
+    if job.is_empty:
+        return job.finish(job.pixels.clone())
+    if method == "curvnet":
+        return job.finish(_by_curvnet(job, peak, sigma, fused), keep=job.missing)
+    model = _photons(job, peak, sigma)
+    result = by_bilinear_admm(method, job.pixels, model, job.run, fused, job.spacing)
+    return job.finish(result, keep=job.missing)

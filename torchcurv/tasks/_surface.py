@@ -5,9 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arrays import Array
 from .._checks import check_choice
-from ._denoise import by_rule
-from ._job import Array, Image, Job
+from ..models._methods import shipped
+from ..noise._blind import profile_of
+from ..noise._profile import NoiseProfile
+from ..noise._units import plane_levels
+from ._denoise import denoise_with
+from ._job import Image, Job
 
 _RULES = {"gaussian-curvature": "surface", "elastica": "elastica", "tv": "tv"}
 
@@ -45,6 +50,18 @@ def smooth_surface(
     """
     check_choice(method, "method", _RULES)
     job = Job(z, missing, tile)
-    plane = _tilt(job.pixels)
-    level = by_rule(job.pixels - plane, job.sigma(sigma), _RULES[method], job.tile, fused, False)
-    return job.finish(level + plane, keep=job.missing)
+    if job.is_empty:
+        return job.finish(job.pixels.clone())
+    heights, noise = job.pixels, job.given_noise(sigma)
+    if noise is None:
+        noise = profile_of(job.observed(heights).flatten(0, 1)[:, None])
+    elif isinstance(noise, NoiseProfile):
+        raise TypeError("sigma is a NoiseProfile; give a level, or nothing to have it estimated")
+    else:
+        noise = noise.expand(*heights.shape[:2], -1, -1).flatten(0, 1)[:, None]
+    surfaces = heights.flatten(0, 1)[:, None]
+    if isinstance(noise, NoiseProfile):  # An error of height does not follow the height.
+        noise = plane_levels(noise, surfaces)
+    plane = _tilt(surfaces)
+    level = denoise_with(shipped(_RULES[method], heights, fused), surfaces - plane, noise, job.tile)
+    return job.finish((level + plane).reshape(heights.shape), keep=job.missing)

@@ -1,28 +1,45 @@
 """Running a local operation over groups of images and overlapping tiles, within memory."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._failures import out_of_memory
+from .._modes import traced
+
 LEAST_TILE = 128
-_ALIGN = 4  # Tiles start on CurvNet's coarsest grid, so that they agree where they overlap.
+_ALIGN = 8  # Tiles start on CurvNet's coarsest grid, so that they agree where they overlap.
 _CPU_PIXELS = 1 << 18
 _DEVICE_PIXELS = 1 << 24
 
-
-def default_tile(x: Tensor) -> int:
-    """The side at which a tile has a million samples, so that colour takes no more memory."""
-    return max(LEAST_TILE, round(1024 / math.sqrt(x.shape[1])))
+_watcher: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
 
-def out_of_memory(error: BaseException) -> bool:
-    text = str(error)
-    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or (
-        isinstance(error, RuntimeError) and ("out of memory" in text or "can't allocate" in text)
-    )
+class Blocks(NamedTuple):
+    """How a volume is cut up."""
+
+    voxels: int = 1 << 22
+    """About the most samples in one block."""
+    side: int = 176
+    """The default of its height and width."""
+    overlap: int = 24
+    depth_overlap: int = 24
+
+
+@contextlib.contextmanager
+def watched(watcher: Callable[[int, int], None] | None) -> Iterator[None]:
+    """Tell ``watcher`` how many blocks of a volume are done, and of how many."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 def _spans(size: int, tile: int, overlap: int) -> list[slice]:
@@ -44,54 +61,80 @@ def _window(span: slice, size: int, overlap: int, like: Tensor) -> Tensor:
     return window
 
 
-def _cut(x: Tensor, images: slice, rows: slice, cols: slice) -> Tensor:
-    """Slice each axis, except those that broadcast."""
-    parts = images, slice(None), rows, cols
+def _cut(x: Any, images: slice, spans: Sequence[slice]) -> Any:
+    """Slice each axis of a tensor, except those that broadcast; of a noise profile, the images."""
+    if not isinstance(x, Tensor):
+        return x if x is None or len(x) == 1 else x[images]
+    parts = images, slice(None), *spans
     return x[tuple(p if n > 1 else slice(None) for p, n in zip(parts, x.shape, strict=True))]
 
 
 def _run(
-    function: Callable[..., Tensor], tensors: Sequence[Tensor], group: int, tile: int, overlap: int
+    function: Callable[..., Tensor],
+    inputs: Sequence[Any],
+    group: int,
+    sides: Sequence[int],
+    overlaps: Sequence[int],
 ) -> Tensor:
-    count, _, height, width = tensors[0].shape
-    pieces = list(
-        itertools.product(
-            [slice(i, i + group) for i in range(0, count, group)],
-            _spans(height, tile, overlap),
-            _spans(width, tile, overlap),
-        )
-    )
+    count, _, *sizes = inputs[0].shape
+    groups = [slice(i, i + group) for i in range(0, count, group)]
+    pieces = list(itertools.product(groups, *map(_spans, sizes, sides, overlaps)))
     if len(pieces) == 1:
-        return function(*tensors)
-    out = None
-    for images, rows, cols in pieces:
-        part = function(*(_cut(x, images, rows, cols) for x in tensors))
+        return function(*inputs)
+    out, watcher = None, _watcher.get() if len(sizes) == 3 else None
+    for index, (images, *spans) in enumerate(pieces):
+        part = function(*(_cut(x, images, spans) for x in inputs))
         if out is None:
-            out = part.new_zeros(count, part.shape[1], height, width)
-        if part.shape[-2:] != out.shape[-2:]:
-            down = _window(rows, height, overlap, part)[:, None]
-            part = part * (down * _window(cols, width, overlap, part))
-        out[images, :, rows, cols] += part
+            out = part.new_zeros(count, part.shape[1], *sizes)
+        for dim, span, size, overlap in zip(
+            range(-len(sizes), 0), spans, sizes, overlaps, strict=True
+        ):
+            if part.shape[dim] != size:
+                part = part * _window(span, size, overlap, part).view(-1, *(1,) * (-1 - dim))
+        out[(images, slice(None), *spans)] += part
+        if watcher is not None:
+            watcher(index + 1, len(pieces))
     assert out is not None
     return out
 
 
 def tiled(
-    function: Callable[..., Tensor], x: Tensor, *others: Tensor, tile: int, overlap: int = 72
+    function: Callable[..., Tensor],
+    x: Tensor,
+    *others: Any,
+    tile: int | None,
+    overlap: int = 72,
+    blocks: Blocks = Blocks(),  # noqa: B008
 ) -> Tensor:
-    """``function(x, *others)``, piece by piece; the others are 4-D and broadcast against x.
+    """``function(x, *others)``, piece by piece; tensors among the others broadcast against x.
 
-    On running out of memory it tries again with fewer images at a time, then with smaller tiles.
+    By default a tile has a million samples, so that colour takes no more memory. On running out
+    it tries again with fewer images at a time, then with smaller tiles. A traced graph has none.
     """
+    if traced():
+        return function(x, *others)
+    volume, channels = x.ndim == 5, x.shape[1]
+    overlap = blocks.overlap if volume else overlap
     least = max(LEAST_TILE, 2 * overlap + _ALIGN)
-    tile = max(tile, least)
-    pixels = x.shape[1] * min(tile, x.shape[2]) * min(tile, x.shape[3])
-    group = min(len(x), max(1, (_CPU_PIXELS if x.is_cpu else _DEVICE_PIXELS) // pixels))
+    tile = max(least, tile or round((blocks.side if volume else 1024) / math.sqrt(channels)))
+    budget, group = blocks.voxels, len(x)
     while True:
+        sides, overlaps = [tile, tile], [overlap, overlap]
+        samples = channels * min(tile, x.shape[-2]) * min(tile, x.shape[-1])
+        thinnest = 2 * blocks.depth_overlap + _ALIGN
+        if volume:
+            depth = max(thinnest, min(tile, budget // samples))
+            sides, overlaps = [depth, *sides], [blocks.depth_overlap, *overlaps]
+            samples *= min(depth, x.shape[2])
+        group = min(group, max(1, (_CPU_PIXELS if x.is_cpu else _DEVICE_PIXELS) // samples))
         try:
-            return _run(function, (x, *others), group, tile, overlap)
+            return _run(function, (x, *others), group, sides, overlaps)
         except (RuntimeError, MemoryError) as error:
             side = min(tile, max(x.shape[-2:]))
-            if not out_of_memory(error) or (group == 1 and side <= least):
+            smallest = side <= least and (not volume or min(sides[0], x.shape[2]) <= thinnest)
+            if not out_of_memory(error) or (group == 1 and smallest):
                 raise
-        group, tile = (group // 2, tile) if group > 1 else (1, max(least, side // 2))
+        if group > 1:
+            group //= 2
+        else:
+            tile, budget = max(least, side // 2), samples // 4

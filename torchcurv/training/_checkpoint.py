@@ -1,13 +1,36 @@
 """The files of a run: ``checkpoint.safetensors`` to resume, ``weights.safetensors`` to use."""
 
+from importlib import resources
 from pathlib import Path
 
 from torch import nn
 
+from .._archive import model_state, read_archive, write_archive
 from .._checks import is_finite
-from ..models._archive import read_archive, write_archive
-from ._config import Config
+from ..models._curvnet import CurvNet, shipped_weights
+from ._config import SHIPPED, Config
 from ._optimiser import Optimiser
+
+
+def start_from(start: str, model: nn.Module) -> None:
+    """Give the model the weights that ``train.start`` names. A profiled CurvNet takes a plain one's."""
+    profiled = isinstance(model, CurvNet) and model.profiled
+    source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
+    with resources.as_file(source) as path:
+        tensors, header = read_archive(path)
+    if header["model"] != type(model).__name__:
+        raise ValueError(
+            f"train.start={start!r} holds a {header['model']}, but model.name is "
+            f"{type(model).__name__}; make them agree"
+        )
+    grows = profiled and not header["arguments"].get("profiled")
+    try:
+        model.load_state_dict({**(model.state_dict() if grows else {}), **model_state(tensors)})
+    except RuntimeError as error:
+        raise ValueError(
+            f"train.start={start!r} was made with {header['arguments']}, which does not fit "
+            "[model]; give [model] the same settings"
+        ) from error
 
 
 class RunFolder:
@@ -53,6 +76,6 @@ class RunFolder:
                     f"{name} has changed{detail} since {self.checkpoint} was written; "
                     "put it back, or train into a new folder"
                 )
-        model.load_state_dict({name: tensors[f"model.{name}"] for name in model.state_dict()})
+        model.load_state_dict(model_state(tensors))
         optimiser.restore(tensors)
         return header["step"]

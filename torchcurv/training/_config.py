@@ -1,6 +1,5 @@
 """The TOML configuration of a training run."""
 
-import codecs
 import difflib
 import math
 import tomllib
@@ -9,8 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import check_choice, check_count, check_level
+from .._text import decode
+from ..noise._simulate import INSTRUMENTS
 
 Span = tuple[float, float]
+
+SHIPPED = ("shipped", "shipped-plain")
+"""The values of ``train.start`` that are not paths."""
+
+_PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,8 @@ class Noise:
     fraction: Span = (0.5, 0.5)
 
     def __post_init__(self) -> None:
-        check_choice(self.kind, "noise.kind", ("gaussian", "poisson-gaussian", "speckle", "mask"))
-        check_level(self.sigma[0], "noise.sigma")
+        check_choice(self.kind, "noise.kind", (*_PLAIN_KINDS, *INSTRUMENTS, "mixed"))
+        check_level(self.sigma[0], "noise.sigma", zero=self.kind not in INSTRUMENTS)
         for name in ("peak", "variance", "fraction"):
             check_level(getattr(self, name)[0], f"noise.{name}", zero=False)
         if self.fraction[1] >= 1:
@@ -59,6 +65,7 @@ class Train:
     bfloat16: bool = False
     seed: int = 0
     validate_every: int = 100
+    start: str = ""
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch", "validate_every"):
@@ -67,7 +74,7 @@ class Train:
         check_level(self.lr, "train.lr", zero=False)
         check_level(self.clip, "train.clip", zero=False)
         check_choice(self.optimiser, "train.optimiser", ("adam", "muon"))
-        check_choice(self.loss, "train.loss", ("psnr", "mse", "l1"))
+        check_choice(self.loss, "train.loss", ("psnr", "gain", "mse", "l1"))
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,14 @@ class Config:
     noise: Noise
     train: Train
 
+    def __post_init__(self) -> None:
+        if self.noise.kind == "mixed" and not self.data.noisy and self.data.zoom != Data.zoom:
+            raise ValueError("noise.kind='mixed' chooses its own zoom; remove data.zoom")
+
     def identity(self) -> dict[str, Any]:
         """The settings that decide the result, and so must not change when a run resumes."""
         flat = {f"{s}.{k}": v for s, table in asdict(self).items() for k, v in table.items()}
-        free = ("data.clean", "data.noisy", "train.validate_every", "model.fused")
+        free = ("data.clean", "data.noisy", "train.validate_every", "train.start", "model.fused")
         return {k: list(v) if isinstance(v, tuple) else v for k, v in flat.items() if k not in free}
 
 
@@ -112,23 +123,10 @@ def _section(kind: Any, name: str, table: dict[str, Any]) -> Any:
     return kind(**{k: _typed(f"{name}.{k}", v, defaults[k]) for k, v in table.items()})
 
 
-def _decode(raw: bytes) -> str:
-    """UTF-8, or whatever a byte-order mark declares."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8; save the file as UTF-8") from error
-
-
 def read_config(path: Path, data: Path | None = None) -> Config:
     """Read and check a configuration. Its folders are relative to it; ``data`` replaces one."""
     try:
-        tables = tomllib.loads(_decode(path.read_bytes()))
+        tables = tomllib.loads(decode(path.read_bytes()))
         sections = [field.name for field in fields(Config)]
         _refuse_unknown(tables, sections, "")
         for name in sections:
@@ -139,6 +137,8 @@ def read_config(path: Path, data: Path | None = None) -> Config:
         for key in ("clean", "noisy"):
             if (folder := tables["data"].get(key)) and isinstance(folder, str):
                 tables["data"][key] = str(path.parent / Path(folder).expanduser())
+        if isinstance(start := tables["train"].get("start"), str) and start not in ("", *SHIPPED):
+            tables["train"]["start"] = str(path.parent / Path(start).expanduser())
         if data is not None:
             tables["data"]["clean"] = str(data)
         if tables["model"]["name"] == "CurvNet":
@@ -147,6 +147,8 @@ def read_config(path: Path, data: Path | None = None) -> Config:
             tables["model"].setdefault("learnable", True)
         if tables["noise"].get("kind") == "mask":
             tables["noise"].setdefault("sigma", 0.0)
+        if isinstance(kind := tables["noise"].get("kind"), str) and kind in INSTRUMENTS:
+            tables["noise"].setdefault("sigma", list(INSTRUMENTS[kind][1]))
         return Config(
             tables["model"],
             _section(Data, "data", tables["data"]),

@@ -14,10 +14,16 @@ from torchvision.transforms import v2
 from .. import io, noise
 from .._checks import check_finite
 from ..io._find import images_under
+from ..io._formats import split_name
+from ..noise._profile import NoiseProfile, joined
+from ..noise._simulate import INSTRUMENTS, Dice
 from ..ops._padding import mirror_pad
+from . import _mixture
 from ._config import Config, Span
 
 _VALIDATION_SIDE = 256
+_COLOUR_STEPS = (1, 3)  # Of every five, in a mixture; the others are grey.
+_DOUBT = 0.12
 
 
 class Batch(NamedTuple):
@@ -26,6 +32,8 @@ class Batch(NamedTuple):
     sigma: Tensor | None = None
     """Known for Gaussian noise only."""
     missing: Tensor | None = None
+    profile: NoiseProfile | None = None
+    """What a profiled CurvNet is told, where ``sigma`` does not say it all."""
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(None if x is None else x.to(device) for x in self))  # type: ignore[arg-type]
@@ -48,7 +56,7 @@ def _read_folder(folder: str) -> dict[str, Tensor]:
     for path in images_under(root):
         pixels = io.read(path).pixels.float()
         check_finite(pixels, str(path))
-        name = path.relative_to(root).with_suffix("").as_posix()
+        name = path.relative_to(root).with_name(split_name(path.name)[0]).as_posix()
         if name in stacks:
             raise ValueError(f"{root} has two files called {name}; keep one")
         stacks[name] = pixels.reshape(-1, *pixels.shape[-3:])
@@ -65,11 +73,16 @@ def _uniform(span: Span, count: int) -> Tensor:
     return span[0] + (span[1] - span[0]) * torch.rand(count)
 
 
+def _dice() -> Dice:
+    return Dice(int(torch.randint(1 << 62, ())))
+
+
 class Dataset:
     """All images in memory. A pair is one tensor: the clean channels, then the noisy ones."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
+        self._is_mixed = config.noise.kind == "mixed" and not config.data.noisy
         stacks = _read_folder(config.data.clean)
         self.channels = next(iter(stacks.values())).shape[1]
         if config.data.noisy:
@@ -110,13 +123,30 @@ class Dataset:
             patch = v2.functional.horizontal_flip(patch) if torch.rand(()) < 0.5 else patch
         return patch
 
+    def _mixed(self, images: list[Tensor], count: int, side: int, turn: int) -> Batch:
+        """``count`` planes: that many grey patches, or a third as many in colour."""
+        colour, dice = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _dice()
+        count = max(1, count // 3) if colour else count
+        examples = (_mixture.example(images, side, colour, dice) for _ in range(count))
+        noisy, clean, profiles = zip(*examples, strict=True)
+        return Batch(torch.cat(noisy), torch.cat(clean), profile=joined(profiles))
+
     def _degrade(self, images: Tensor) -> Batch:
+        batch = self._with_noise(images)
+        if batch.sigma is not None or not self.config.model.get("profiled"):
+            return batch
+        return batch._replace(profile=_mixture.roughly_measured(*batch[:2], _DOUBT, _dice()))
+
+    def _with_noise(self, images: Tensor) -> Batch:
         if self.config.data.noisy:
             return Batch(images[:, self.channels :], images[:, : self.channels])
         spec, count = self.config.noise, len(images)
         if spec.kind == "speckle":
             return Batch(noise.speckle(images, _uniform(spec.variance, count)), images)
         sigma = _uniform(spec.sigma, count)
+        if spec.kind in INSTRUMENTS:
+            pairs = zip(images.clamp(0, 1), sigma.tolist(), strict=True)
+            return Batch(torch.stack([noise.simulate(x, spec.kind, s) for x, s in pairs]), images)
         if spec.kind == "poisson-gaussian":
             peak = _uniform(spec.peak, count)
             return Batch(noise.poisson_gaussian(images.clamp(min=0), peak, sigma), images)
@@ -128,6 +158,9 @@ class Dataset:
 
     def batch(self, step: int, rank: int) -> Batch:
         with seeded(self.config.train.seed, 1, step, rank):
+            if self._is_mixed:
+                patches = self.config.train.batch, self.config.data.patch
+                return self._mixed(self.images, *patches, step)
             chosen = torch.randint(len(self.images), (self.config.train.batch,)).tolist()
             return self._degrade(torch.stack([self._patch(self.images[i]) for i in chosen]))
 
@@ -136,5 +169,8 @@ class Dataset:
         for index, image in enumerate(self.held_out):
             size = [min(n, _VALIDATION_SIDE) for n in image.shape[-2:]]
             with seeded(self.config.train.seed, 2, index):
-                batch = self._degrade(v2.functional.center_crop(image, size)[None])
+                if self._is_mixed:
+                    batch = self._mixed([image], 1, min(size), index)
+                else:
+                    batch = self._degrade(v2.functional.center_crop(image, size)[None])
             yield batch

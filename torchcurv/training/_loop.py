@@ -1,20 +1,19 @@
 """The training loop, for one process or for each rank under ``torchrun``."""
 
 import contextlib
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import metrics, noise
+from .._ranks import ranks
 from ..models._curvnet import CurvNet
 from ..models._weights import build
-from ._checkpoint import RunFolder
+from ._checkpoint import RunFolder, start_from
 from ._config import Config
 from ._data import Batch, Dataset, seeded
 from ._logs import Logs
@@ -40,8 +39,10 @@ class _Restorer(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         if isinstance(self.model, CurvNet):
-            sigma = noise.estimate_sigma(batch.noisy) if batch.sigma is None else batch.sigma
-            result = self.model(batch.noisy, sigma)
+            told = batch.profile if batch.sigma is None else batch.sigma
+            result = self.model(
+                batch.noisy, noise.estimate_sigma(batch.noisy) if told is None else told
+            )
         elif batch.missing is None:
             result = self.model(batch.noisy)
         else:
@@ -54,10 +55,14 @@ class _Restorer(nn.Module):
         return result
 
 
-def _loss(kind: str, error: Tensor) -> Tensor:
+def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
+    error = result - batch.clean
     if kind == "l1":
         return error.abs().mean()
     squares = error.square().mean((1, 2, 3))
+    if kind == "gain":  # A floor that follows the noise lets the faintest count too.
+        before = (batch.noisy - batch.clean).square().mean((1, 2, 3))
+        return (squares / (before + 1e-12) + 0.08).log().mean()
     # The logarithm weighs all noise levels alike; its floor keeps blank patches from ruling.
     return squares.mean() if kind == "mse" else (squares + 2e-5).log().mean()
 
@@ -72,26 +77,12 @@ def _new_model(config: Config) -> nn.Module:
         raise ValueError(f"[model] does not fit {name}: {error}") from error
     if not list(model.parameters()):
         raise ValueError("model.learnable names nothing to learn; list parameters, or write true")
-    if config.noise.kind == "mask" and "missing" not in getattr(model, "_extras", ()):
+    if config.noise.kind == "mask" and "missing" not in getattr(model, "extras", ()):
         raise ValueError(
             f"noise.kind='mask' needs a solver that takes missing=, which {name} does not; "
             "use TotalVariation, ElasticaALM or ElasticaBCD"
         )
     return model
-
-
-@contextlib.contextmanager
-def _ranks(device: torch.device) -> Iterator[tuple[int, int]]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield 0, 1
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield dist.get_rank(), dist.get_world_size()
-    finally:
-        dist.destroy_process_group()
 
 
 @torch.no_grad()
@@ -118,16 +109,17 @@ def train(
     settings = config.train
     model, data = _new_model(config).to(device), Dataset(config)
     restorer, optimiser = _Restorer(model), Optimiser(model, settings)
-    with _ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
+    with ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
         run, first = RunFolder(output, config, data.fingerprint, world), 0
         if resume and run.checkpoint.exists():
             first = run.restore(model, optimiser)
         elif not (overwrite or resume) and (run.checkpoint.exists() or run.weights.exists()):
             raise FileExistsError(f"{output} holds a run already; pass --resume or --overwrite")
+        elif settings.start:
+            start_from(settings.start, model)
         network: nn.Module = restorer
         if world > 1:
-            # Some parameters have no effect in some settings, such as theta with one iteration.
-            network = DistributedDataParallel(restorer, find_unused_parameters=True)
+            network = DistributedDataParallel(restorer)
         logs, psnr, skips = None, float("nan"), 0
         if rank == 0:
             logs = cleanup.enter_context(contextlib.closing(Logs(run.logs, first)))
@@ -137,7 +129,7 @@ def train(
             batch = data.batch(done, rank).to(device)
             with torch.autocast(device.type, torch.bfloat16, enabled=settings.bfloat16):
                 result = network(batch)
-            loss = _loss(settings.loss, result - batch.clean)
+            loss = _loss(settings.loss, result, batch)
             model.zero_grad()
             loss.backward()
             # Gradients are already averaged over the ranks, so all of them decide alike.

@@ -11,7 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._modes import is_symbol
 from ..ops._differences import grad
+from ..ops._pointwise import spatial
 
 RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
     "tv": {"a": (-2.65, -0.21)},
@@ -48,6 +50,9 @@ RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
 }
 
 
+_STRETCH, _THINNING = 1.0, 0.8
+
+
 def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
     """The rule's parameters, each with the features' shape."""
     return {
@@ -59,9 +64,20 @@ def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
     }
 
 
+def volume_spacing(spacing: Sequence[float] | None) -> tuple[float, ...]:
+    """The spacing to solve with, for that of the voxels in units of the shortest step."""
+    return tuple(step**_STRETCH for step in spacing or (1.0, 1.0, 1.0))
+
+
+def volume_weight(spacing: Sequence[float]) -> float:
+    """The rules' weights are for two axes, and each further difference smooths as well."""
+    return (2 / sum(1 / step for step in spacing)) ** _THINNING
+
+
 def halved(x: Tensor) -> Tensor:
     """Means of 2×2 blocks, which have half the noise; a single row or column stays as it is."""
-    return F.avg_pool2d(x, [min(2, n) for n in x.shape[-2:]])
+    sides = [2 if is_symbol(n) else min(2, int(n)) for n in x.shape[-2:]]
+    return F.avg_pool2d(x, sides) if x.ndim == 4 else F.avg_pool3d(x, [1, *sides])
 
 
 def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
@@ -70,11 +86,11 @@ def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
     It is near zero for a photograph at a noise of 0.1, and falls as the picture gets plainer.
     """
     sums = [
-        blocks.diff(order, dim).abs().mean((-2, -1), keepdim=True)
+        blocks.diff(order, dim).abs().mean(spatial(blocks), keepdim=True)
         for dim in (-2, -1)
-        if blocks.shape[dim] > order
+        if is_symbol(blocks.shape[dim]) or blocks.shape[dim] > order
     ]
-    step = torch.stack(sums).mean(0) if sums else blocks.new_zeros(*blocks.shape[:2], 1, 1)
+    step = torch.stack(sums).mean(0) if sums else 0 * blocks.mean(spatial(blocks), True)
     noise_step = sigma / 2 * math.sqrt(math.comb(2 * order, order) * 2 / math.pi)
     ratio = step / torch.maximum(noise_step, step / 30).clamp(
         min=torch.finfo(step.dtype).tiny ** 0.5
@@ -85,7 +101,7 @@ def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
 def edginess(blocks: Tensor) -> Tensor:
     """For each plane, the log of how unevenly its differences are spread; zero for noise."""
     down, along = grad(blocks)
-    square = (down**2 + along**2).flatten(-2)[..., None]
-    unit = square.detach().amax(-2, keepdim=True).clamp(min=torch.finfo(square.dtype).tiny)
+    square, axes = down**2 + along**2, spatial(blocks)
+    unit = square.detach().amax(axes, keepdim=True).clamp(min=torch.finfo(square.dtype).tiny)
     square = square / unit + 1e-6
-    return torch.log(math.pi / 4 * square.mean(-2, True) / square.sqrt().mean(-2, True) ** 2)
+    return torch.log(math.pi / 4 * square.mean(axes, True) / square.sqrt().mean(axes, True) ** 2)

@@ -1,0 +1,99 @@
+import warnings
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from matplotlib import colormaps
+from PIL import Image
+
+import torchcurv as tc
+from scripts import scenes
+from tests.helpers import command
+from torchcurv.cli._inputs import read_kernel
+
+GOOD = np.pad(scenes.kernels()["gaussian"].numpy(), 6).astype(float)
+SMALL = np.array([[0.05, 0.1, 0.05], [0.125, 0.35, 0.125], [0.0, 0.2, 0.0]])
+
+
+def table(separator, decimal=".", cell="{}", end="\n"):
+    rows = (separator.join(cell.format(str(v).replace(".", decimal)) for v in row) for row in SMALL)
+    return end.join(rows) + end
+
+
+TEXTS = {
+    "csv": table(",").encode(),
+    "spaces": table("  ", cell=" {}").encode(),
+    "tabs and decimal commas": table("\t", ",").encode(),
+    "Excel, German": ("\ufeffsep=;\r\n" + table(";", ",", end=";\r\n") + ";;\r\n").encode(),
+    "quoted": table(",", ",", '"{}"').encode(),
+    "UTF-16": table("\t").encode("utf-16"),
+    "titled": ("PSF at 0.5 µm\n\nleft,middle,right\n" + table(",")).encode("cp1252"),
+    "commented": ("# 3 3\n" + table(" ", end=" # row\n")).encode(),
+    "pandas": b",0,1,2\n0,0.05,0.1,0.05\n1,0.125,0.35,0.125\n2,0.0,0.2,0.0\n",
+    "pandas, no index": ("0,1,2\n" + table(",")).encode(),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_a_kernel_as_text(name, tmp_path):
+    (tmp_path / "k.csv").write_bytes(TEXTS[name])
+    np.testing.assert_array_equal(read_kernel(tmp_path / "k.csv")[0], SMALL)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1,2\n3\n", "line 2 has 1 numbers"),
+        ("1,2\n3,x\n", "line 2 has 'x'"),
+        ("words", "nor a table"),
+    ],
+)
+def test_a_bad_table_is_named(text, words, tmp_path):
+    (tmp_path / "k.txt").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match=words):
+        read_kernel(tmp_path / "k.txt")
+
+
+@pytest.mark.parametrize(
+    "kernel", [GOOD, SMALL, SMALL[1:2], SMALL[:, 1:2]], ids=lambda k: str(k.shape)
+)
+@pytest.mark.parametrize("leading", range(3))
+def test_leading_axes_of_size_one(kernel, leading, tmp_path):
+    np.save(tmp_path / "k.npy", stored := kernel[(None,) * leading])
+    np.testing.assert_array_equal(read_kernel(tmp_path / "k.npy")[0], kernel)
+    x = torch.rand(8, 8)
+    assert torch.equal(*(tc.deblur(x, k, 0.01, method="tv") for k in (stored, kernel)))
+
+
+DOUBTFUL = {
+    "constant offset": (100 + 3000 * GOOD / GOOD.max()).astype("u2"),
+    "off centre": np.fft.ifftshift(GOOD),
+    "false colour": colormaps["viridis"](GOOD / GOOD.max(), bytes=True)[..., :3],
+}
+
+
+@pytest.mark.parametrize("cause", DOUBTFUL)
+def test_a_doubtful_kernel_is_named_once(cause, tmp_path):
+    with pytest.warns(UserWarning) as caught:
+        tc.deblur(torch.rand(8, 8), DOUBTFUL[cause], method="tv")
+    assert any(cause in str(warning.message) for warning in caught)
+    tifffile.imwrite(tmp_path / "k.tif", DOUBTFUL[cause])
+    Image.new("L", (8, 8)).save(tmp_path / "a.png")
+    flags = "--kernel", tmp_path / "k.tif", "--method", "tv"
+    assert command("deblur", tmp_path / "a.png", "-o", tmp_path / "b.png", *flags).count(cause) == 1
+
+
+def test_ordinary_kernels_get_no_warning():
+    disc = (torch.hypot(*scenes.grid(9)) < 4).float()
+    cut = scenes.kernels()["gaussian"][3:-3, 3:-3]
+    with warnings.catch_warnings(action="error"):
+        for kernel in (
+            *scenes.kernels().values(),
+            disc,
+            cut,
+            torch.ones(7, 7),
+            torch.eye(15),
+            torch.ones(1, 4),
+        ):
+            tc.deblur(torch.rand(4, 4), kernel, 0.01, method="tv")

@@ -1,0 +1,48 @@
+"""What wraps the present call, as far as that rules out a short cut."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode autograd is at work.
+
+    Both need plain tensor operations: no compiled stage, hand-written adjoint or checkpoint.
+    """
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def exporting() -> bool:
+    """Whether a portable graph is being recorded, in which sizes may be symbols."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def compiling() -> bool:
+    """Whether the code is being traced for Inductor, and may steer it."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting() and not transformed()
+
+
+def traced() -> bool:
+    """Whether any graph is being recorded."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def has_values(x: Tensor) -> bool:
+    """False for the fake and meta tensors with which tools follow shapes."""
+    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def is_symbol(size: int) -> bool:
+    """Whether an exported graph takes this size from its input."""
+    return exporting() and not isinstance(size, int)
+
+
+def full_precision(x: object) -> contextlib.AbstractContextManager[object]:
+    """Switch autocast off, on the device of ``x``."""
+    kind = x.device.type if isinstance(x, Tensor) else "cpu"
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return contextlib.nullcontext()
+    return torch.autocast(kind, enabled=False)

@@ -1,0 +1,81 @@
+"""The files that a task takes beside its images: masks and kernels."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io._files import load
+from ..io._find import images_under
+from ..io._formats import format_by_content, format_by_name, split_name
+from ..io._image import Reading
+from ..io._table import read_table
+from ..ops._kernels import kernel_doubts
+from ._plan import Item
+
+
+def read_kernel(path: Path) -> tuple[Tensor, list[str]]:
+    """An ``(h, w)`` kernel from an image, an array or a table, and the warnings that it earns."""
+    try:
+        if format_by_content(path) or format_by_name(path):
+            planes, stored = load(path, Reading(alpha="keep"))
+            if stored.format == "NPY":  # A kernel's few columns are not channels.
+                array = np.load(path).astype(float)
+                while array.ndim > 2 and len(array) == 1:
+                    array = array[0]
+                coloured = array.ndim == 3 and array.shape[-1] in (1, 3, 4)
+                planes = torch.from_numpy(np.moveaxis(array[..., :3], -1, 0) if coloured else array)
+        else:
+            planes = torch.from_numpy(read_table(path))
+    except ValueError as error:
+        raise ValueError(f"cannot read --kernel {path}: {error}") from error
+    planes = planes[None] if planes.ndim == 2 else planes
+    if planes.shape[:-3].numel() > 1 or planes.shape[-3] not in (1, 3):
+        raise ValueError(f"--kernel {path} has shape {tuple(planes.shape)}; give one (h, w) kernel")
+    planes = planes.reshape(planes.shape[-3:])
+    if not planes.sum() > 0 or not planes.isfinite().all():
+        raise ValueError(f"--kernel {path} must be finite, with a positive sum")
+    return planes.mean(0), kernel_doubts(planes)
+
+
+def _read_mask(path: Path, limit: int) -> Tensor:
+    """``(N, 1, H, W)``: any colour but black, or for a layer of one colour, any opacity."""
+    try:
+        pixels, stored = load(path, Reading(limit))
+    except ValueError as error:
+        raise ValueError(f"cannot read the mask {path}: {error}") from error
+    # A mask may well declare its zeros to be no-data.
+    values = pixels.nan_to_num(0 if stored.nodata == 0 else 1).abs().amax(-3)
+    if stored.samples.shape[-1] > stored.channels:
+        alpha = torch.from_numpy(stored.samples[..., -1] > 0)
+        values = (
+            alpha.float() if values.min() == values.max() and not alpha.all() else values * alpha
+        )
+    return (values > (values.max() / 2 if stored.lossy else 0)).reshape(-1, 1, *values.shape[-2:])
+
+
+def _bare(name: Path) -> Path:
+    return name.with_name(split_name(name.name)[0])
+
+
+class Masks:
+    """One mask for all inputs, or a folder with one for each."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._read = path, functools.lru_cache(1)(_read_mask)
+        folder = images_under(path) if path.is_dir() else ()
+        self._by_name = {_bare(mask.relative_to(path)): mask for mask in folder}
+
+    def of(self, item: Item, pixels: Tensor, limit: int) -> Tensor:
+        path = self._by_name.get(_bare(item.name)) if self._path.is_dir() else self._path
+        if path is None:
+            raise ValueError(f"{self._path} has no mask called {_bare(item.name)}")
+        mask, sizes = self._read(path, limit), (pixels.shape[:-3].numel(), *pixels.shape[-2:])
+        if mask.shape[-2:] != sizes[1:] or len(mask) not in (1, sizes[0]):
+            found, wanted = ("×".join(map(str, n)) for n in ((len(mask), *mask.shape[-2:]), sizes))
+            raise ValueError(
+                f"its slices, rows and columns are {wanted}, but the mask's are {found}"
+            )
+        return mask

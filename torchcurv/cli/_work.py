@@ -1,0 +1,109 @@
+"""One file as the batches that a task takes, and their results as that file's pixels."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..io._image import Stored
+from ._plan import Item
+
+
+@dataclass
+class Part:
+    """Images, or volumes, that are solved apart but in one call."""
+
+    images: Tensor
+    missing: Tensor | None
+    """NaN and no-data pixels, and for inpainting the mask too."""
+    mask: Tensor | None
+    channels: int
+    """How many of the file's channels it stands for."""
+    ready: Any = None
+    """Its copy on the device, if that is under way."""
+
+
+@dataclass
+class Work:
+    item: Item
+    stored: Stored
+    pixels: Tensor
+    parts: list[Part]
+    depth_axis: int | None
+    """Of the pixels, if they are taken as volumes."""
+    spacing: tuple[float, ...] | None
+    notes: list[str]
+    facts: dict[str, Any] = field(default_factory=dict)
+    """What the task found, for the report."""
+
+    @property
+    def samples(self) -> int:
+        return sum(part.images.numel() for part in self.parts)
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """Files of one kind can be batched."""
+        return *((part.images.shape[1:], part.images.dtype) for part in self.parts), self.spacing
+
+    def release(self) -> None:
+        """Make room for the encoder."""
+        self.pixels, self.parts = torch.empty(0), []
+
+
+def depth_axis(stored: Stored) -> int | None:
+    """The axis that the file calls Z, or the only one that it leaves unnamed."""
+    long = [(k, axis) for k, axis in enumerate(stored.stack) if stored.samples.shape[k] > 1]
+    unnamed = [k for k, axis in long if axis == "Q" and "Z" not in stored.stack]
+    return next((k for k, axis in long if axis == "Z"), unnamed[0] if len(unnamed) == 1 else None)
+
+
+def _as_batch(pixels: Tensor, depth: int | None) -> Tensor:
+    if depth is None:
+        return pixels.reshape(-1, *pixels.shape[-3:])
+    pixels = pixels.movedim(depth, -3)
+    return pixels.reshape(-1, *pixels.shape[-4:])
+
+
+def parts_of(
+    pixels: Tensor, stored: Stored, mask: Tensor | None, depth: int | None, whole: bool
+) -> list[Part]:
+    """Colours go together and bands one by one, unless the task needs the ``whole`` pixel."""
+    batch = _as_batch(pixels, depth)
+    colours = batch.shape[1] if whole else {"grey": 0, "rgb": 3, "cmyk": 4}[stored.colour]
+    parts = []
+    for images, apart in ((batch[:, :colours], False), (batch[:, colours:], True)):
+        if (channels := images.shape[1]) == 0:
+            continue
+        hole = None if mask is None else mask.expand_as(images)
+        if apart:
+            images, hole = (x if x is None else x.flatten(0, 1)[:, None] for x in (images, hole))  # type: ignore[assignment]
+        elif channels == 3 and torch.equal(
+            *(x.nan_to_num() for x in (images[:, 1:], images[:, :2]))
+        ):
+            # Grey stored as colour has the same noise in every channel.
+            images, hole = images[:, :1], None if hole is None else hole[:, :1]
+        missing = ~images.isfinite() if stored.may_have_gaps else None
+        if hole is not None:
+            missing = hole if missing is None else missing | hole
+        parts.append(
+            Part(images, missing if missing is not None and missing.any() else None, hole, channels)
+        )
+    return parts
+
+
+def assembled(work: Work, results: list[Tensor], is_mask: bool) -> Tensor:
+    """Undo :func:`parts_of`; a mask has one channel."""
+    shape, depth = list(work.pixels.shape), work.depth_axis
+    count, batches = work.pixels.shape[:-3].numel() // (1 if depth is None else shape[depth]), []
+    for part, result in zip(work.parts, results, strict=True):
+        result = (result > 0.5).float() if is_mask else result.to(part.images.dtype)
+        if part.mask is not None:
+            result = torch.where(part.mask, result, part.images)
+        result = result.reshape(count, -1, *result.shape[2:])
+        batches.append(result if is_mask else result.expand(-1, part.channels, *result.shape[2:]))
+    batch = batches[0] if len(batches) == 1 else torch.cat(batches, 1)
+    if depth is None:
+        return batch.reshape(*shape[:-3], *batch.shape[1:])
+    del shape[depth]
+    return batch.reshape(*shape[:-3], *batch.shape[1:]).movedim(-3, depth)

@@ -1,0 +1,69 @@
+"""AVIF. Pillow takes eight bits with their metadata, and imagecodecs the deeper samples."""
+
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import AvifImagePlugin
+
+from . import _exif, _photo
+from ._boxes import boxes
+from ._image import Reading, Stored, check_size, refuse_animation
+from ._layout import turned
+
+_ORDINARY = ((1, 2), (1, 2, 6, 13))  # The codes of sRGB's primaries and curve, or of none.
+
+
+def read(path: Path, reading: Reading) -> Stored:
+    data = path.read_bytes()
+    header = dict(boxes(data)).get(b"meta", b"")
+    with AvifImagePlugin.AvifImageFile(path) as opened:
+        check_size(opened.size, 1, reading.limit)
+        if opened.is_animated:
+            raise refuse_animation()
+        turn = _exif.orientation(opened.info.get("exif", b"").removeprefix(_photo.EXIF_PREFIX))
+        image = _photo.from_pillow(opened, "AVIF")
+    gone = {"HDR gain map": b"tmap" in header, "thumbnail": b"thmb" in header}
+    gone["cropping"] = b"clap" in header
+    flags = next((found[1][0] for found in re.finditer(rb"av1C\x81.(.)", header, re.S)), 0)
+    depth = 8 + 2 * (flags >> 6 & 1) + 2 * (flags >> 5 & 1)
+    coded = re.search(rb"colrnclx(....)", header, re.S)
+    space = struct.unpack(">2H", coded[1]) if coded else (1, 13)
+    unusual = any(code not in usual for code, usual in zip(space, _ORDINARY, strict=True))
+    if depth > 8 or (unusual and not image.profile):
+        samples = imagecodecs.avif_decode(data)
+        samples = turned(samples.reshape(*samples.shape[:2], -1), turn)
+        colour = samples.shape[-1] > 2
+        image = replace(
+            image,
+            samples=samples,
+            channels=3 if colour else 1,
+            colour="rgb" if colour else "grey",
+            top=2**depth - 1,
+            own={**image.own, "space": space},
+            own_names=(*image.own_names, *["the colour space"] * unusual),
+        )
+    losses = (f"its {what} is dropped" for what, present in gone.items() if present)
+    return replace(image, losses=(*image.losses, *losses), lossy=True)
+
+
+def write(file: BinaryIO, image: Stored) -> list[str]:
+    options: dict[str, Any] = _photo.metadata(image)
+    options.pop("dpi", None)
+    if "space" not in image.own:
+        picture = _photo.to_pillow(image)
+        picture = picture.convert("RGBA") if picture.mode == "LA" else picture
+        picture.save(file, "AVIF", quality=_photo.QUALITY, subsampling="4:4:4", **options)
+        return []
+    (primaries, transfer), samples = image.own["space"], np.ascontiguousarray(image.samples)
+    colours = {"primaries": primaries, "transfer": transfer, "pixelformat": "444"}
+    depth = image.maximum.bit_length()
+    file.write(imagecodecs.avif_encode(samples, _photo.QUALITY, bitspersample=depth, **colours))
+    names = {"icc_profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data"}
+    return [
+        f"its {names[key]} is dropped: the encoder for this depth takes none" for key in options
+    ]

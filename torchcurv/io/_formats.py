@@ -1,0 +1,76 @@
+"""The formats: their suffixes, how each is known by its content, and what it can hold."""
+
+import gzip
+import re
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Format(NamedTuple):
+    suffixes: tuple[str, ...]
+    signature: bytes
+    """A pattern for the start of the file."""
+    bits: int | None = 8
+    """The widest unsigned samples that it holds; None if it takes any array."""
+    keeps: tuple[str, ...] = ()
+    """Of what formats share: ``alpha``, ``cmyk``, ``profile``, ``dpi``, ``exif``."""
+
+
+FORMATS = {
+    "PNG": Format((".png",), rb"\x89PNG\r\n\x1a\n", 16, ("alpha", "profile", "dpi", "exif")),
+    "JPEG": Format(
+        (".jpg", ".jpeg", ".jfif", ".jpe", ".mpo"),
+        rb"\xff\xd8\xff",
+        8,
+        ("cmyk", "profile", "dpi", "exif"),
+    ),
+    "BMP": Format(
+        (".bmp",), rb"BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0", 8, ("alpha", "dpi")
+    ),
+    "WEBP": Format((".webp",), rb"RIFF....WEBP", 8, ("alpha", "profile", "exif")),
+    "TIFF": Format(
+        (".tif", ".tiff", ".btf", ".tf8", ".tf2"),
+        rb"II[*+]\0|MM\0[*+]",
+        None,
+        ("alpha", "cmyk", "profile", "dpi"),
+    ),
+    "NPY": Format((".npy",), rb"\x93NUMPY", None, ("alpha", "cmyk")),
+    "PNM": Format((".pnm", ".pgm", ".ppm", ".pbm", ".pfm"), rb"P[1-6Ff](\s+|#[^\n]*\n)+\d+\s", 16),
+    "GIF": Format((".gif",), rb"GIF8[79]a", 8, ("alpha",)),
+    "JPEG 2000": Format(
+        (".jp2", ".j2k", ".j2c", ".jpf", ".jpx"),
+        rb"\0\0\0\x0cjP  \r\n\x87\n|\xff\x4f\xff\x51",
+        16,
+        ("alpha",),
+    ),
+    "AVIF": Format((".avif",), rb"....ftyp(....){0,12}avi[fs]", 8, ("alpha", "profile", "exif")),
+    "NIFTI": Format((".nii", ".nii.gz"), rb".{344}n\+1\0|....n\+2\0", None),
+}
+SUFFIXES = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
+KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, JPEG 2000, AVIF, NIfTI or .npy"
+_START = 4096
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """A file's stem and suffix, with ``.nii.gz`` as one suffix."""
+    suffix = name[-7:] if name.lower().endswith(".nii.gz") else Path(name).suffix
+    return name.removesuffix(suffix), suffix
+
+
+def format_by_name(path: Path) -> str | None:
+    return SUFFIXES.get(split_name(path.name)[1].lower())
+
+
+def format_by_content(path: Path) -> str | None:
+    with path.open("rb") as file:
+        start, candidates = file.read(_START), list(FORMATS)
+    if start.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(path) as packed:
+                start, candidates = packed.read(348), ["NIFTI"]
+        except (OSError, EOFError, zlib.error):
+            return None
+    return next(
+        (name for name in candidates if re.match(FORMATS[name].signature, start, re.S)), None
+    )

@@ -1,0 +1,150 @@
+"""JPEG, JFIF and MPO. Pillow codes the pixels, and the application blocks go along as they are."""
+
+import io
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from PIL import JpegImagePlugin
+
+from . import _exif, _photo
+from ._image import Reading, Refused, Stored, check_size
+
+_END, _SCAN, _COMMENT = b"\xff\xd9", 0xDA, 0xFE
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
+_XMP = b"http://ns.adobe.com/xap/1.0/\0"
+_NAMES = {
+    _XMP: "the XMP data",
+    b"http://ns.adobe.com/xmp/extension/": "the XMP data",
+    b"Photoshop 3.0": "the IPTC and Photoshop data",
+}
+_SHARED = (b"JFIF\0", _photo.EXIF_PREFIX, b"ICC_PROFILE\0")
+_GAIN_MAP = b"urn:iso:std:iso:ts:21496"
+
+
+class Block(NamedTuple):
+    marker: int
+    body: bytes
+
+    def packed(self) -> bytes:
+        return bytes((0xFF, self.marker)) + (len(self.body) + 2).to_bytes(2) + self.body
+
+    @property
+    def is_metadata(self) -> bool:
+        """Adobe's block says how the colours are coded, which is for the encoder to decide."""
+        is_coding = self.marker == 0xEE and self.body.startswith(b"Adobe")
+        return (0xE0 <= self.marker <= 0xEF or self.marker == _COMMENT) and not is_coding
+
+
+def _blocks(data: bytes) -> tuple[list[Block], int | None]:
+    """The marked blocks, and where the picture ends if it has an end marker."""
+    blocks, at = [], 2
+    while found := _MARKER.search(data, at):
+        if found[0] == _END:
+            return blocks, found.end()
+        at = found.end() + max(2, int.from_bytes(data[found.end() : found.end() + 2]))
+        if at > len(data):
+            raise Refused("it is truncated")
+        blocks.append(Block(found[1][0], data[found.end() + 2 : at]))
+    return blocks, None
+
+
+def _decoded(data: bytes) -> JpegImagePlugin.JpegImageFile:
+    image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
+    image.load()
+    return image
+
+
+def _is_whole(data: bytes, blocks: list[Block], frame: Block) -> bool:
+    """Whether a file with no end marker has all its scans, and its decoder asks for no more."""
+    owed = {(component, k) for component in frame.body[6::3] for k in range(64)}
+    for scan in (block.body for block in blocks if block.marker == _SCAN):
+        if scan[-1] & 15 == 0:  # These coefficients have their last bit.
+            owed -= {(c, k) for c in scan[1:-3:2] for k in range(scan[-3], scan[-2] + 1)}
+    junk = np.random.default_rng(0).integers(0, 255, 512, np.uint8).tobytes()
+    tails = b"", junk, junk[::-1], b"".join(bytes((0xFF, 0xD0 + k)) + junk for k in range(8))
+    try:
+        return not owed and len({_decoded(data + tail + _END).tobytes() for tail in tails}) == 1
+    except OSError:
+        return False
+
+
+def _still_true(blocks: list[Block], trailer: bytes, turned: bool) -> tuple[list[Block], list[str]]:
+    """The metadata that holds of a new picture with nothing behind it, and what that loses."""
+    kept, behind, losses = [], {}, {}
+    for block in filter(lambda block: block.is_metadata, blocks):
+        marker, body = block
+        if marker == 0xE2 and body.startswith(b"MPF\0"):
+            behind["further images (MPO)"] = None
+        elif marker == 0xE2 and body.startswith(_GAIN_MAP):
+            behind["HDR gain map"] = None
+        elif marker == 0xEB and body.startswith(b"JP"):
+            losses["its JUMBF data (content credentials) is dropped: it was of the old pixels"] = (
+                None
+            )
+        elif body.startswith(_XMP):
+            text, names = _exif.without_appendices(body)
+            behind |= dict.fromkeys(names)
+            kept.append(Block(marker, _exif.upright_xmp(text) if turned else text))
+        elif body.startswith(_photo.EXIF_PREFIX):
+            exif, notes = _exif.upright(body.removeprefix(_photo.EXIF_PREFIX))
+            losses |= dict.fromkeys(notes)
+            kept.append(Block(marker, _photo.EXIF_PREFIX + exif))
+        elif not (turned and body.startswith((b"JFIF\0", b"JFXX\0"))):
+            kept.append(block)
+    if trailer.strip(b"\0\xff\r\n ") and not behind:
+        behind[f"{len(trailer):,} bytes of appended data"] = None
+    if behind:
+        losses[f"only the main picture is kept, without its {' and '.join(behind)}"] = None
+    return kept, list(losses)
+
+
+def _name(block: Block) -> str:
+    known = (name for start, name in _NAMES.items() if block.body.startswith(start))
+    return next(
+        known, "the comment" if block.marker == _COMMENT else f"the APP{block.marker - 0xE0} block"
+    )
+
+
+def read(path: Path, reading: Reading) -> Stored:
+    data = path.read_bytes()
+    blocks, end = _blocks(data)
+    frame = next((block for block in blocks if block.marker in _FRAMES), None)
+    if frame is None:
+        raise Refused("it is truncated")
+    if frame.body[0] != 8:
+        raise Refused(f"it has {frame.body[0]} bits a sample, and only JPEGs of 8 are supported")
+    check_size((int.from_bytes(frame.body[1:3]), int.from_bytes(frame.body[3:5])), 1, reading.limit)
+    if end is None and not _is_whole(data := data.removesuffix(b"\xff"), blocks, frame):
+        raise Refused("it is truncated")
+    picture = _decoded(data + _END if end is None else data[:end])
+    image = _photo.from_pillow(picture, "JPEG")
+    kept, losses = _still_true(blocks, b"" if end is None else data[end:], image.own["turned"])
+    names = {_name(block): None for block in kept if not block.body.startswith(_SHARED)}
+    return replace(
+        image,
+        own={**image.own, "blocks": kept, "progressive": "progressive" in picture.info},
+        own_names=tuple(names),
+        losses=tuple(losses),
+        doubts=("it lacks its end marker, though the picture is whole",) * (end is None),
+        lossy=True,
+    )
+
+
+def write(file: BinaryIO, image: Stored) -> None:
+    own, options = image.own, {"quality": _photo.QUALITY, "subsampling": 0}
+    if "blocks" not in own:
+        return _photo.to_pillow(image).save(file, "JPEG", **options, **_photo.metadata(image))
+    coded = io.BytesIO()
+    _photo.to_pillow(image).save(
+        coded, "JPEG", progressive=own["progressive"], dpi=image.dpi or (0, 0), **options
+    )
+    data, at = coded.getvalue(), 2
+    if data[2:4] == b"\xff\xe0":
+        at = 4 + int.from_bytes(data[4:6])
+    # The old JFIF block comes back with the others, unless the turn has changed its resolution.
+    header = data[: at if own["turned"] and image.dpi else 2]
+    file.write(header + b"".join(block.packed() for block in own["blocks"]) + data[at:])

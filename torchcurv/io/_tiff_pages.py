@@ -1,0 +1,126 @@
+"""Which pages of a TIFF are images, and their samples."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION
+
+from ._image import Refused, check_size
+
+_DNG_VERSION, _CR2_SLICES = 50706, 50752
+
+
+class Pages(NamedTuple):
+    images: list[Any]
+    masks: list[Any]
+    has_previews: bool
+
+
+def sorted_pages(tiff: tifffile.TiffFile) -> Pages:
+    """The pages, once they are known to be whole and alike."""
+    pages = [page.aspage() for page in tiff.pages]
+    handle, size = tiff.filehandle, tiff.filehandle.size
+    if not pages:
+        raise Refused("it is truncated, or has no pages")
+    handle.seek(tiff.pages.next_page_offset or 0)
+    cut = any(
+        o + n > size for p in pages for o, n in zip(p.dataoffsets, p.databytecounts, strict=False)
+    )
+    if cut or handle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
+        raise Refused("it is truncated")
+    raw = any(_DNG_VERSION in page.tags or _CR2_SLICES in page.tags for page in pages)
+    if raw or (pages[0].subifds and all(page.is_reduced for page in pages)):
+        raise Refused(
+            "it is a camera's raw file, of which only a preview could be read; develop it first"
+        )
+    full = [page for page in pages if not page.is_reduced] or pages[:1]
+    images, masks = ([page for page in full if page.is_mask == kind] for kind in (False, True))
+    images, masks = (images, masks) if images else (masks, [])
+    if len({(page.shaped, page.dtype, page.photometric) for page in images}) > 1:
+        raise Refused("its pages differ in size or type; split it into one file for each kind")
+    if masks and [p.shaped[1:4] for p in masks] != [p.shaped[1:4] for p in images]:
+        raise Refused("its mask pages do not match its images in number or size")
+    if images[0].dtype is None:
+        raise Refused(f"its samples of {images[0].bitspersample} bits are of an unsupported type")
+    if (codec := images[0].compression) not in tifffile.TIFF.DECOMPRESSORS:
+        raise Refused(f"its compression {getattr(codec, 'name', codec)} is not supported")
+    return Pages(images, masks, len(full) < len(pages) or any(page.subifds for page in pages))
+
+
+def _segments(page: Any) -> Iterator[tuple[bytes, tuple[int, ...], tuple[int, ...]]]:
+    """The data, place and shape of each strip or tile."""
+    for data, index in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        if data is not None:
+            yield data, *page.decode(None, index)[1:]
+
+
+def _assembled(
+    page: Any, out: np.ndarray, decode: Callable[[bytes], np.ndarray | None]
+) -> np.ndarray:
+    for data, (plane, depth, top, left, _), shape in _segments(page):
+        if (block := decode(data)) is not None:
+            target = out[plane, depth, top : top + shape[1], left : left + shape[2]]
+            block = block.reshape(-1, shape[2], block.shape[2] if block.ndim == 3 else 1)
+            target[...] = block[: target.shape[0], : target.shape[1]]
+    return out
+
+
+def _decoded(page: Any) -> np.ndarray:
+    if page.compression == COMPRESSION.JPEG and page.shaped[0] > 1:
+        # Each band is a grey JPEG of its own, whatever the page's colour model.
+        blank = np.zeros(page.shaped, page.dtype)
+        return _assembled(
+            page, blank, lambda data: imagecodecs.jpeg_decode(data, tables=page.jpegtables)
+        )
+    return page.asarray()
+
+
+def _lerc_mask(page: Any) -> np.ndarray:
+    """LERC keeps its gaps in a mask, and decodes them as arbitrary numbers."""
+    whole = np.ones(page.shaped, bool)
+    return _assembled(page, whole, lambda data: imagecodecs.lerc_decode(data, masks=True)[1])
+
+
+def _stacked(pages: list[Any], decode: Callable[[Any], np.ndarray]) -> np.ndarray:
+    first = decode(pages[0]).reshape(pages[0].shaped)
+    if len(pages) == 1:
+        return first[None]
+    array = np.empty((len(pages), *first.shape), first.dtype)
+    for index, page in enumerate(pages):
+        array[index] = decode(page).reshape(first.shape) if index else first
+    return array
+
+
+def _samples_last(array: np.ndarray) -> np.ndarray:
+    """From pages, planes, depth, rows, columns and samples to ``(N, H, W, S)``."""
+    height, width = array.shape[3:5]
+    return np.moveaxis(array, 1, -1).reshape(-1, height, width, array.shape[1] * array.shape[5])
+
+
+def samples_of(
+    tiff: tifffile.TiffFile, pages: Pages, limit: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The samples as ``(N, H, W, S)``, and where they are valid if a mask says."""
+    first, series = pages.images[0], tiff.series[0]
+    planes, depth, height, width, interleaved = first.shaped
+    count = len(pages.images)
+    if count == 1 and not tiff.is_ome:  # ImageJ describes a very large stack with a single page.
+        count = max(1, math.prod(series.shape) // math.prod(first.shaped))
+    check_size((count, depth, height, width), planes * interleaved, limit)
+    if count > len(pages.images):
+        return _samples_last(series.asarray().reshape(count, *first.shaped)), None
+    samples, valid = _samples_last(_stacked(pages.images, _decoded)), None
+    if first.compression == COMPRESSION.LERC:
+        valid = _samples_last(_stacked(pages.images, _lerc_mask))
+        if samples.dtype.kind == "f":
+            samples, valid = np.where(valid, samples, samples.dtype.type(np.nan)), None
+        elif valid.all():
+            valid = None
+    if pages.masks:
+        shown = _samples_last(_stacked(pages.masks, _decoded)) > 0
+        valid = shown if valid is None else shown & valid
+    return samples, valid

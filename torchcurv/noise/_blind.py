@@ -1,0 +1,88 @@
+"""The profile of an image's noise, from the image alone."""
+
+import math
+from importlib import resources
+
+import torch
+from torch import Tensor
+
+from .._archive import load_model
+from .._arrays import Array, as_tensor, float_batch, missing_mask, spatial_dims
+from .._modes import full_precision
+from .._resident import resident
+from ._estimator import Estimator, knot_shares
+from ._profile import NoiseProfile, effective_level, joined, normalised, white
+from ._survey import MOST_PATCHES, patches_of, survey
+
+_SLICES = 12  # Of a volume, evenly spread.
+_CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
+_DEVICE_PATCHES = 1 << 18
+
+
+def _estimator(*, weights: bool = True) -> Estimator:
+    if not weights:
+        return Estimator()
+    with resources.as_file(resources.files(__package__) / "estimator.safetensors") as path:
+        return load_model(path, lambda *_: Estimator())[0]
+
+
+def _sample(x: Tensor) -> Tensor:
+    if x.ndim == 4:
+        return patches_of(x)
+    depth = x.shape[2]
+    count = min(depth, max(_SLICES, 2**19 // x.shape[-2:].numel()), MOST_PATCHES // 8)
+    slices = [(2 * k + 1) * depth // (2 * count) for k in range(count)]
+    return torch.cat([patches_of(x[:, :, k], MOST_PATCHES // count) for k in slices], 2)
+
+
+def _ramp(odds: Tensor, low: float, high: float) -> Tensor:
+    return ((odds.sigmoid() - low) / (high - low)).clamp(0, 1)
+
+
+def _profile(x: Tensor) -> NoiseProfile:
+    seen = survey(_sample(x), x.shape[2:].numel())
+    found = resident(_estimator, x)(seen)
+    octaves = normalised(found.octaves.exp())
+    curve = found.levels - effective_level(octaves)[..., None].log()
+    # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
+    plain = _ramp(found.white, 0.35, 0.65)[..., None]
+    there = _ramp(found.noisy, 0.3, 0.7) * seen.live.any(-1)
+    relative = torch.lerp(curve, found.white_level[..., None], plain).exp()
+    unit = there * seen.unit
+    level = torch.sqrt((knot_shares(seen) * relative * relative).sum(-1) + 1e-20)
+    octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), plain))
+    return NoiseProfile(seen.knots, unit[..., None] * relative, octaves, unit * level)
+
+
+def profile_of(batch: Tensor) -> NoiseProfile:
+    """For a batch of images or volumes, in which NaN and Inf are missing."""
+    if len(batch) == 0 or batch.shape[-2:].numel() < 4:
+        return white(batch.new_zeros(batch.shape[:2]))
+    each = batch.shape[1] * min(MOST_PATCHES, math.ceil(batch.shape[2:].numel() / 64))
+    group = max(1, (_CPU_PATCHES if batch.is_cpu else _DEVICE_PATCHES) // each)
+    with full_precision(batch):
+        return joined([_profile(part) for part in batch.split(group)])
+
+
+def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = None) -> NoiseProfile:
+    """Measure the noise of each image, in the image's own unit.
+
+    A small network, trained on simulated noise, tells noise from texture in a sample of patches.
+    An image in which it finds no noise gets a level of zero. It needs some thousands of pixels to
+    be sure, and it can take a fine, even texture with no plain area beside it for noise.
+
+    Args:
+        x: an image, a volume or a batch, as for ``tc.denoise``. A volume has one profile.
+        missing: a mask of pixels to ignore, as NaN, Inf and blank or clipped areas are.
+        volume: whether ``x`` is a volume; by default if it is a tensor with five axes.
+
+    >>> ramp = torch.linspace(0.1, 0.9, 256).expand(256, 256)
+    >>> profile = tc.noise.estimate(tc.noise.poisson_gaussian(ramp, 100, seed=0))
+    >>> profile.sigma[0, 0, -2] > 1.5 * profile.sigma[0, 0, 1]  # More noise where it is bright.
+    tensor(True)
+    """
+    dims = spatial_dims(x, volume)
+    batch = float_batch(as_tensor(x, "input", dims), dims)
+    if missing is not None:
+        batch = batch.masked_fill(missing_mask(missing, batch, x), torch.nan)
+    return profile_of(batch)

@@ -1,0 +1,64 @@
+"""The profile of noise that is known, because the clean image is: for training."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..ops._colour import decorrelate
+from ..ops._filters import binomial, reduced
+from ..ops._padding import mirror_pad
+from ..ops._transforms import cosine_basis
+from ._profile import OCTAVES, NoiseProfile, lightness, normalised
+
+SIDE = 2**OCTAVES
+_QUANTILES = (0.0, 0.06, 0.25, 0.5, 0.75, 0.92, 0.985, 1.0)
+
+
+def brightness_knots(values: Tensor) -> Tensor:
+    """Knots for samples along the last axis: dense where they are, but none far from the next.
+
+    NaN is passed over.
+    """
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    ordered = values.nan_to_num(torch.inf).sort(-1).values
+    places = torch.cat([(q * (count - 1)).long().clamp(min=0) for q in _QUANTILES], -1)
+    knots = torch.where(count > 0, ordered.gather(-1, places), 0)
+    even = torch.linspace(0, 1, len(_QUANTILES), device=values.device, dtype=values.dtype)
+    return torch.lerp(knots, torch.lerp(knots[..., :1], knots[..., -1:], even), 0.2)
+
+
+def knot_weights(values: Tensor, knots: Tensor) -> Tensor:
+    """``(..., N, K)``: the share of each knot in a linear interpolation at each of N values."""
+    widths = knots.diff()[..., None, :]
+    ramps = (values[..., None] - knots[..., None, :-1]) / torch.where(widths > 0, widths, torch.inf)
+    ramps = ramps.clamp(0, 1)
+    return F.pad(ramps, (1, 0), value=1) - F.pad(ramps, (0, 1))
+
+
+def octave_of(like: Tensor) -> Tensor:
+    """For each coefficient of a ``SIDE×SIDE`` cosine transform its octave; ``OCTAVES`` for the mean."""
+    k = torch.arange(SIDE, device=like.device)
+    finest = torch.maximum(k[:, None], k)
+    return sum((finest < 2**octave).long() for octave in range(OCTAVES))  # type: ignore[return-value]
+
+
+def measure(noisy: Tensor, clean: Tensor, knots: Tensor | None = None) -> NoiseProfile:
+    """The profile of ``noisy − clean``, at the knots given or else at the image's own."""
+    noise = decorrelate(noisy - clean)
+    if knots is None:
+        knots = brightness_knots(binomial(reduced(lightness(noisy), 2)).flatten(2))
+    weights = knot_weights(binomial(reduced(lightness(clean), 2)).flatten(2), knots)
+    sums = (reduced(noise.square(), 2).flatten(2)[..., None, :] @ weights)[..., 0, :]
+    counts = weights.sum(-2)
+    # A knot with few pixels leans on its neighbours.
+    index = torch.arange(knots.shape[-1], device=knots.device)
+    lean = 0.01 ** (index[:, None] - index).abs().to(sums)
+    sigma = ((sums @ lean) / (counts @ lean)).sqrt()
+
+    padded = mirror_pad(noise, 0, max(0, SIDE - noise.shape[-2]), 0, max(0, SIDE - noise.shape[-1]))
+    basis = cosine_basis(SIDE, noise)
+    blocks = padded.unfold(2, SIDE, SIDE).unfold(3, SIDE, SIDE)
+    energy = (basis @ blocks @ basis.T).square().mean((2, 3)).flatten(2)
+    bands = F.one_hot(octave_of(noise).flatten())[:, :OCTAVES].to(energy)
+    octaves = normalised((energy @ bands / bands.sum(0)).sqrt() + 1e-12)
+    return NoiseProfile(knots.expand_as(sigma), sigma, octaves, noise.square().mean((2, 3)).sqrt())

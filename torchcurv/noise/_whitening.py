@@ -1,0 +1,54 @@
+"""How a denoiser for even white noise is made to serve for any other."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..ops._differences import grad
+from ..ops._filters import enlarged, local_mean, reduced
+from ..ops._pointwise import dot
+from ._profile import LocalNoise
+from ._units import NOISE_LEVEL, noise_units
+
+_LEAST_LEVEL = 0.05  # Of the mean level.
+_ROUGH = 12 * NOISE_LEVEL
+_FINE, _COARSE = 0.5, 1.0
+
+
+def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
+    """``level``, or more where the picture's slopes are over twelve times the noise.
+
+    There a denoiser can gain nothing and may do harm, so its result is faded out in proportion.
+    """
+    return (level**4 + (local_mean(slope_squared, 4) / _ROUGH**2) ** 2).sqrt().sqrt()
+
+
+def _stabilised(
+    smooth: Callable[[Tensor], Tensor], x: Tensor, sigma: Tensor, varies: bool
+) -> Tensor:
+    f, level, scale = noise_units(x, sigma)
+    unit, slope = level.clamp(min=_LEAST_LEVEL), grad(f)
+    fade = (unit / visible_unit(dot(slope, slope), unit)) ** 2
+    if varies:  # Detail is scaled to the noise around it; the local mean has none to speak of.
+        f = torch.lerp(local_mean(f, 8), f, 1 / unit)
+    return scale * level * fade * (smooth(f) - f)
+
+
+def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise) -> Tensor:
+    """The change that removes ``noise``, given ``smooth`` for white noise at the standard level.
+
+    What a coarser octave holds beyond the level already removed is taken out of a reduced image.
+    """
+    if noise.octaves is None:
+        return _stabilised(smooth, x, noise.sigma, noise.varies)
+    power = noise.octaves.square().view(*noise.octaves.shape[:2], *(1,) * (x.ndim - 2), -1)
+    done = torch.lerp(power[..., 0], power[..., 1], _FINE)
+    change = _stabilised(smooth, x, noise.sigma * done.sqrt(), True)
+    for octave in (1, 2):
+        factor = 2**octave
+        wanted = torch.maximum(done, torch.lerp(power[..., octave], power[..., octave + 1], 0.5))
+        sigma = _COARSE * reduced(noise.sigma, factor) * (wanted - done + 1e-12).sqrt() / factor
+        rest = _stabilised(smooth, reduced(x + change, factor), sigma, True)
+        change, done = change + enlarged(rest, factor, x), wanted
+    return change

@@ -1,0 +1,166 @@
+"""Two ways to apply a filter that the cosine (Neumann) or Fourier (periodic) basis makes diagonal.
+
+Each has ``frequencies``: for each table of its symbols, the angular frequency along every axis.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._modes import traced, transformed
+from ._fusion import stage
+from ._lattice import Lattice
+
+Symbol = tuple[Tensor, ...]
+
+
+def _ramp(count: int, size: int, like: Tensor) -> Tensor:
+    """``π k / size`` for k below ``count``; either may be a symbol."""
+    whole = torch.ones(size, device=like.device, dtype=like.dtype).sum()
+    return torch.arange(count, device=like.device, dtype=like.dtype) * (math.pi / whole)
+
+
+def _phases(rows: Tensor, cols: Tensor, period: Tensor, like: Tensor) -> Tensor:
+    """``2π·row·col / period``, reduced in integers, since single precision would lose it."""
+    return ((rows[:, None] * cols) % period).to(like.dtype) * (2 * math.pi / period.to(like.dtype))
+
+
+def cosine_basis(size: int, like: Tensor) -> Tensor:
+    """The orthonormal cosine transform (DCT-II) as a matrix, one frequency in each row."""
+    k = torch.arange(size, device=like.device)
+    count = torch.ones_like(k).sum()
+    weights = ((1 + (k > 0).to(like.dtype)) / count.to(like.dtype)).sqrt()
+    return torch.cos(_phases(k, 2 * k + 1, 4 * count, like)) * weights[:, None]
+
+
+def _hartley_basis(size: int, like: Tensor) -> Tensor:
+    """The real form of the Fourier transform, for filters that are even along each axis."""
+    k = torch.arange(size, device=like.device)
+    count = torch.ones_like(k).sum()
+    return torch.cos(_phases(k, k, count, like) - math.pi / 4) * (2 / count.to(like.dtype)).sqrt()
+
+
+def products_are_rounded(x: Tensor) -> bool:
+    """Whether the user has traded the precision of matrix products for speed, as with TF32."""
+    if x.dtype != torch.float32 or traced() or not (x.is_cuda or x.is_cpu):
+        return False
+    backend = torch.backends.cuda.matmul if x.is_cuda else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    return backend.fp32_precision in ("tf32", "bf16")
+
+
+def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
+    """Multiply along one of the last three axes, at full precision."""
+    if products_are_rounded(x):
+        return along_axis(matrix.double(), x.double(), dim).to(x.dtype)
+    if dim == -1:
+        return x @ matrix.T
+    columns = x.flatten(dim + 1).flatten(0, -3) if x.ndim > -dim else x.flatten(dim + 1)[None]
+    product = torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)
+    return product.reshape(*x.shape[:dim], matrix.shape[0], *x.shape[dim + 1 :])
+
+
+class Products:
+    """A matrix product along each axis: quick for small sizes, and free of complex numbers."""
+
+    def __init__(self, like: Tensor, grid: Lattice, axes: Sequence[int]) -> None:
+        periodic = grid.boundary == "periodic"
+        basis = _hartley_basis if periodic else cosine_basis
+        self._bases = {dim: basis(like.shape[dim], like) for dim in axes}
+        sizes = [like.shape[dim] for dim in axes]
+        self.frequencies = [tuple((1 + periodic) * _ramp(n, n, like) for n in sizes)]
+
+    def analyse(self, x: Tensor) -> Tensor:
+        for dim, basis in self._bases.items():
+            x = along_axis(basis, x, dim)
+        return x
+
+    def synthesise(self, z: Tensor) -> Tensor:
+        for dim, basis in self._bases.items():
+            z = along_axis(basis.T, z, dim)
+        return z
+
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
+        return self.synthesise(self.analyse(rhs) / (shift + symbol[0]))
+
+
+def _interleaved(z: Tensor) -> Tensor:
+    return torch.view_as_real(z).flatten(-2)
+
+
+def _complex(z: Tensor) -> Tensor:
+    return torch.view_as_complex(z.unflatten(-1, (-1, 2)).contiguous())
+
+
+class Fourier:
+    """The periodic case by one real FFT, with symbols laid out like its interleaved result."""
+
+    def __init__(self, like: Tensor, grid: Lattice) -> None:
+        self._axes, self._size = grid.axes, [like.shape[dim] for dim in grid.axes]
+        cols = _ramp(like.shape[-1] // 2 + 1, like.shape[-1], like)
+        others = (2 * _ramp(n, n, like) for n in self._size[:-1])
+        self.frequencies = [(*others, 2 * torch.stack((cols, cols), -1).flatten())]
+
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
+        z = _interleaved(torch.fft.rfftn(rhs, dim=self._axes)) / (shift + symbol[0])
+        return torch.fft.irfftn(_complex(z), self._size, self._axes)
+
+
+@stage
+def _divide_pair(
+    z: Tensor, twin: Tensor, rows: Tensor, shift: Tensor, near: Tensor, far: Tensor
+) -> Tensor:
+    mirror = twin.index_select(-2, rows)
+    return torch.addcdiv((z + mirror) / (shift + near), z - mirror, shift + far)
+
+
+def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The order 0, 2, 4, …, 5, 3, 1, and its inverse."""
+    k = torch.arange(size, device=device)
+    order = torch.minimum(2 * k, 2 * (size - k) - 1)
+    return order, torch.where(k % 2 == 0, k // 2, size - 1 - k // 2)
+
+
+def _permute(x: Tensor, index: Tensor) -> Tensor:
+    """Reorder each image's pixels; ``index`` is ``(H, W)`` and counts through the flat image."""
+    flat = x.flatten(-2)
+    if x.requires_grad or traced() or transformed():
+        return flat.gather(-1, index.flatten().expand_as(flat)).view(x.shape)
+    # Gathering row by row lets threads share one image, but its gradient would be H times too big.
+    return flat.unsqueeze(-2).expand(*x.shape[:-1], -1).gather(-1, index.expand_as(x))
+
+
+class Cosine:
+    """The Neumann case by one real FFT of the same size on reordered pixels (Makhoul, 1980).
+
+    After a twiddle, each Fourier coefficient and its mirror down the rows hold four cosine
+    coefficients in the real and imaginary parts of their sum and difference, so a symbol has two
+    tables. Across the slices of a volume, the transform is a matrix product.
+    """
+
+    def __init__(self, like: Tensor, grid: Lattice) -> None:
+        height, width = self._size = like.shape[-2], like.shape[-1]
+        self._across = Products(like, grid, grid.axes[:-2])
+        slices = self._across.frequencies[0]
+        rows, cols = _ramp(height, height, like), _ramp(width // 2 + 1, width, like)
+        self.frequencies = [
+            (*slices, rows, torch.stack((cols, math.pi - cols), -1).flatten()),
+            (*slices, math.pi - rows, torch.stack((math.pi - cols, cols), -1).flatten()),
+        ]
+        down = torch.complex(torch.cos(rows / 2), -torch.sin(rows / 2))[:, None]
+        up = torch.complex(torch.cos(rows / 2), torch.sin(rows / 2))[:, None]
+        along = torch.complex(torch.cos(cols / 2), -torch.sin(cols / 2))
+        back = torch.complex(torch.cos(cols / 2), torch.sin(cols / 2))
+        self._mirror = -torch.arange(height, device=like.device) % height
+        self._twiddles = down * along, up.index_select(0, self._mirror) * along, up * (back / 2)
+        orders = zip(*(_even_then_odd(n, like.device) for n in self._size), strict=True)
+        self._order, self._restore = (r[:, None] * width + c for r, c in orders)
+
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
+        forward, mirrored, backward = self._twiddles
+        z = torch.fft.rfft2(_permute(self._across.analyse(rhs), self._order))
+        pair = _interleaved(z * forward), _interleaved(z * mirrored)
+        z = _divide_pair(*pair, self._mirror, shift, *symbol)
+        u = _permute(torch.fft.irfft2(_complex(z) * backward, s=self._size), self._restore)
+        return self._across.synthesise(u)

@@ -1,0 +1,180 @@
+"""Train the noise estimator on simulated noise.
+
+    python train/fit_estimator.py --data BSDS400 -o runs/estimator
+
+The surveys are kept in the run's folder, so a second run goes straight to the fit. The result,
+estimator.safetensors, belongs in torchcurv/noise/.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+import torchcurv as tc
+from torchcurv._archive import write_archive
+from torchcurv.noise._estimator import Estimator, Verdict, knot_shares
+from torchcurv.noise._jpeg import compressed
+from torchcurv.noise._measure import measure
+from torchcurv.noise._profile import effective_level
+from torchcurv.noise._simulate import Dice
+from torchcurv.noise._survey import Survey, patches_of, survey
+from torchcurv.ops._padding import mirror_pad
+from torchcurv.training._mixture import degrade, scene
+
+PATCHES, SHARD = 169, 250
+KINDS = {
+    False: {
+        "clean": 18,
+        "white": 24,
+        "camera": 20,
+        "sensor": 20,
+        "log-speckle": 11,
+        "linear-speckle": 7,
+    },
+    True: {"clean": 18, "white": 16, "camera": 58, "sensor": 8},
+}
+
+
+def picture(images: list[Tensor], kind: str, colour: bool, dice: Dice) -> Tensor:
+    side = dice.choice((24, 32, 48, 64, 96)) if dice.chance(0.15) else dice.choice((128, 180, 240))
+    like = "white" if kind == "clean" or (kind == "camera" and dice.chance(0.15)) else kind
+    if side > 100 and dice.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
+        size = round(64 * dice.log_uniform(1, 2.2))
+        parts = [scene(images, "white", (64, 64), colour, dice) for _ in range(4)]
+        part = max(parts, key=lambda x: float(x.diff().abs().median()))
+        part = F.interpolate(part, size, mode="bicubic").clamp(0, 1)[..., :side, :side]
+        return mirror_pad(part, 0, side - part.shape[-2], 0, side - part.shape[-1])
+    x = scene(images, like, (side, side), colour, dice)
+    if dice.chance(0.05):  # Flat areas and sharp edges, as in drawings and test scenes.
+        steps = dice.randint(1, 4)
+        blurred = F.avg_pool2d(F.pad(x, (4,) * 4, "replicate"), 9, 1)
+        x = 0.1 + 0.8 * (blurred * steps).round() / steps
+    return x
+
+
+def example(images: list[Tensor], colour: bool, dice: Dice) -> tuple[Tensor, ...]:
+    """A survey, then the verdict that is wanted of it."""
+    kind = dice.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
+    noisy = clean = picture(images, kind, colour and dice.chance(0.96), dice)
+    if kind != "clean":
+        noisy = degrade(clean, kind, dice)[0]
+        if kind == "white" and dice.chance(0.15):
+            gains = torch.tensor([dice.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
+            noisy = torch.lerp(clean, noisy, gains)
+        if kind == "camera" and dice.chance(0.25):  # Saved again, at an ordinary quality.
+            noisy = (255 * compressed(noisy, dice.uniform(65, 88), True).clamp(0, 1)).round() / 255
+    elif dice.chance(0.2):
+        noisy = compressed(clean, dice.uniform(91, 98), dice.chance(0.7))
+    noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
+    stored, side = noisy.clone(), noisy.shape[-1]
+    if kind in ("clean", "white") and dice.chance(0.8 if kind == "clean" else 0.35):
+        stored = (255 * stored.clamp(0, 1)).round() / 255
+    if dice.chance(0.15):
+        cut = dice.randrange(side * 2 // 3)
+        area = stored[..., :cut] if dice.chance(0.5) else stored[..., :cut, :]
+        area.fill_(dice.choice((0.0, 1.0, dice.random(), torch.nan)))
+    if dice.chance(0.07):
+        holes = torch.rand(side, side, generator=dice.generator) < dice.uniform(0.01, 0.7)
+        stored = stored.masked_fill(holes, torch.nan)
+    patches = patches_of(stored, PATCHES)
+    seen = survey(patches[:, :, torch.arange(PATCHES) % patches.shape[2]], side * side)
+    true, unit = measure(noisy, clean, seen.knots[:, :1]), seen.unit[..., None]
+    effective = effective_level(true.octaves)[..., None]
+    # Noise under half a count cannot be told from a file's own rounding.
+    there = ((true.level * effective[..., 0]).max() > 0.002) & (kind != "clean")
+    wanted = Verdict(
+        torch.log((true.sigma * effective).clamp(min=0.001 * (kind == "clean")) / unit + 1e-3),
+        true.octaves / effective,
+        torch.log(true.level / seen.unit + 1e-3),
+        torch.full_like(true.level, kind == "white"),
+        there.float().expand_as(true.level),
+    )
+    return seen.features.half(), seen.live, seen.shares.half(), *wanted
+
+
+def surveys(images: list[Tensor], colour: bool, count: int, folder: Path) -> list[Tensor]:
+    shards = []
+    for index in range(count // SHARD):
+        path = folder / f"{'colour' if colour else 'grey'}-{index}.pt"
+        if not path.exists():
+            dice = Dice(2 * index + colour)
+            rows = [example(images, colour, dice) for _ in range(SHARD)]
+            torch.save([torch.cat(column) for column in zip(*rows, strict=True)], path)
+        shards.append(torch.load(path))
+    return [torch.cat(column) for column in zip(*shards, strict=True)]
+
+
+def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
+    features, live, shares, *wanted = (column[rows] for column in data)
+    seen, want = Survey(features.float(), live, shares.float(), live, live), Verdict(*wanted)
+    found, used = model(seen), live.any(-1).float()
+    noisy = used * want.noisy
+
+    def mean(values: Tensor, weights: Tensor) -> Tensor:
+        return (values * weights).sum() / weights.sum().clamp(min=1)
+
+    octaves = found.octaves.exp()
+    octaves = octaves / effective_level(octaves)[..., None]
+    errors = F.smooth_l1_loss(found.levels, want.levels, reduction="none", beta=0.03)
+    # Of a clean image, any level will do that is not above its rounding.
+    errors = errors * torch.maximum(want.noisy[..., None], 0.4 * (found.levels > want.levels))
+    odds = F.binary_cross_entropy_with_logits
+    return torch.stack(
+        (
+            mean((errors * (0.7 * knot_shares(seen) + 0.04)).sum(-1), used),
+            mean((octaves - want.octaves).abs().mean(-1), noisy),
+            mean((found.white_level - want.white_level).abs(), noisy * want.white),
+            mean(odds(found.white, want.white, reduction="none"), noisy),
+            mean(odds(found.noisy, want.noisy, reduction="none"), used),
+        )
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of bsds400")
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("--grey", type=int, default=14000, help="how many grey images to simulate")
+    parser.add_argument("--colour", type=int, default=7000)
+    parser.add_argument("--steps", type=int, default=8000)
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    images = [tc.io.read(path).pixels for path in sorted(args.data.glob("*.jpg"))]
+    sets = [
+        surveys(images, *kind, args.output) for kind in ((False, args.grey), (True, args.colour))
+    ]
+    torch.manual_seed(0)
+    model = Estimator()
+    optimiser = torch.optim.AdamW(
+        model.parameters(), 4e-3, (0.9, 0.99), weight_decay=0.05, fused=True
+    )
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 4e-3, args.steps, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
+    )
+    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.3])
+    for step in range(1, args.steps + 1):
+        optimiser.zero_grad()
+        for data, batch in zip(sets, (24, 10), strict=True):  # The first shard is held out.
+            (losses(model, data, torch.randint(SHARD, len(data[0]), (batch,))) @ weights).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0, error_if_nonfinite=True)
+        optimiser.step()
+        schedule.step()
+        if step % 500 == 0 or step == args.steps:
+            with torch.no_grad():
+                held = [losses(model, data, torch.arange(SHARD)).numpy().round(3) for data in sets]
+            print(step, *held, flush=True)
+            state = {f"model.{name}": value for name, value in model.state_dict().items()}
+            write_archive(
+                args.output / "estimator.safetensors",
+                "estimator",
+                state,
+                model="Estimator",
+                arguments={},
+            )
+
+
+if __name__ == "__main__":
+    main()
