@@ -1,7 +1,9 @@
 """The peers, each at its best setting. A result is the mean PSNR over the images given."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 
+import cv2
 import numpy as np
 import torch
 from skimage import restoration
@@ -25,14 +27,19 @@ def on_arrays(
     return [torch.from_numpy(function(x[0].numpy(), *arguments).copy())[None] for x in images]
 
 
-def climb(score: Callable[[float], float], start: float, ratio: float) -> float:
-    """The highest score on a geometric grid, found by walking uphill from ``start``."""
+def summit(score: Callable[[float], float], start: float, ratio: float) -> float:
+    """The best point of a geometric grid, found by walking uphill from ``start``."""
     best = score(start)
     for factor in (ratio, 1 / ratio):
-        at = start * factor
-        while (found := score(at)) > best:
-            best, at = found, at * factor
-    return best
+        while (found := score(start * factor)) > best:
+            best, start = found, start * factor
+    return start
+
+
+def climb(score: Callable[[float], float], start: float, ratio: float) -> float:
+    """The score there."""
+    score = functools.cache(score)
+    return score(summit(score, start, ratio))
 
 
 def best_tv(clean: Images, noisy: Images, sigma: float) -> float:
@@ -40,6 +47,29 @@ def best_tv(clean: Images, noisy: Images, sigma: float) -> float:
         return mean_psnr(on_arrays(restoration.denoise_tv_chambolle, noisy, weight), clean)
 
     return climb(score, 1.3 * sigma**1.25, 1.1)
+
+
+def best_non_local_means(clean: Images, noisy: Images) -> float:
+    """OpenCV's, on 8-bit grey or RGB, with its strengths tuned on up to eight of the images."""
+
+    def run(x: Tensor, *strengths: float) -> Tensor:
+        array = (255 * x).round().byte().permute(1, 2, 0).contiguous().numpy()
+        if len(x) == 1:
+            return torch.from_numpy(cv2.fastNlMeansDenoising(array, None, strengths[0]))[None] / 255
+        result = cv2.fastNlMeansDenoisingColored(array[..., ::-1], None, *strengths)
+        return torch.from_numpy(result).permute(2, 0, 1).flip(0) / 255
+
+    step = -(-len(noisy) // 8)
+
+    @functools.cache
+    def score(*strengths: float) -> float:
+        return mean_psnr((run(x, *strengths) for x in noisy[::step]), clean[::step])
+
+    light = colour = 255 * 10 ** (-mean_psnr(noisy, clean) / 20)
+    light = summit(lambda h: score(h, colour), light, 1.2)
+    if len(noisy[0]) == 3:
+        colour = summit(lambda h: score(light, h), colour, 1.4)
+    return mean_psnr((run(x, light, colour) for x in noisy), clean)
 
 
 def best_log_tv(clean: Tensor, noisy: Tensor) -> float:

@@ -45,3 +45,12 @@ def set12(data: Path) -> list[Tensor]:
 
 def with_noise(images: Sequence[Tensor], sigma: float) -> list[Tensor]:
     return [tc.noise.gaussian(image, sigma, seed=index) for index, image in enumerate(images)]
+
+
+def real_pairs(data: Path, name: str) -> tuple[list[Tensor], list[Tensor]]:
+    """The single exposures of a set in ``real/``, and their references."""
+    paths = sorted((data / "real" / name).glob("*.noisy.*"))
+    if not paths:
+        raise SystemExit(f"--data {data} must hold real/{name}/NAME.noisy.* and NAME.clean.*")
+    references = (path.with_name(path.name.replace(".noisy.", ".clean.")) for path in paths)
+    return [tc.io.read(p).pixels for p in paths], [tc.io.read(p).pixels for p in references]

@@ -44,6 +44,15 @@ def shapes(size: int = 128) -> Tensor:
     return (disc | square | triangle).float()
 
 
+def circles(size: int = 256) -> Tensor:
+    """Overlapping white discs on black, like the BCA paper's Circle."""
+    y, x = (at / size for at in grid(size))
+    rows = (-0.35, -0.27, -0.33, -0.2, -0.1, -0.07, 0.02, 0.07, 0.17, 0.2, 0.31, 0.33, -0.14)
+    cols = (-0.3, -0.18, -0.05, -0.3, -0.21, -0.06, 0.06, -0.16, 0.1, 0.25, 0.17, 0.32, 0.2)
+    distance = torch.hypot(y[..., None] - torch.tensor(rows), x[..., None] - torch.tensor(cols))
+    return (distance.amin(-1) < 0.08).float()
+
+
 def developable(size: int = 128) -> Tensor:
     """A cone, a pyramid and a flat-topped pyramid on level ground, with slopes of 0.1."""
     y, x = grid(size)
@@ -88,6 +97,22 @@ def kanizsa(size: int = 96) -> tuple[Tensor, Tensor]:
     half = size // 4
     discs = torch.hypot(x.abs() - half, y.abs() - half) < 0.7 * half
     return (torch.maximum(x.abs(), y.abs()) < half).float(), ~discs
+
+
+def illusory_disc(size: int = 96, count: int = 5) -> tuple[Tensor, Tensor]:
+    """A white disc over small ones on its rim, and the mask of all that is outside those."""
+    y, x = grid(size)
+    radius, turns = 0.33 * size, torch.arange(count) * 2 * math.pi / count
+    apart = torch.hypot(y[..., None] + radius * turns.cos(), x[..., None] - radius * turns.sin())
+    return (torch.hypot(y, x) < radius).float(), apart.amin(-1) > 0.1 * size
+
+
+def scratches(size: int, count: int = 14) -> Tensor:
+    """A mask of straight lines, three pixels wide."""
+    y, x = grid(size)
+    turn, offset = torch.rand(2, count, 1, 1, generator=torch.Generator().manual_seed(0))
+    across = y * (math.pi * turn).cos() + x * (math.pi * turn).sin() - size * (offset - 0.5)
+    return (across.abs() < 1.5).any(0)
 
 
 def layered_scan(size: int = 160) -> Tensor:

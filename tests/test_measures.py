@@ -109,10 +109,11 @@ def test_the_elastica_is_safe_as_a_loss(unit):
     clean = (255 * scenes.portrait()[:, 64:160, 64:160]).round() / 255
     slope = torch.func.grad(tc.energy.elastica)
     assert slope(unit * clean).abs().max() < 100
-    u = f = tc.noise.gaussian(clean, 0.1, seed=0)
+    u = plain = f = tc.noise.gaussian(clean, 0.1, seed=0)
     for _ in range(100):
         u = u - 0.1 * (u - f + slope(unit * u, 0.05, 0.01))
-    assert tc.metrics.psnr(u, clean) > tc.metrics.psnr(f, clean) + 6
+        plain = plain - 0.1 * (plain - f + 0.05 * torch.func.grad(tc.energy.total_variation)(plain))
+    assert tc.metrics.psnr(u, clean) > tc.metrics.psnr(plain, clean) > 25
     assert torch.autograd.gradcheck(tc.energy.elastica, torch.rand(5, 6).double().requires_grad_())
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import files, memory, quality, solvers, tasks
+from . import files, memory, quality, real, release, solvers, tasks, volumes
 
 SECTIONS = {
     "iterations": solvers.iterations,
@@ -17,20 +17,31 @@ SECTIONS = {
     "peers": tasks.against_peers,
     "memory": memory.report,
     "files": files.report,
+    "volume-tv": volumes.tv_race,
+    "roundness": volumes.roundness,
+    "large-volumes": volumes.large,
+    "release-layers": release.layers,
+}
+NEED_DATA = {
+    "real": real.real_noise,
+    "harm": real.harm,
     "denoising": quality.denoising,
     "curvnet": quality.curvnet,
     "restoration": quality.restoration,
+    "brain": volumes.brain,
+    "release-convergence": release.convergence,
+    "release-tasks": release.tasks,
 }
-NEED_DATA = ("denoising", "curvnet", "restoration")
+SECTIONS |= NEED_DATA
 
 parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
 parser.add_argument("--device", type=torch.device, default="cpu")
-parser.add_argument(
-    "--data", type=Path, help="a folder that holds set12/, for the quality sections"
-)
+parser.add_argument("--data", type=Path, help="a folder that holds set12/, real/ and volumes/")
 parser.add_argument("--only", nargs="+", help="names of the solvers to time")
 parser.add_argument("--weights", type=Path, nargs="*", default=(), help="more CurvNets to score")
+parser.add_argument("--against", default="3f5f3a0", help="the commit for the release sections")
+parser.add_argument("--output", type=Path, default=Path("reproduced"), help="for the pictures")
 args = parser.parse_args()
 names = args.sections or [name for name in SECTIONS if args.data or name not in NEED_DATA]
 for name in names:

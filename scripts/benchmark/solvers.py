@@ -105,6 +105,17 @@ def backward(args: Namespace) -> None:
     table(title, ("solver", "eager", "fused", "speed-up", "compilation, s"), rows())
 
 
+def fewest(enough: Callable[[int], bool]) -> int:
+    """The least number of iterations that is enough, to within a twentieth."""
+    low, high = 0, 8
+    while not enough(high):
+        low, high = high, 2 * high
+    while high - low > max(1, high // 20):
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
 def tv_race(args: Namespace) -> None:
     import deepinv
 
@@ -122,15 +133,7 @@ def tv_race(args: Namespace) -> None:
         "scikit-image": lambda n: torch.from_numpy(denoise_tv_chambolle(array, 0.1, 0, n)),
         "deepinv": lambda n: deepinv.models.TVDenoiser(n_it_max=n, crit=0)(x, 0.1),
     }
-    counts = []
-    for run in runners.values():
-        low, high = 0, 8
-        while energy(run(high)) > goal:
-            low, high = high, 2 * high
-        while high - low > max(1, high // 20):
-            middle = (low + high) // 2
-            low, high = (middle, high) if energy(run(middle)) > goal else (low, middle)
-        counts.append(high)
+    counts = [fewest(lambda n, run=run: energy(run(n)) <= goal) for run in runners.values()]
     times = fastest(*map(partial, runners.values(), counts), budget=5)
     rows = [(n, c, 1e3 * t, t / times[0]) for n, c, t in zip(runners, counts, times, strict=True)]
     title = "TV to a relative energy gap of 1e-3, 512×512"

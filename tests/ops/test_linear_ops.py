@@ -92,7 +92,7 @@ def test_blur_symbol_inverts_the_normal_equations(boundary):
     u, kernel = torch.randn(1, 1, 7, 10).double(), torch.rand(1, 1, 3, 5).double()
     if boundary == "neumann":
         kernel = kernel + kernel.flip(2) + kernel.flip(3) + kernel.flip(2, 3)
-    blur, spectrum = Blur(kernel, u, boundary), Spectrum(u, boundary)
+    blur, spectrum = Blur(kernel, u, boundary), Spectrum(u, boundary, even=False)
     rhs = blur.adjoint(blur(u)) + u
     torch.testing.assert_close(spectrum.solve(rhs, u.new_ones(()), blur.power(spectrum)), u)
 

@@ -1,5 +1,6 @@
 """No gradient is lost under torch.func, DDP or a subclass, and every solver exports."""
 
+import itertools
 from typing import NamedTuple
 
 import pytest
@@ -10,7 +11,7 @@ from torch.func import functional_call, grad, jvp, vmap
 
 import torchcurv as tc
 from tests.helpers import through_onnx
-from tests.solvers.cases import CASES, PLAIN, boundaries, every_case, every_solver
+from tests.solvers.cases import CASES, PLAIN, every_case, every_solver
 
 close = torch.testing.assert_close
 
@@ -152,10 +153,12 @@ EXPORTED = {
 }
 
 
-@boundaries
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n == "ElasticaSplitting" else pytest.mark.slow) for n in EXPORTED],
+    ("name", "boundary"),
+    [
+        pytest.param(*pair, marks=() if pair == ("TotalVariation", "neumann") else pytest.mark.slow)
+        for pair in itertools.product(EXPORTED, ("neumann", "periodic"))
+    ],
 )
 def test_onnx_agrees_at_another_size(name, boundary):
     case = EXPORTED[name]

@@ -1,6 +1,7 @@
 """Every denoiser behind one face: a batch in opponent colours and its noise in, a change out."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from torch import Tensor, nn
 
@@ -21,8 +22,8 @@ METHODS = ("curvnet", "elastica", "gaussian-curvature", "tv")
 _SOLVERS: dict[str, tuple[Callable[..., Solver], int]] = {
     "tv": (TotalVariation, 20),
     "elastica": (ElasticaALM, 20),
-    "gaussian-curvature": (GaussianCurvature, 50),
-    "surface": (GaussianCurvature, 80),
+    "gaussian-curvature": (partial(GaussianCurvature, momentum=0.9), 16),
+    "surface": (partial(GaussianCurvature, momentum=0.9), 26),
 }
 
 

@@ -25,28 +25,39 @@ class Blur:
     def __init__(self, kernel: Tensor, like: Tensor, boundary: Boundary) -> None:
         self.kernel, self._axes = kernel, tuple(range(2 - like.ndim, 0))
         self._sides = [(dim, like.shape[dim], kernel.shape[dim]) for dim in self._axes]
-        self._index = [
-            extension_index(n, (k - 1) // 2, k // 2, boundary == "periodic", like.device)
-            for _, n, k in self._sides
-        ]
-        self._grid = [fast_size(n + k - 1) for _, n, k in self._sides]
-        self._transfer = torch.fft.rfftn(kernel, self._grid, self._axes)
+        self._wraps = boundary == "periodic" and all(k <= n for _, n, k in self._sides)
+        if self._wraps:  # The FFT's own wrapping is the right one, so nothing is extended.
+            self._grid = [n for _, n, _ in self._sides]
+            room = [m for _, n, k in reversed(self._sides) for m in (0, n - k)]
+            kernel = F.pad(kernel, room).roll([-(k // 2) for *_, k in self._sides], self._axes)
+        else:
+            self._grid = [fast_size(n + k - 1) for _, n, k in self._sides]
+            self._index = [
+                extension_index(n, (k - 1) // 2, k // 2, boundary == "periodic", like.device)
+                for _, n, k in self._sides
+            ]
+        self.transfer = torch.fft.rfftn(kernel, self._grid, self._axes)
+        self._back = self.transfer.conj().resolve_conj()
 
     def _filtered(self, x: Tensor, transfer: Tensor) -> Tensor:
         z = torch.fft.rfftn(x, self._grid, self._axes) * transfer
         return torch.fft.irfftn(z, self._grid, self._axes)
 
     def __call__(self, u: Tensor) -> Tensor:
+        if self._wraps:
+            return self._filtered(u, self.transfer)
         for dim, index in zip(self._axes, self._index, strict=True):
             u = u[..., index] if dim == -1 else u.index_select(dim, index)
-        u = self._filtered(u, self._transfer)
+        u = self._filtered(u, self.transfer)
         for dim, size, taps in self._sides:
             u = u.narrow(dim, taps - 1, size)
         return u.contiguous()
 
     def adjoint(self, r: Tensor) -> Tensor:
+        if self._wraps:
+            return self._filtered(r, self._back)
         placed = F.pad(r, [n for *_, taps in reversed(self._sides) for n in (taps - 1, 0)])
-        out = self._filtered(placed, self._transfer.conj().resolve_conj())
+        out = self._filtered(placed, self._back)
         for (dim, size, _), index in zip(self._sides, self._index, strict=True):
             shape = list(out.shape)
             shape[dim] = size

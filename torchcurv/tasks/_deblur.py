@@ -23,6 +23,7 @@ from ._job import Image, Job
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.005}
 _TV_WEIGHT = 0.5  # Times noise^1.5.
+_TV_ITERATIONS = {"curvnet": 20, "elastica": 60, "tv": 60}
 
 
 class KernelWarning(UserWarning):
@@ -58,15 +59,15 @@ def _deblur(
     (height, width), (top, left) = x.shape[-2:], (n // 2 + 4 for n in kernel.shape)
     bottom, right = (fast_size(n + 2 * m, 4) - n - m for n, m in ((height, top), (width, left)))
     rim = left, right, top, bottom
-    f = F.pad((x - mean) / spread, rim)
+    f = F.pad((x - mean) / spread, rim, "replicate")
     unknown = F.pad(missing.expand(len(x), 1, height, width), rim, value=True)
-    a = _TV_WEIGHT * noise**1.5
-    tv = TotalVariation(num_iters=60, boundary="periodic", fused=fused)
-    u = tv(decorrelate(f), a=a, missing=unknown, kernel=kernel)
+    a, planes = _TV_WEIGHT * noise**1.5, decorrelate(f)
+    tv = TotalVariation(num_iters=_TV_ITERATIONS[method], boundary="periodic", fused=fused)
+    u = tv(planes, a=a, missing=unknown, kernel=kernel, init=planes)
     if method == "elastica":
         bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
         weights = {"a": 0.6 * a, "b": 0.3 * a, "penalty": 2 * a}
-        u = bcd(decorrelate(f), missing=unknown, kernel=kernel, init=u, **weights)
+        u = bcd(planes, missing=unknown, kernel=kernel, init=u, **weights)
     u = recorrelate(u)
     if method == "curvnet":
         u = plug_and_play(u, f, unknown, kernel, noise, fused)
