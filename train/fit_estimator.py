@@ -16,13 +16,12 @@ from torch import Tensor
 import torchcurv as tc
 from torchcurv._archive import write_archive
 from torchcurv.noise._estimator import Estimator, Verdict, knot_shares
-from torchcurv.noise._jpeg import compressed
 from torchcurv.noise._measure import measure
 from torchcurv.noise._profile import effective_level
 from torchcurv.noise._simulate import Dice
 from torchcurv.noise._survey import Survey, patches_of, survey
 from torchcurv.ops._padding import mirror_pad
-from torchcurv.training._mixture import degrade, scene
+from torchcurv.training._mixture import degrade, saved, scene
 
 PATCHES, SHARD = 169, 250
 KINDS = {
@@ -34,13 +33,14 @@ KINDS = {
         "log-speckle": 11,
         "linear-speckle": 7,
     },
-    True: {"clean": 18, "white": 16, "camera": 58, "sensor": 8},
+    True: {"clean": 18, "white": 16, "camera": 33, "snapshot": 25, "sensor": 8},
 }
 
 
 def picture(images: list[Tensor], kind: str, colour: bool, dice: Dice) -> Tensor:
     side = dice.choice((24, 32, 48, 64, 96)) if dice.chance(0.15) else dice.choice((128, 180, 240))
-    like = "white" if kind == "clean" or (kind == "camera" and dice.chance(0.15)) else kind
+    sharp = kind == "clean" or (kind in ("camera", "snapshot") and dice.chance(0.15))
+    like = "white" if sharp else kind
     if side > 100 and dice.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
         size = round(64 * dice.log_uniform(1, 2.2))
         parts = [scene(images, "white", (64, 64), colour, dice) for _ in range(4)]
@@ -64,10 +64,8 @@ def example(images: list[Tensor], colour: bool, dice: Dice) -> tuple[Tensor, ...
         if kind == "white" and dice.chance(0.15):
             gains = torch.tensor([dice.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
             noisy = torch.lerp(clean, noisy, gains)
-        if kind == "camera" and dice.chance(0.25):  # Saved again, at an ordinary quality.
-            noisy = (255 * compressed(noisy, dice.uniform(65, 88), True).clamp(0, 1)).round() / 255
     elif dice.chance(0.2):
-        noisy = compressed(clean, dice.uniform(91, 98), dice.chance(0.7))
+        noisy = saved(clean, dice.randint(91, 98), dice.choice((0, 2)))
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
     stored, side = noisy.clone(), noisy.shape[-1]
     if kind in ("clean", "white") and dice.chance(0.8 if kind == "clean" else 0.35):
@@ -120,7 +118,7 @@ def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
     octaves = octaves / effective_level(octaves)[..., None]
     errors = F.smooth_l1_loss(found.levels, want.levels, reduction="none", beta=0.03)
     # Of a clean image, any level will do that is not above its rounding.
-    errors = errors * torch.maximum(want.noisy[..., None], 0.4 * (found.levels > want.levels))
+    errors = errors * torch.maximum(want.noisy[..., None], 0.1 * (found.levels > want.levels))
     odds = F.binary_cross_entropy_with_logits
     return torch.stack(
         (

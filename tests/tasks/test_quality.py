@@ -1,6 +1,7 @@
 import deepinv
 import pytest
 import torch
+from scipy import ndimage
 from skimage import restoration
 
 import torchcurv as tc
@@ -160,3 +161,26 @@ def test_curvature_closes_gaps_that_open_without_it_from_the_same_start():
     assert ((plain & gaps).sum((1, 2, 3)) < 0.1 * area).all()
     assert ((curved & gaps).sum((1, 2, 3)) > 0.8 * area).all()
     assert (dice(curved, letters) > 0.95).all()
+
+
+@pytest.mark.parametrize("degrees", [0, 20, 45, 112])
+def test_gaps_close_and_the_channel_between_two_strokes_stays_open(degrees):
+    whole, gaps, channel = (x[16:-16, 16:-16] for x in scenes.strokes(degrees))
+    mask = tc.segment(tc.noise.gaussian(whole * ~gaps, 0.25, seed=0), b=300) > 0.5
+    assert mask[gaps].float().mean() >= 0.8
+    assert mask[channel].float().mean() <= 0.05
+    assert dice(mask, whole) >= 0.96
+
+
+def test_a_broken_tree_of_thin_vessels_is_one_piece_again():
+    whole, gaps = scenes.vessels()
+    noisy = tc.noise.gaussian(whole * ~gaps, 0.1, seed=0)
+    plain, curved = (tc.segment(noisy, b=b, method="bcd") > 0.5 for b in (0, 300))
+    assert [ndimage.label(mask)[1] for mask in (plain, curved)] == [6, 1]
+    assert dice(curved, whole) >= 0.96
+
+
+def test_an_illusory_disc_gets_arcs_where_tv_draws_chords():
+    disc, unknown = scenes.illusory_disc()
+    plain, curved = (tc.inpaint(disc, unknown, method=m) for m in ("tv", "elastica"))
+    assert (curved - disc).abs().sum() < (plain - disc).abs().sum() / 2

@@ -106,9 +106,10 @@ class CurvNet(Versioned):
 
     @classmethod
     def pretrained(cls, *, profiled: bool = False, fused: bool = False) -> "CurvNet":
-        """A shipped model. The profiled one is what :func:`denoise` runs, and suits any noise.
+        """A shipped model; :func:`denoise` picks between the two.
 
-        The plain one is for white noise from about 3/255 to 75/255 of the image's range.
+        The plain one is for white noise from about 3/255 to 75/255 of the image's range, and the
+        profiled one suits any noise.
         """
         with resources.as_file(shipped_weights(profiled)) as path:
             return load_model(path, lambda _, arguments: cls(**arguments, fused=fused))[0]

@@ -9,7 +9,7 @@ from .._checks import check_choice
 from .._resident import resident
 from ..noise._profile import LocalNoise
 from ..noise._units import NOISE_LEVEL, Noise, plane_levels
-from ..noise._whitening import by_octaves
+from ..noise._whitening import by_octaves, faded
 from ..ops._colour import decorrelate
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
@@ -83,18 +83,25 @@ class Learned(nn.Module):
         return by_octaves(lambda f: self.model(ratio * f) / ratio, planes, noise)
 
 
+class Faded(Learned):
+    """The plain CurvNet, which was not trained for noise that is faint beside the picture."""
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
+        return faded(super().forward(planes, noise, detail), planes, noise.sigma)
+
+
 Method = Ruled | Learned
 
 
 def _built(name: str, fused: bool, *, weights: bool = True) -> Method:
-    if name not in ("curvnet", "plain"):
+    if name not in ("curvnet", "profiled"):
         return Ruled(name, fused)
-    kind = CurvNet.pretrained if weights else CurvNet
-    return Learned(kind(profiled=name == "curvnet", fused=fused))
+    model = (CurvNet.pretrained if weights else CurvNet)(profiled=name == "profiled", fused=fused)
+    return Learned(model) if model.profiled else Faded(model)
 
 
 def shipped(name: str, like: Tensor, fused: bool) -> Method:
-    """A rule's solver, ``"curvnet"``, or the ``"plain"`` CurvNet for white noise."""
+    """A rule's solver, ``"curvnet"`` for white noise, or the ``"profiled"`` one for any other."""
     return resident(_built, like, name, fused)
 
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..noise._units import remove
 from ..ops._linear import Blur
 from . import _rules
 from ._methods import shipped
@@ -16,7 +15,7 @@ def plug_and_play(
     u: Tensor, f: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, fused: bool
 ) -> Tensor:
     """Half-quadratic splitting on a periodic grid, with a fitted level and step for each round."""
-    size, prior = u.shape[-2:], shipped("plain", u, fused)
+    size, prior = u.shape[-2:], shipped("curvnet", u, fused).get_submodule("model")
     transfer = Blur(kernel[None, None], u, "periodic").transfer
     power = transfer.real**2 + transfer.imag**2
     rule = _rules.parameters("deblur", (noise / _USUAL_NOISE).log().clamp(-3, 3))
@@ -30,7 +29,7 @@ def plug_and_play(
             data = torch.where(unknown, torch.fft.irfft2(transfer * z, size), f)
             z = torch.addcmul(anchor, back, torch.fft.rfft2(data))
         noisy = torch.fft.irfft2(z, size) + excess
-        u = remove(lambda *given: prior(*given, None), noisy, level)
+        u = prior(noisy, level)
         if index < ROUNDS - 1:  # A share of ADMM's multiplier.
             excess = rule[f"memory {index}"] * (noisy - u)
     return u

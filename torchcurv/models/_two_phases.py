@@ -14,6 +14,7 @@ from ..ops._morphology import bridges
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import spatial, within
 from ..solvers import ALMSegmentation, ALPDSegmentation, ElasticaBCD, SplittingSegmentation, _phases
+from ..solvers._mirrors import mean_of_mirrors, mirrored
 
 SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
 # The start is close to the result at the default weights, and further from it at others.
@@ -32,7 +33,8 @@ class Phases(NamedTuple):
     """Of the scores."""
 
 
-def phases_of(x: Tensor, grid: Lattice) -> Phases:
+def phases_of(x: Tensor, grid: Lattice, thin: bool = False) -> Phases:
+    """For ``thin`` strokes, whose rims would dim them, the means are those of the cores."""
     stride = math.ceil(math.sqrt(x.shape[2:].numel() / _MEANS_PIXELS))
     if grid.volume:  # Evenly spread slices stand for the rest.
         thinned = min(stride**2, math.ceil(x.shape[2] / 8))
@@ -45,7 +47,11 @@ def phases_of(x: Tensor, grid: Lattice) -> Phases:
     spread = (small - centre).abs().amax(within(x), keepdim=True)
     varied = spread > 8 * torch.finfo(x.dtype).eps * centre.abs().amax(1, keepdim=True)
     f = (small - centre) / torch.where(varied, spread, torch.inf)
-    inside, outside = _phases.means(f, _phases.first_guess(f, grid))
+    guess = _phases.first_guess(f, grid)
+    inside, outside = _phases.means(f, guess)
+    if thin:
+        cores = (gaussian_blur(part, 1.0, 3) ** 8 for part in (guess, 1 - guess))
+        inside, outside = (_phases.means(f, core)[0] for core in cores)
     contrast = (inside - outside).square().mean(1, keepdim=True)
     # Edges are rare, so the mean step between neighbours measures the noise.
     scores = _phases.preference(f, inside, outside) / contrast.clamp(min=1e-12)
@@ -92,8 +98,9 @@ def mended_strokes(
 ) -> Tensor:
     """Bridge the gaps, and let the elastica energy decide which bridges stay."""
     scores, start = _start(x, Phases(*phases), Lattice(), 1.0)
-    start = gaussian_blur(torch.maximum(start, bridges(start > 0.5, gap).to(x.dtype)), 1.0, 3)
+    start = gaussian_blur(torch.maximum(start, bridges(start > 0.5, gap).to(x.dtype)), 0.6, 3)
     with torch.device(x.device):
-        solver = ElasticaBCD(penalty=5.0, eps=0.01, num_iters=100, fused=fused, checkpoint=True)
-    u = solver((scores + 1) / 2, a=a / 4, b=b, init=start)
-    return cropped(3 * u - 1, x)
+        solver = ElasticaBCD(penalty=5.0, eps=0.005, num_iters=30, fused=fused, checkpoint=True)
+    # One stencil alone would shift the outlines towards one corner.
+    f, start = (mirrored(image, start) for image in ((scores + 1) / 2, start))
+    return cropped(3 * mean_of_mirrors(solver(f, a=a / 4, b=b, init=start)) - 1, x)

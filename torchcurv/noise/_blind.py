@@ -14,6 +14,7 @@ from ._estimator import Estimator, knot_shares
 from ._profile import NoiseProfile, effective_level, joined, normalised, white
 from ._survey import MOST_PATCHES, patches_of, survey
 
+_SURE = 4.0  # The log odds of there being noise, from which all of it is counted.
 _SLICES = 12  # Of a volume, evenly spread.
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
 _DEVICE_PATCHES = 1 << 18
@@ -35,18 +36,15 @@ def _sample(x: Tensor) -> Tensor:
     return torch.cat([patches_of(x[:, :, k], MOST_PATCHES // count) for k in slices], 2)
 
 
-def _ramp(odds: Tensor, low: float, high: float) -> Tensor:
-    return ((odds.sigmoid() - low) / (high - low)).clamp(0, 1)
-
-
 def _profile(x: Tensor) -> NoiseProfile:
     seen = survey(_sample(x), x.shape[2:].numel())
     found = resident(_estimator, x)(seen)
     octaves = normalised(found.octaves.exp())
     curve = found.levels - effective_level(octaves)[..., None].log()
     # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
-    plain = _ramp(found.white, 0.35, 0.65)[..., None]
-    there = _ramp(found.noisy, 0.3, 0.7) * seen.live.any(-1)
+    plain = ((found.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
+    odds = found.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else found.noisy
+    there = (odds / _SURE).clamp(0, 1) * seen.live.any(-1)
     relative = torch.lerp(curve, found.white_level[..., None], plain).exp()
     unit = there * seen.unit
     level = torch.sqrt((knot_shares(seen) * relative * relative).sum(-1) + 1e-20)

@@ -13,6 +13,7 @@ from ._units import NOISE_LEVEL, noise_units
 
 _LEAST_LEVEL = 0.05  # Of the mean level.
 _ROUGH = 12 * NOISE_LEVEL
+_WARY = 0.75  # A network that has never seen faint noise is trusted less far.
 _FINE, _COARSE = 0.5, 1.0
 
 
@@ -24,12 +25,23 @@ def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
     return (level**4 + (local_mean(slope_squared, 4) / _ROUGH**2) ** 2).sqrt().sqrt()
 
 
+def _fade(f: Tensor, unit: Tensor) -> Tensor:
+    slope = grad(f)
+    return (unit / visible_unit(dot(slope, slope), unit)) ** 2
+
+
+def faded(change: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+    """A denoiser's change to ``x``, less of it where the picture dwarfs the noise."""
+    f, level, _ = noise_units(x, sigma)
+    return change * _fade(f, _WARY * level.clamp(min=_LEAST_LEVEL))
+
+
 def _stabilised(
     smooth: Callable[[Tensor], Tensor], x: Tensor, sigma: Tensor, varies: bool
 ) -> Tensor:
     f, level, scale = noise_units(x, sigma)
-    unit, slope = level.clamp(min=_LEAST_LEVEL), grad(f)
-    fade = (unit / visible_unit(dot(slope, slope), unit)) ** 2
+    unit = level.clamp(min=_LEAST_LEVEL)
+    fade = _fade(f, unit)
     if varies:  # Detail is scaled to the noise around it; the local mean has none to speak of.
         f = torch.lerp(local_mean(f, 8), f, 1 / unit)
     return scale * level * fade * (smooth(f) - f)

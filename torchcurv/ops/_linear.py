@@ -84,14 +84,13 @@ class Blur:
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """``top / bottom``, or zero once an image is solved; the backward pass squares the guard."""
-    live = bottom > torch.finfo(bottom.dtype).tiny ** 0.4
-    return torch.where(live, top, 0) / torch.where(live, bottom, 1)
+    return top / bottom.masked_fill(bottom <= torch.finfo(bottom.dtype).tiny ** 0.4, torch.inf)
 
 
 @stage
 def _descend(x: Tensor, r: Tensor, d: Tensor, image: Tensor, rz: Tensor) -> tuple[Tensor, Tensor]:
     length = _ratio(rz, total(d * image))
-    return torch.addcmul(x, length, d), torch.addcmul(r, -length, image)
+    return torch.addcmul(x, length, d), torch.addcmul(r, length, image, value=-1)
 
 
 @stage

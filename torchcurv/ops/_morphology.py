@@ -1,5 +1,6 @@
 """Growing and shrinking masks, and joining the ends of their strokes."""
 
+import functools
 import math
 
 import torch
@@ -7,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _DIRECTIONS = 16
+_ASKEW, _ASPECT = 5, 1.8
+_SLACK = 4  # A slit is followed where it is this much too wide, or a ragged one would look short.
 
 
 def _spread(mask: Tensor, dim: int) -> Tensor:
@@ -46,32 +49,50 @@ def _along(x: Tensor, angle: float, reach: int) -> list[list[Tensor]]:
     return [[seen(sign * k) for k in range(1, reach + 1)] for sign in (1, -1)]
 
 
-def _run_length(views: list[Tensor]) -> Tensor:
-    """How many of them are set, one after another from the first."""
-    going, count = views[0], views[0].short()
-    for view in views[1:]:
-        going = going & view
+def _follow(inside: list[Tensor], wall: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """How many views of ``inside`` are set one after another, and whether ``wall`` then is."""
+    going, count, hit = torch.ones_like(wall[0]), torch.zeros_like(wall[0].short()), wall[0] & False
+    for free, blocked in zip(inside, wall, strict=True):
+        hit |= going & blocked
+        going &= free
         count += going
-    return count
+    return count, hit
 
 
-def bridges(mask: Tensor, gap: int, share: float = 0.55) -> Tensor:
+def _between(
+    inside: Tensor, wall: Tensor, angle: float, reach: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The length of the chord of ``inside`` through each pixel, and whether each end meets ``wall``."""
+    sides = zip(_along(inside, angle, reach), _along(wall, angle, reach), strict=True)
+    (ahead, first), (behind, second) = (_follow(*side) for side in sides)
+    return ahead + behind + 1, first, second
+
+
+def bridges(mask: Tensor, gap: int) -> Tensor:
     """The pixels that lie between two ends of strokes, up to ``gap`` apart.
 
-    A line across a gap goes on within a stroke for about as far as any line could from there. One
-    between two strokes side by side soon leaves them again.
+    Such a slit has walls that are about as deep as they are wide, unlike the side of a stroke. It
+    is open at both ends, unlike a fork or a bay, and no longer than its walls are deep.
     """
-    if gap == 0:
-        return torch.zeros_like(mask)
-    reach = max(4 * gap, 24)
-    angles = [math.pi * k / _DIRECTIONS for k in range(_DIRECTIONS)]
-    chords = [sum(map(_run_length, _along(mask, angle, reach)), mask.short()) for angle in angles]
-    chords = [(chord * mask).clamp(max=reach) for chord in chords]
-    longest, found = torch.stack(chords).amax(0), torch.zeros_like(mask)
-    for angle, chord in zip(angles, chords, strict=True):
-        lengthwise = mask & (chord >= share * longest) & (chord > 3)
-        ahead, behind = map(_run_length, _along(~lengthwise, angle, gap + 1))
-        # Past the frame both run on, as there is no stroke to meet.
-        met = [torch.stack(views).any(0) for views in _along(lengthwise, angle, gap + 1)]
-        found |= met[0] & met[1] & (ahead + behind < gap + 1)
-    return found & ~mask
+    found, reach = torch.zeros_like(mask), max(4 * gap, 24)
+    angles = [math.pi * k / _DIRECTIONS for k in range(_DIRECTIONS if gap else 0)]
+    chords = [_between(mask, mask, angle, reach)[0] for angle in angles]
+    for k, angle in enumerate(angles):
+        across = (chords[k - turn] for turn in range(_ASKEW, _DIRECTIONS - _ASKEW + 1))
+        side = mask & (functools.reduce(torch.maximum, across) > _ASPECT * chords[k])
+        side = torch.stack([view for views in _along(side, angle, 2) for view in views]).any(0)
+        width, first, second = _between(~mask, mask, angle, gap + _SLACK)
+        slit = ~mask & first & second & (width <= gap + _SLACK)
+        _, first, second = _between(~mask, mask & ~side, angle, gap + 1)
+        length, closed, shut = _between(slit, mask, angle + math.pi / 2, reach)
+        depths = (torch.stack(views).sum(0) for views in _along(mask, angle, reach))
+        short = length <= torch.minimum(*depths).clamp(min=1.75 * gap)
+        slit &= short & ~closed & ~shut
+        bridge = slit & first & second & (width <= gap + 1)
+        for _ in range(
+            _SLACK - 1
+        ):  # Out to the slit's mouths, where the strokes' corners are round.
+            bridge = slit & dilate(bridge, 1)
+        found |= bridge
+    found = erode(dilate(found, 1), 1)  # Without pinholes, and then without hairs.
+    return found & ~mask & dilate(erode(found | mask, 1), 1)

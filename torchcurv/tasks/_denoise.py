@@ -9,15 +9,17 @@ from torch import Tensor, nn
 
 from .._arrays import Array
 from .._checks import check_level
+from .._modes import has_values
 from ..models import _rules
 from ..models._curvnet import CurvNet
 from ..models._methods import Learned, Method, Ruled, check_method, sees_raw_pixels, shipped
 from ..models._slabs import across_slices
 from ..noise._blind import profile_of
 from ..noise._outliers import REACH, without_outliers
-from ..noise._profile import LocalNoise, NoiseProfile
-from ..noise._units import Noise, amplified, channel_sigma, remove
+from ..noise._profile import LocalNoise, NoiseProfile, is_white, with_margin
+from ..noise._units import Noise, amplified, channel_sigma, plane_levels, remove
 from ..ops._pointwise import spatial
+from ..ops._windows import groups
 from ..solvers import Solver
 from ._job import Image, Job
 from ._tiling import Blocks, tiled
@@ -56,6 +58,24 @@ def denoise_with(method: Method, x: Tensor, noise: Noise, tile: int | None) -> T
     )
 
 
+def _by_either_curvnet(x: Tensor, profile: NoiseProfile, tile: int | None, fused: bool) -> Tensor:
+    """White noise goes to the plain network, which is the better at it and the quicker."""
+
+    def run(plain: bool, part: Tensor, noise: NoiseProfile) -> Tensor:
+        if not plain:
+            return denoise_with(shipped("profiled", x, fused), part, with_margin(noise), tile)
+        told = noise if x.shape[1] == 3 else plane_levels(noise, part)
+        return denoise_with(shipped("curvnet", x, fused), part, told, tile)
+
+    kinds = groups(is_white(profile).tolist() if has_values(x) else [False])
+    if len(kinds) == 1:
+        return run(bool(next(iter(kinds))), x, profile)
+    for plain, images in kinds.items():
+        index = torch.tensor(images, device=x.device)
+        x = x.index_copy(0, index, run(bool(plain), x[index], profile[index]))
+    return x
+
+
 def denoise_batch(
     x: Tensor,
     noise: Noise,
@@ -66,6 +86,11 @@ def denoise_batch(
 ) -> Tensor:
     if isinstance(method, Solver) and sees_raw_pixels(method):
         return tiled(method, x, tile=tile)
+    if isinstance(noise, NoiseProfile):
+        if method == "curvnet":
+            return _by_either_curvnet(x, noise, tile, fused)
+        if isinstance(method, CurvNet) and method.profiled:
+            noise = with_margin(noise)
     return denoise_with(choose(method, x, noise, fused, spacing), x, noise, tile)
 
 

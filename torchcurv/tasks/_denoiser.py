@@ -67,7 +67,8 @@ class Denoiser(nn.Module):
         if isinstance(x, Tensor) and x.is_complex():
             return torch.complex(*(self.forward(y, sigma, **options) for y in (x.real, x.imag)))
         options = {name: options[name] for name in _TASK_OPTIONS if options.get(name) is not None}
-        if sigma is None or options or not (isinstance(x, Tensor) and x.is_floating_point()):
+        measured = sigma is None or isinstance(sigma, NoiseProfile)
+        if measured or options or not (isinstance(x, Tensor) and x.is_floating_point()):
             return denoise(x, sigma, method=self.method, fused=self.fused, **options)
         batch = as_batch(x, "input", 3 if x.ndim == 5 else 2)
         if isinstance(sigma, (list, tuple, np.ndarray)):

@@ -59,7 +59,7 @@ def segment(
         )
     if job.is_empty:
         return job.finish(job.pixels[:, :1].clone())
-    phases = phases_of(job.pixels, grid)
+    phases = phases_of(job.pixels, grid, thin=method == "bcd")
     length = (
         volume_weight(grid.steps) * (0.1 + 0.5 * phases.noise) if a is None else job.level(a, "a")
     )

@@ -1,9 +1,12 @@
 """``noise.kind = "mixed"``: every kind of noise, each on the kind of picture that it comes with."""
 
+import io
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
 from ..noise._measure import measure
@@ -12,7 +15,7 @@ from ..noise._simulate import INSTRUMENTS, Dice
 from ..ops._padding import mirror_pad
 
 _GREY = {"white": 48, "camera": 14, "sensor": 20, "log-speckle": 13, "linear-speckle": 5}
-_COLOUR = {"white": 20, "camera": 73, "sensor": 7}
+_COLOUR = {"white": 20, "camera": 38, "snapshot": 35, "sensor": 7}
 _SOFT_ZOOM = {False: (1.0, 3.5), True: (1.4, 6.0)}  # A camera's pixels are the finest of all.
 
 
@@ -25,7 +28,7 @@ def scene(
     images: Sequence[Tensor], kind: str, size: tuple[int, int], colour: bool, dice: Dice
 ) -> Tensor:
     """A random view ``(1, C, H, W)``. Instruments resolve less than a reduced photograph does."""
-    image = dice.choice(images)
+    image, kind = dice.choice(images), kind.replace("snapshot", "camera")
     sharp = dice.chance({"white": 0.85, "camera": 0.18}.get(kind, 0.25))
     zoom = dice.log_uniform(0.55, 1.4) if sharp else dice.log_uniform(*_SOFT_ZOOM[kind == "camera"])
     zoom = 1.0 if sharp and dice.chance(0.3) else zoom
@@ -58,10 +61,27 @@ def scene(
     return x.contiguous()
 
 
+def saved(x: Tensor, quality: int, subsampling: int) -> Tensor:
+    """Through a real JPEG file."""
+    array = (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(-1).numpy()
+    Image.fromarray(array).save(
+        file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling
+    )
+    return torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1)[None] / 255
+
+
+def _snapshot(clean: Tensor, sigma: float, dice: Dice) -> Tensor:
+    """Modest noise, most of it in the shadows, in a camera's JPEG that may be saved again."""
+    noise = INSTRUMENTS["camera"][0](clean, sigma, dice) - clean
+    shadows = torch.exp(-dice.uniform(0, 2.2) * (clean.mean(1, keepdim=True) - 0.3))
+    noisy = saved(clean + shadows * noise, dice.randint(90, 98), dice.choice((0, 1, 1, 2)))
+    return saved(noisy, dice.randint(70, 85), 2) if dice.chance(0.65) else noisy
+
+
 def degrade(clean: Tensor, kind: str, dice: Dice) -> tuple[Tensor, float]:
     """The noisy image, and the level that was asked of its instrument."""
     if kind != "white":
-        instrument, levels = INSTRUMENTS[kind]
+        instrument, levels = {**INSTRUMENTS, "snapshot": (_snapshot, (0.007, 0.035))}[kind]
         sigma = dice.log_uniform(*levels)
         return instrument(clean, sigma, dice), sigma
     if dice.chance(0.1):
@@ -90,4 +110,8 @@ def example(
     noisy, sigma = degrade(clean, kind, dice)
     if kind == "white":
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
-    return noisy, clean, roughly_measured(noisy, clean, 0.17 if kind == "camera" else 0.08, dice)
+    return (
+        noisy,
+        clean,
+        roughly_measured(noisy, clean, 0.17 if kind in ("camera", "snapshot") else 0.08, dice),
+    )
