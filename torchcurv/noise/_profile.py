@@ -14,8 +14,6 @@ OCTAVES = 4
 OCTAVE_SHARES = (192 / 255, 48 / 255, 12 / 255, 3 / 255)
 """How much of white noise's variance lies in each octave, the finest first."""
 
-_NEARLY = 0.02
-_MARGIN = 1.5
 _OPPONENTS = ("luminance", "red-blue", "green-magenta")
 
 
@@ -107,27 +105,6 @@ def white(level: Tensor) -> NoiseProfile:
     """White noise with the standard deviations ``(B, C)``."""
     ones = level.new_ones(*level.shape, KNOTS)
     return NoiseProfile(ones.cumsum(-1), level[..., None] * ones, ones[..., :OCTAVES], level)
-
-
-def is_white(profile: NoiseProfile) -> Tensor:
-    """For each image, whether its noise is about the same at every scale and brightness."""
-    flat = (profile.octaves - 1).abs() <= _NEARLY
-    even = (profile.sigma - profile.level[..., None]).abs() <= _NEARLY * profile.sigma
-    return flat.all(2).all(1) & even.all(2).all(1)
-
-
-def with_margin(profile: NoiseProfile) -> NoiseProfile:
-    """What a network is told: more than was measured, the further the noise is from white.
-
-    Coarse noise hides in the picture and is underrated, and telling too little costs the more.
-    """
-    first = profile.octaves[:, :1] if profile.level.shape[1] == 3 else profile.octaves
-    rise = first[..., 1:] / first[..., :1].clamp(min=1e-6)
-    margin = (torch.cat((rise[..., :1], rise), -1) ** 3).clamp(1, _MARGIN)
-    octaves = normalised(profile.octaves * margin)
-    gain = (profile.octaves * margin).sum(-1) / octaves.sum(-1).clamp(min=1e-6)
-    sigma = gain[..., None] * profile.sigma
-    return NoiseProfile(profile.brightness, sigma, octaves, gain * profile.level)
 
 
 def normalised(octaves: Tensor) -> Tensor:

@@ -15,9 +15,11 @@ from ..models._curvnet import CurvNet
 from ..models._methods import Learned, Method, Ruled, check_method, sees_raw_pixels, shipped
 from ..models._slabs import across_slices
 from ..noise._blind import profile_of
+from ..noise._margins import COARSE_FACTOR, coarse_rest, is_white, with_margin
 from ..noise._outliers import REACH, without_outliers
-from ..noise._profile import LocalNoise, NoiseProfile, is_white, with_margin
+from ..noise._profile import LocalNoise, NoiseProfile
 from ..noise._units import Noise, amplified, channel_sigma, plane_levels, remove
+from ..ops._filters import enlarged, reduced
 from ..ops._pointwise import spatial
 from ..ops._windows import groups
 from ..solvers import Solver
@@ -62,10 +64,16 @@ def _by_either_curvnet(x: Tensor, profile: NoiseProfile, tile: int | None, fused
     """White noise goes to the plain network, which is the better at it and the quicker."""
 
     def run(plain: bool, part: Tensor, noise: NoiseProfile) -> Tensor:
-        if not plain:
-            return denoise_with(shipped("profiled", x, fused), part, with_margin(noise), tile)
-        told = noise if x.shape[1] == 3 else plane_levels(noise, part)
-        return denoise_with(shipped("curvnet", x, fused), part, told, tile)
+        white = shipped("curvnet", x, fused)
+        if plain:
+            told = noise if x.shape[1] == 3 else plane_levels(noise, part)
+            return denoise_with(white, part, told, tile)
+        u = denoise_with(shipped("profiled", x, fused), part, with_margin(noise), tile)
+        if u.ndim == 5:
+            return u
+        small = reduced(u, COARSE_FACTOR)
+        rest = denoise_with(white, small, coarse_rest(noise), tile) - small
+        return u + enlarged(rest, COARSE_FACTOR, u)
 
     kinds = groups(is_white(profile).tolist() if has_values(x) else [False])
     if len(kinds) == 1:
