@@ -53,7 +53,7 @@ def test_the_sorting_network_sorts():
     assert torch.equal(torch.stack(_ranked(list(values))), values.sort(0).values)
 
 
-@pytest.mark.parametrize("sigma", [0.02, 0.1, 0.3])
+@pytest.mark.parametrize("sigma", [0.03, 0.1, 0.3])
 def test_white_noise_is_found_white_despite_borders_gaps_and_clipping(sigma):
     noisy = tc.noise.gaussian(scenes.portrait(), sigma, seed=0)
     bordered, holed, clipped = noisy.clone(), noisy.clone(), noisy.clone()

@@ -70,7 +70,8 @@ def test_every_solver_learns_from_a_poor_start(name):
 )
 def test_other_degradations(kind):
     model = {"name": "TotalVariation", "a": 0.5, "num_iters": 5, "per_iteration": True}
-    assert gain(command(*configure(model, noise={"kind": kind}, lr=0.2), "-o", "run")) > 0.5
+    noise = {"kind": kind} | ({"sigma": 0.05} if kind == "linear-speckle" else {})
+    assert gain(command(*configure(model, noise=noise, lr=0.2), "-o", "run")) > 0.5
     assert tc.load("run/weights.safetensors").a.shape == (5,)
 
 

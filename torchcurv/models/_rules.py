@@ -59,8 +59,8 @@ RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
     },
 }
 
-
-_STRETCH, _THINNING = 1.0, 0.8
+THICK = 4.0
+"""From this step between slices on, a classical solver gains nothing from its third axis."""
 
 
 def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
@@ -76,12 +76,12 @@ def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
 
 def volume_spacing(spacing: Sequence[float] | None) -> tuple[float, ...]:
     """The spacing to solve with, for that of the voxels in units of the shortest step."""
-    return tuple(step**_STRETCH for step in spacing or (1.0, 1.0, 1.0))
+    return tuple(step**1.5 for step in spacing or (1.0, 1.0, 1.0))
 
 
 def volume_weight(spacing: Sequence[float]) -> float:
     """The rules' weights are for two axes, and each further difference smooths as well."""
-    return (2 / sum(1 / step for step in spacing)) ** _THINNING
+    return 1 - 0.1 * (sum(step**-2 for step in spacing) - 2)
 
 
 def halved(x: Tensor) -> Tensor:

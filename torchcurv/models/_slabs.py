@@ -20,7 +20,7 @@ from ..ops._transforms import along_axis, cosine_basis
 RUN = 4
 _CPU_PIXELS = 1 << 18
 _DEVICE_PIXELS = 1 << 24
-_TRUST, _EVEN, _STEEP = 4.0, 1.05, 12.0
+_TRUST, _EVEN, _STEEP = 3.0, 0.95, 40.0
 
 Flat = Callable[[Tensor, LocalNoise], Tensor]
 

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..ops._filters import local_mean
 from ..ops._padding import mirror_pad
 
-REACH = 3
-"""How many passes there are, and so how far one pixel can act on another."""
+OVERLAP = 48
+"""What tiles need, since a pixel is judged by how rough and how spoilt its surroundings are."""
+
+_PASSES = 3
+_CROWDED = 0.015  # From this share of outliers on, they often lie side by side.
 
 
 def _ranked(neighbours: list[Tensor]) -> list[Tensor]:
@@ -30,17 +34,32 @@ def _neighbours(x: Tensor) -> list[Tensor]:
     return [padded[..., row : row + height, col : col + width] for row, col in places]
 
 
-def without_outliers(x: Tensor, low: Tensor, high: Tensor, sigma: Tensor | None) -> Tensor:
-    """Give its neighbours' median to each pixel that lies far beyond all of them but one.
+def _middle_of_four(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    lower = torch.maximum(torch.minimum(a, b), torch.minimum(c, d))
+    return (lower + torch.minimum(torch.maximum(a, b), torch.maximum(c, d))) / 2
 
-    ``low`` and ``high`` are the image's extremes, where impulses gather: a pixel there may have
-    two like neighbours. Without ``sigma``, the neighbours' own spread stands in for the noise.
+
+def without_outliers(x: Tensor, low: Tensor, high: Tensor, sigma: Tensor | None) -> Tensor:
+    """Give the median of its four neighbours to each pixel that lies far beyond all eight.
+
+    Impulses gather at the image's extremes, ``low`` and ``high``, so a pixel there may have one
+    like neighbour, or three where they are crowded. Without ``sigma``, the neighbours' own spread
+    stands in for the noise.
     """
-    for _ in range(REACH):
-        ranked = _ranked(_neighbours(x))
+    found = torch.zeros_like(x, dtype=torch.bool)
+    for _ in range(_PASSES):
+        around = _neighbours(x)
+        ranked = _ranked(list(around))
         spread = ranked[5] - ranked[2]
-        margin = 2.5 * spread if sigma is None else 2.5 * sigma + 0.7 * spread
-        top = torch.where(x >= high, ranked[5], ranked[6]) + margin
-        bottom = torch.where(x <= low, ranked[2], ranked[1]) - margin
-        x = torch.where((x > top) | (x < bottom), (ranked[3] + ranked[4]) / 2, x)
+        noise = local_mean(spread, 2) / 2 if sigma is None else sigma
+        rough = local_mean(torch.minimum((x - ranked[3]).abs(), 2 * (noise + spread)), 2)
+        crowded, margin = local_mean(found.to(x.dtype), 8) > _CROWDED, 2.5 * noise + rough
+        for sign, order, extreme in ((1, ranked, high), (-1, ranked[::-1], low)):
+            near = sign * (extreme - x) <= 4 * noise
+            excess = sign * (
+                x - torch.where(near, torch.where(crowded, order[4], order[6]), order[7])
+            )
+            bad = excess > torch.where(near, margin, margin + 0.7 * rough)
+            x = torch.where(bad, _middle_of_four(*(around[k] for k in (1, 3, 4, 6))), x)
+            found = found | bad
     return x

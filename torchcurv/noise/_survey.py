@@ -100,6 +100,7 @@ def _shape_of(detail: Tensor) -> list[Tensor]:
 def survey(patches: Tensor, pixels: int) -> Survey:
     """Describe the patches of images that have this many pixels. NaN and Inf are missing."""
     known = patches.isfinite()
+    patches = patches.masked_fill(~known, torch.nan)
     low = torch.where(known, patches, torch.inf).amin((2, 3, 4), keepdim=True)
     high = torch.where(known, patches, -torch.inf).amax((2, 3, 4), keepdim=True)
     some = high >= low

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import batch_parameter, check_level
-from ..ops._colour import decorrelate, opponent_variances, recorrelate
+from ..ops._colour import decorrelate, recorrelate
 from ..ops._pointwise import spatial, within
 from ._profile import LocalNoise, NoiseProfile, effective_level, local_noise
 
@@ -20,7 +21,7 @@ Noise = Tensor | NoiseProfile
 Change = Callable[[Tensor, LocalNoise], Tensor]
 """A denoiser: from a batch in opponent colours and its noise, to what must be added to it."""
 
-_LEAST_GAIN = 0.2  # Channels are balanced no further, or one would drown the others' colour.
+_LEAST_GAIN = 0.1  # Channels are balanced no further, or one would drown the others' colour.
 
 
 def sigma_layout(sigma: Tensor | float, batch: Tensor) -> Tensor | float:
@@ -74,6 +75,13 @@ def plane_levels(noise: Noise, x: Tensor) -> Tensor:
     return (noise.level * effective_level(noise.octaves))[(..., *(None,) * (x.ndim - 2))]
 
 
+def _rotated(x: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    """Turn the colours by the least rotation that takes one unit vector to another."""
+    both = source + target
+    along, seen, size = ((v * w).sum(1, True) for v, w in ((x, both), (x, source), (both, source)))
+    return x - both * (along / size) + 2 * target * seen
+
+
 def remove(change: Change, x: Tensor, noise: Noise) -> Tensor:
     """Apply a denoiser to a batch. A negative sigma counts as zero."""
     if isinstance(noise, NoiseProfile):
@@ -87,9 +95,14 @@ def remove(change: Change, x: Tensor, noise: Noise) -> Tensor:
     top = torch.where(top > 0, top, 1)
     gain = (mean / top).clamp(min=_LEAST_GAIN)
     share = sigma / (gain * top)
-    mixed = torch.sqrt(opponent_variances(share * share) + 1e-20)
-    step = recorrelate(change(decorrelate(x / gain), LocalNoise(top * mixed)))
-    return x + gain * (share / mixed[:, :1]).clamp(max=1) * step
+    # Evening that out tilts the axis of the greys, which a rotation puts back.
+    tilted, grey = (F.normalize(axis, dim=1) for axis in (1 / gain, torch.ones_like(gain)))
+    alone = torch.eye(3, device=x.device, dtype=x.dtype).view(3, 1, 3, *(1,) * (x.ndim - 2))
+    parts = [decorrelate(_rotated(share * one, tilted, grey)) ** 2 for one in alone.unbind()]
+    mixed = torch.sqrt(parts[0] + parts[1] + parts[2] + 1e-20)
+    step = change(decorrelate(_rotated(x / gain, tilted, grey)), LocalNoise(top * mixed))
+    present = (share / mixed[:, :1]).clamp(max=1)
+    return x + gain * present * _rotated(recorrelate(step), grey, tilted)
 
 
 def noise_units(

@@ -14,7 +14,7 @@ from ._units import NOISE_LEVEL, noise_units
 _LEAST_LEVEL = 0.05  # Of the mean level.
 _ROUGH = 12 * NOISE_LEVEL
 _WARY = 0.75  # A network that has never seen faint noise is trusted less far.
-_FINE, _COARSE = 0.5, 1.0
+_COARSE = 0.6  # Of what a coarser octave holds in excess, since a reduced image is all detail.
 
 
 def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise)
     if noise.octaves is None:
         return _stabilised(smooth, x, noise.sigma, noise.varies)
     power = noise.octaves.square().view(*noise.octaves.shape[:2], *(1,) * (x.ndim - 2), -1)
-    done = torch.lerp(power[..., 0], power[..., 1], _FINE)
+    done = power[..., :2].amax(-1)
     change = _stabilised(smooth, x, noise.sigma * done.sqrt(), True)
     for octave in (1, 2):
         factor = 2**octave
@@ -63,4 +63,4 @@ def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise)
         sigma = _COARSE * reduced(noise.sigma, factor) * (wanted - done + 1e-12).sqrt() / factor
         rest = _stabilised(smooth, reduced(x + change, factor), sigma, True)
         change, done = change + enlarged(rest, factor, x), wanted
-    return change
+    return change - local_mean(change, 16)  # Uneven scaling shifts the brightness a little.

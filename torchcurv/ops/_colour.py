@@ -21,9 +21,3 @@ def recorrelate(x: Tensor) -> Tensor:
     light, warm, pink = x.unbind(1)
     light, warm, pink = light / _ROOT3, warm / _ROOT2, pink / _ROOT6
     return torch.stack((light + warm + pink, light - 2 * pink, light - warm + pink), 1)
-
-
-def opponent_variances(variances: Tensor) -> Tensor:
-    """The variances in the opponent channels of independent noise in R, G and B."""
-    r, g, b = variances.unbind(1)
-    return torch.stack(((r + g + b) / 3, (r + b) / 2, (r + 4 * g + b) / 6), 1)

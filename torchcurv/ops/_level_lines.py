@@ -41,7 +41,8 @@ def _tabulated(matrix: LinearMap, like: Tensor, radius: int) -> LinearMap:
     side, (height, width) = 2 * radius + 1, like.shape[-2:]
     rows, cols = (torch.arange(n, device=like.device) for n in (height, width))
     # No two pixels of one colour share a neighbour, so one probe reads all their weights.
-    probes = F.one_hot(rows[:, None] % side * side + cols % side, side * side).movedim(-1, 0)
+    palette = torch.arange(side * side, device=like.device)[:, None, None]
+    probes = rows[:, None] % side * side + cols % side == palette
     answers = matrix(probes[None].to(like.dtype)).expand(len(like), -1, -1, -1)
     steps = torch.arange(-radius, radius + 1, device=like.device)
     colours = (rows + steps[:, None])[:, None, :, None] % side * side

@@ -57,8 +57,7 @@ class ElasticaLogits(Solver[State]):
     Args:
         a: weight of the outlines' length, in units of a logit; may be a map.
         b: weight of their squared curvature; may be a map.
-        tau: step of the ascent; stable up to 0.5 for images and 0.33 for volumes, and to twice
-            that for one channel.
+        tau: step of the ascent; stable up to 0.5, or 1 for one channel.
         num_iters, **options: see :class:`Solver`.
 
     >>> head, labels = tc.ElasticaLogits(learnable=True), torch.randint(3, (2, 16, 16))
@@ -71,11 +70,11 @@ class ElasticaLogits(Solver[State]):
 
     def __init__(
         self,
-        a: Value = 1.0,
-        b: Value = 0.5,
-        tau: Value = 0.33,
+        a: Value = 0.3,
+        b: Value = 0.2,
+        tau: Value = 0.4,
         *,
-        num_iters: int = 20,
+        num_iters: int = 10,
         **options: Unpack[Options],
     ) -> None:
         super().__init__({"a": a, "b": b, "tau": tau}, num_iters, **options)
@@ -88,7 +87,7 @@ class ElasticaLogits(Solver[State]):
         return State(z.clone(), zero_field(z), bound)
 
     def constants(self, problem: Problem) -> dict[str, float]:
-        return {"reach": min(1.0, *problem.grid.steps) ** 2}
+        return {"reach": 8 / problem.grid.stiffness}
 
     def step(self, state: State, problem: Problem) -> State:
         tau = problem["tau"] * problem["reach"]

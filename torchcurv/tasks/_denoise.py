@@ -1,6 +1,5 @@
 """Denoising."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,97 +8,14 @@ from torch import Tensor, nn
 
 from .._arrays import Array
 from .._checks import check_level
-from .._modes import has_values
-from ..models import _rules
-from ..models._curvnet import CurvNet
-from ..models._methods import Learned, Method, Ruled, check_method, sees_raw_pixels, shipped
-from ..models._slabs import across_slices
+from ..models._methods import check_method, sees_raw_pixels
 from ..noise._blind import profile_of
-from ..noise._margins import COARSE_FACTOR, coarse_rest, is_white, with_margin
-from ..noise._outliers import REACH, without_outliers
-from ..noise._profile import LocalNoise, NoiseProfile
-from ..noise._units import Noise, amplified, channel_sigma, plane_levels, remove
-from ..ops._filters import enlarged, reduced
+from ..noise._outliers import OVERLAP, without_outliers
+from ..noise._profile import NoiseProfile
+from ..noise._units import Noise, amplified, channel_sigma
 from ..ops._pointwise import spatial
-from ..ops._windows import groups
-from ..solvers import Solver
 from ._job import Image, Job
-from ._tiling import Blocks, tiled
-
-_SLABS = Blocks(voxels=1 << 23, side=512, overlap=72, depth_overlap=8)
-
-
-def choose(
-    method: str | nn.Module, x: Tensor, noise: Noise, fused: bool, spacing: Sequence[float] | None
-) -> Method:
-    if isinstance(method, (Solver, CurvNet)):
-        return Learned(method)
-    if x.ndim == 4 or method == "curvnet":
-        return shipped(str(method), x, fused)
-    if method == "gaussian-curvature":
-        raise ValueError(
-            "method='gaussian-curvature' does not take volumes: it treats an image as a surface; "
-            "use 'curvnet', 'elastica' or 'tv'"
-        )
-    with torch.device(x.device):
-        return Ruled(str(method), fused, _rules.volume_spacing(spacing))
-
-
-def denoise_with(method: Method, x: Tensor, noise: Noise, tile: int | None) -> Tensor:
-    model = method.model if isinstance(method, Learned) else method.solver
-    flat = x.ndim == 5 and (isinstance(model, CurvNet) or model.spatial_dims == 2)
-
-    def run(part: Tensor, noise: Noise, detail: Tensor | None) -> Tensor:
-        def change(planes: Tensor, local: LocalNoise) -> Tensor:
-            return method(planes, local, detail)
-
-        return remove(functools.partial(across_slices, change) if flat else change, part, noise)
-
-    return tiled(
-        run, x, noise, method.detail(x, noise), tile=tile, blocks=_SLABS if flat else Blocks()
-    )
-
-
-def _by_either_curvnet(x: Tensor, profile: NoiseProfile, tile: int | None, fused: bool) -> Tensor:
-    """White noise goes to the plain network, which is the better at it and the quicker."""
-
-    def run(plain: bool, part: Tensor, noise: NoiseProfile) -> Tensor:
-        white = shipped("curvnet", x, fused)
-        if plain:
-            told = noise if x.shape[1] == 3 else plane_levels(noise, part)
-            return denoise_with(white, part, told, tile)
-        u = denoise_with(shipped("profiled", x, fused), part, with_margin(noise), tile)
-        if u.ndim == 5:
-            return u
-        small = reduced(u, COARSE_FACTOR)
-        rest = denoise_with(white, small, coarse_rest(noise), tile) - small
-        return u + enlarged(rest, COARSE_FACTOR, u)
-
-    kinds = groups(is_white(profile).tolist() if has_values(x) else [False])
-    if len(kinds) == 1:
-        return run(bool(next(iter(kinds))), x, profile)
-    for plain, images in kinds.items():
-        index = torch.tensor(images, device=x.device)
-        x = x.index_copy(0, index, run(bool(plain), x[index], profile[index]))
-    return x
-
-
-def denoise_batch(
-    x: Tensor,
-    noise: Noise,
-    method: str | nn.Module,
-    tile: int | None,
-    fused: bool,
-    spacing: Sequence[float] | None = None,
-) -> Tensor:
-    if isinstance(method, Solver) and sees_raw_pixels(method):
-        return tiled(method, x, tile=tile)
-    if isinstance(noise, NoiseProfile):
-        if method == "curvnet":
-            return _by_either_curvnet(x, noise, tile, fused)
-        if isinstance(method, CurvNet) and method.profiled:
-            noise = with_margin(noise)
-    return denoise_with(choose(method, x, noise, fused, spacing), x, noise, tile)
+from ._routes import denoise_batch
 
 
 def _mend(job: Job, noise: Noise | None) -> Tensor:
@@ -111,7 +27,7 @@ def _mend(job: Job, noise: Noise | None) -> Tensor:
             part, low, high, None if noise is None else channel_sigma(noise, part)
         )
 
-    return job.run(run, *extremes, noise, overlap=8 * REACH)
+    return job.run(run, *extremes, noise, overlap=OVERLAP)
 
 
 def _estimated(job: Job, outliers: bool) -> NoiseProfile:

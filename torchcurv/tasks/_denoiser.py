@@ -12,7 +12,8 @@ from .._modes import full_precision, traced
 from ..models._methods import Method, check_method, shipped
 from ..noise._profile import NoiseProfile
 from ..noise._units import noise_argument
-from ._denoise import denoise, denoise_batch, denoise_with
+from ._denoise import denoise
+from ._routes import denoise_batch, denoise_with
 
 _TASK_OPTIONS = ("noise", "strength", "outliers", "missing", "volume", "spacing", "tile")
 

@@ -12,8 +12,8 @@ from ..models._methods import METHODS
 from ..noise import _speckle
 from ..noise._blind import profile_of
 from ..noise._units import Noise
-from ._denoise import denoise_batch
 from ._job import Image, Job
+from ._routes import denoise_batch
 
 
 def despeckle(

@@ -11,8 +11,8 @@ from ..models._counts import by_bilinear_admm
 from ..noise._blind import profile_of
 from ..noise._photons import Photons, photon_model, photon_profile
 from ..ops._pointwise import spatial
-from ._denoise import denoise_batch
 from ._job import Image, Job
+from ._routes import denoise_batch
 
 
 def _photons(job: Job, peak: Any, sigma: Any) -> Photons:

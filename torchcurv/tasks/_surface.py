@@ -10,9 +10,8 @@ from .._checks import check_choice
 from ..models._methods import shipped
 from ..noise._blind import profile_of
 from ..noise._profile import NoiseProfile
-from ..noise._units import plane_levels
-from ._denoise import denoise_with
 from ._job import Image, Job
+from ._routes import denoise_with
 
 _RULES = {"gaussian-curvature": "surface", "elastica": "elastica", "tv": "tv"}
 
@@ -61,7 +60,8 @@ def smooth_surface(
         noise = noise.expand(*heights.shape[:2], -1, -1).flatten(0, 1)[:, None]
     surfaces = heights.flatten(0, 1)[:, None]
     if isinstance(noise, NoiseProfile):  # An error of height does not follow the height.
-        noise = plane_levels(noise, surfaces)
+        # Rough ground passes for coarse noise, so only the finest octave counts.
+        noise = (noise.level * noise.octaves[..., 0])[..., None, None]
     plane = _tilt(surfaces)
     level = denoise_with(shipped(_RULES[method], heights, fused), surfaces - plane, noise, job.tile)
     return job.finish((level + plane).reshape(heights.shape), keep=job.missing)
