@@ -33,24 +33,32 @@ def tv_race(args: Namespace) -> None:
         )
 
     runners = (
-        lambda n: tc.TotalVariation(0.1, num_iters=n, spatial_dims=3)(x),
         lambda n: torch.from_numpy(denoise_tv_chambolle(array, 0.1, 0, n)),
+        lambda n: tc.TotalVariation(0.1, num_iters=n, spatial_dims=3)(x),
+        lambda n: tc.TotalVariation(0.1, num_iters=n, spatial_dims=3, fused=True)(x),
     )
-    ours, theirs = energy(runners[0](300)), energy(runners[1](4000))
+    theirs, ours = energy(runners[0](3000)), energy(runners[1](300))
     counts = [fewest(lambda n, run=run: energy(run(n)) <= 1.001 * ours) for run in runners]
-    times = fastest(*map(partial, runners, counts), budget=3)
-    header = "our energy over 4000 of its iterations', less 1", "iterations to 1e-3", "times sooner"
-    row = f"{ours / theirs - 1:.0e}", f"{counts[0]} against {counts[1]}", times[1] / times[0]
+    peer, eager, fused = fastest(*map(partial, runners, counts), budget=5)
+    header = (
+        "energy over the peer's long run, less 1",
+        "iterations to 1e-3",
+        "times sooner",
+        "fused",
+    )
+    row = f"{ours / theirs - 1:.0e}", f"{counts[1]} against {counts[0]}", peer / eager, peer / fused
     table("TV on 64×64×64 against scikit-image", header, [row])
 
 
 def _roughness(u: Tensor, axes: slice) -> tuple[float, float]:
     """How far the surface's radius strays, in voxels, and its normals from radial, in degrees."""
-    points, _, normals, _ = marching_cubes(u.numpy(), 0.5)
-    points = (points - (len(u) - 1) / 2)[:, axes]
-    radii = np.linalg.norm(points, axis=1)
-    cosines = np.abs((normals[:, axes] * points).sum(1) / radii).clip(max=1)
-    return float(radii.std()), float(np.degrees(np.arccos(cosines)).mean())
+    points, faces, *_ = marching_cubes(u.numpy(), 0.5)
+    corners = (points - (len(u) - 1) / 2)[faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    centres, areas = corners.mean(1)[:, axes], np.linalg.norm(normals, axis=1) + 1e-12
+    radii = np.linalg.norm(centres, axis=1)
+    tilts = np.arccos(np.abs((normals[:, axes] * centres).sum(1) / radii / areas).clip(max=1))
+    return float(np.cov(radii, aweights=areas)) ** 0.5, np.degrees(np.average(tilts, weights=areas))
 
 
 def _lit(u: Tensor) -> Tensor:
@@ -73,17 +81,18 @@ def roundness(args: Namespace) -> None:
         tvs = [
             tc.TotalVariation(a, spatial_dims=3, num_iters=100)(f) for a in (0.2, 0.3, 0.45, 0.7)
         ]
-        elastica = tc.ElasticaSplitting(0.2, 1.0, symmetric=True, momentum=0.8, spatial_dims=3)
+        splitting = tc.ElasticaSplitting(0.2, 0.2, symmetric=True, momentum=0.85, spatial_dims=3)
         results = {
-            "truth": clean,
-            "TV, roundest weight": min(tvs, key=lambda u, axes=axes: _roughness(u, axes)[0]),
-            "elastica": elastica(f),
+            "TV, best PSNR": max(tvs, key=lambda u, clean=clean: tc.metrics.psnr(u, clean)),
+            "TV, roundest": min(tvs, key=lambda u, axes=axes: _roughness(u, axes)[1]),
+            "splitting, symmetric": splitting(f),
+            "ALM": tc.ElasticaALM(0.15, 1.0, r1=0.3, r2=1.5, r4=2.0, spatial_dims=3)(f),
         }
         for method, u in results.items():
             radius, angle = _roughness(u, axes)
-            rows.append((name, method, f"{radius:.3f}", angle))
+            rows.append((name, method, float(tc.metrics.psnr(u, clean)), f"{radius:.3f}", angle))
         pictures.append({method: _lit(u) for method, u in results.items()})
-    header = "shape", "", "spread of the radius, voxels", "tilt of the normals, degrees"
+    header = "shape", "", "dB", "spread of the radius, voxels", "tilt of the normals, degrees"
     table("Surfaces at a noise of 0.3", header, rows)
     draw(args.output / "surfaces.png", *pictures)
 
@@ -92,7 +101,6 @@ def roundness(args: Namespace) -> None:
 def brain(args: Namespace) -> None:
     whole = tc.io.read(args.data / "volumes" / "mni152-t1.nii.gz").pixels[:, 0]
     crop = whole[tuple(slice(n // 2 - 48, n // 2 + 48) for n in whole.shape)].to(args.device)
-    crop = crop / whole.max()
     cases = {"96 slices": (crop, 1), "every 4th": (crop[::4], 4), "3 slices": (crop[46:49], 1)}
 
     def rows() -> Iterator[tuple[object, ...]]:

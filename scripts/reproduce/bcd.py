@@ -1,39 +1,74 @@
 """He, Wang and Chen. Their images are not published, so the errors compare only loosely."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 import torchcurv as tc
 
 from .. import peers, scenes
-from ..report import set12, table
+from ..report import real_pairs, set12, table
+from .baselines import stochastic_inpainting
 from .common import draw
 
 SHAPES = {"a": 5.0, "b": 10.0, "lam": 1000.0, "penalty": 1.0, "eps": 0.1, "mu": 0.7, "theta": 0.9}
 PHOTOS = {"a": 1.0, "b": 5.0, "lam": 1000.0, "penalty": 1.0, "eps": 1e-3, "mu": 0.5, "theta": 0.999}
 
 
+METHODS = ("ElasticaBCD", "THC", "SGD", "Adam")
+PAPER = (
+    (0.0524, 0.0947, 0.2093, 0.2086),
+    (0.1316, 0.1799, 0.1637, 0.1368),
+    (0.2270, 0.2539, 0.2956, 0.2563),
+    (0.0732, 0.0918, 0.0936, 0.0927),
+    (0.0360, 0.0503, 0.0450, 0.0528),
+)
+STEPS = 8000
+
+
+def _by_thc(clean: Tensor, hole: Tensor, settings: dict[str, float]) -> Tensor:
+    """The best of a few penalties, since the paper does not print its own."""
+    scale = torch.tensor([1.0, 10, 100]) * settings["a"]
+    r1, r2 = torch.cartesian_prod(torch.tensor([0.1, 1]) * settings["a"], scale).T
+    solver = tc.ElasticaALM(
+        settings["a"], settings["b"], settings["lam"], r1, r2, r2, 10 * settings["b"], num_iters=400
+    )
+    results = solver(clean.expand(len(r1), 1, -1, -1), missing=hole)[:, 0]
+    return min(results, key=lambda u: (u - clean).norm().nan_to_num(torch.inf))
+
+
 def inpainting(data: Path, output: Path) -> None:
-    peppers = set12(data)[2][0]
+    peppers = torch.nn.functional.avg_pool2d(set12(data)[2], 2)[0]
     cases = {
-        "bar": (*scenes.broken_bar(0), SHAPES, "0.05 to 0.23"),
-        "diagonal bar": (*scenes.broken_bar(45), SHAPES, "0.05 to 0.23"),
-        "disc": (*scenes.broken_disc()[:2], SHAPES, "0.05 to 0.23"),
-        "Peppers, half missing": (peppers, torch.rand(peppers.shape) < 0.5, PHOTOS, "0.073"),
+        "bar": (*scenes.broken_bar(0), SHAPES),
+        "diagonal bar": (*scenes.broken_bar(45), SHAPES),
+        "disc": (*scenes.broken_disc()[:2], SHAPES),
+        "Peppers, half missing": (peppers, torch.rand(peppers.shape) < 0.5, PHOTOS),
+        "Peppers, scratched": (peppers, scenes.scratches(len(peppers), 8), PHOTOS),
     }
     rows, pictures = [], []
-    for name, (clean, hole, settings, paper) in cases.items():
-        results = {
+    for (name, (clean, hole, settings)), paper in zip(cases.items(), PAPER, strict=True):
+        start = clean.masked_fill(hole, clean[~hole].mean())  # Where both solvers start, too.
+        found = (
+            tc.ElasticaBCD(**settings, num_iters=200)(clean, missing=hole),
+            _by_thc(clean, hole, settings),
+            *(
+                stochastic_inpainting(kind, start, hole, settings, STEPS)
+                for kind in (torch.optim.SGD, torch.optim.Adam)
+            ),
+        )
+        results = dict(zip(METHODS, found, strict=True))
+        results |= {
             "TV": tc.inpaint(clean, hole, method="tv"),
-            "paper's parameters": tc.ElasticaBCD(**settings, num_iters=200)(clean, missing=hole),
             "tc.inpaint": tc.inpaint(clean, hole),
         }
-        rows.append(
-            (name, paper, *(f"{tc.metrics.relative_error(u, clean):.3f}" for u in results.values()))
-        )
-        pictures.append({name: clean.masked_fill(hole, 0.5), **results})
-    table("Inpainting, relative error", ("image", "paper, on its own images", *results), rows)
+        errors = [f"{tc.metrics.relative_error(u, clean):.3f}" for u in results.values()]
+        beside = (f"{e} ({theirs:.3f})" for e, theirs in zip(errors, paper, strict=False))
+        rows.append((name, *beside, *errors[len(paper) :]))
+        pictures.append({name: start, **results})
+    table("Inpainting, relative error (the paper's, on its own images)", ("image", *results), rows)
     draw(output / "bcd-inpainting.png", *pictures)
 
 
@@ -66,7 +101,29 @@ def speckle(output: Path) -> None:
     draw(output / "bcd-speckle.png", {"clean": clean, **results})
 
 
+def scans(data: Path, output: Path) -> None:
+    """The scans are logarithms already. Each weight is the best for the first of them."""
+    noisy, clean = real_pairs(data, "oct")
+
+    def tuned(make: Callable[[float], tc.Solver], start: float) -> tc.Solver:
+        return make(
+            peers.summit(lambda a: peers.mean_psnr([make(a)(noisy[0])], clean[:1]), start, 1.4)
+        )
+
+    methods = {
+        "input": lambda x: x,
+        "TV": tuned(tc.TotalVariation, 0.25),
+        "ElasticaBCD": tuned(lambda a: tc.ElasticaBCD(a, a, penalty=4 * a, num_iters=20), 0.14),
+        "tc.despeckle": tc.despeckle,
+    }
+    results = {name: [method(x) for x in noisy] for name, method in methods.items()}
+    row = "26.5 to 27.9", *(peers.mean_psnr(images, clean) for images in results.values())
+    table("Real retinal scans, dB", ("paper, on its own scans", *methods), [row])
+    draw(output / "bcd-scans.png", {name: u[0][:, 50:350, 300:600] for name, u in results.items()})
+
+
 def run(data: Path, output: Path) -> None:
     inpainting(data, output)
     residuals()
     speckle(output)
+    scans(data, output)

@@ -25,7 +25,7 @@ def solve(solver: tc.Solver, f: Tensor, tol: float, max_iters: int = 3000) -> Ru
 
 
 def elastica_energy(u: Tensor, f: Tensor, a: float, b: float) -> float:
-    return float(tc.energy.elastica(u, a, b) + (u - f).square().sum() / 2)
+    return float(tc.energy.elastica(u, a, b, eps=0) + (u - f).square().sum() / 2)
 
 
 def draw(path: Path, *rows: dict[str, Tensor], low: float = 0.0, high: float = 1.0) -> None:

@@ -29,23 +29,30 @@ def speed(data: Path, output: Path) -> None:
     rows, pictures = [], []
     for name, (clean, *paper) in images.items():
         f = tc.noise.gaussian(clean, 0.1, seed=0)
-        runs = [
-            solve(kind(a=0.1, b=0.1), f, 1e-5) for kind in (tc.ElasticaSplitting, tc.ElasticaALM)
-        ]
-        for method, run, theirs in zip(("splitting", "ALM"), runs, paper, strict=True):
-            rows.append(
-                (
-                    name,
-                    method,
-                    theirs,
-                    run.iterations,
-                    run.seconds,
-                    elastica_energy(run.image, f, 0.1, 0.1),
-                )
+        solvers = (
+            tc.ElasticaSplitting(0.1, 0.1),
+            tc.ElasticaSplitting(0.1, 0.1, momentum=0.85),
+            tc.ElasticaALM(0.1, 0.1),
+        )
+        runs = [solve(solver, f, 1e-5) for solver in solvers]
+        rows.append(
+            (
+                name,
+                " / ".join(map(str, paper)),
+                " / ".join(run.iterations for run in runs),
+                " / ".join(f"{run.seconds:.1f}" for run in runs),
+                " / ".join(f"{elastica_energy(run.image, f, 0.1, 0.1):.1f}" for run in runs),
             )
+        )
         tv = tc.TotalVariation(0.1)(f)
-        pictures.append({"noisy": f, "TV": tv, "splitting": runs[0].image, "ALM": runs[1].image})
-    header = "image", "method", "paper's iterations", "ours", "seconds", "energy"
+        pictures.append({"noisy": f, "TV": tv, "splitting": runs[0].image, "ALM": runs[2].image})
+    header = (
+        "image",
+        "slides' splitting / ALM",
+        "our splitting / with momentum / ALM",
+        "seconds",
+        "energy",
+    )
     table("Splitting against ALM at a = b = 0.1, tolerance 1e-5", header, rows)
     draw(output / "splitting-smoothing.png", *pictures)
 
@@ -77,16 +84,61 @@ def letters(output: Path) -> None:
     draw(output / "splitting-letters.png", *panels)
 
 
-def illusory_contour(output: Path) -> None:
-    square, unknown = scenes.kanizsa()
-    results = {method: tc.inpaint(square, unknown, method=method) for method in ("tv", "elastica")}
-    rows = [(name, float(tc.metrics.dice(u, square))) for name, u in results.items()]
-    table("A Kanizsa square, known only inside its four discs", ("method", "Dice"), rows)
-    draw(output / "splitting-kanizsa.png", {"figure": torch.where(unknown, 1, square), **results})
+def strokes(output: Path) -> None:
+    cases = {f"strokes at {turn}°": scenes.strokes(turn) for turn in (0, 20, 45)}
+    whole, gaps = scenes.vessels()
+    cases["vessels"] = whole, gaps, whole == 0
+    rows, pictures = [], []
+    for name, (whole, gaps, channel) in cases.items():
+        f = tc.noise.gaussian(whole * ~gaps, 0.2, seed=0)
+        masks = {f"b = {b}": tc.segment(f, b=b, method="bcd") for b in (0, 300)}
+        splitting = tc.SplittingSegmentation(0.1, 10.0, 0.25, 0.1, symmetric=True, momentum=0.8)
+        masks["symmetric splitting"] = splitting(f, logits=2 * f - 1, init=masks["b = 300"])
+        for method, u in masks.items():
+            shares = (float((u > 0.5)[part].float().mean()) for part in (gaps, channel))
+            rows.append((name, method, *shares, f"{tc.metrics.dice(u, whole):.3f}"))
+        pictures.append({name: f, **masks})
+    header = "image", "", "gaps closed", "channel or background filled", "Dice"
+    table("Gaps beside a channel; the splitting starts from the mended mask", header, rows)
+    draw(output / "splitting-strokes.png", *pictures)
+
+
+def stencils(output: Path) -> None:
+    ring = ((torch.hypot(*scenes.grid(96)) - 28).abs() < 6).float()
+    f = tc.noise.gaussian(ring, 0.1, seed=0)
+    results = {
+        name: tc.ElasticaSplitting(0.05, 0.5, symmetric=on, momentum=0.85)(f)
+        for name, on in (("forward differences", False), ("symmetric", True))
+    }
+    table(
+        "A ring at b = 0.5, dB",
+        results,
+        [[float(tc.metrics.psnr(u, ring)) for u in results.values()]],
+    )
+    draw(output / "splitting-stencils.png", {"noisy": f, **results})
+
+
+def illusory_contours(output: Path) -> None:
+    whole, _ = scenes.broken_letters()
+    letters = torch.cat(list(whole[:, 0]), -1)
+    cases = {
+        "Kanizsa square": scenes.kanizsa(),
+        "illusory disc": scenes.illusory_disc(),
+        "binary letters": (letters, (torch.arange(64)[:, None] - torch.arange(192)) % 48 < 11),
+    }
+    rows, pictures = [], []
+    for name, (figure, unknown) in cases.items():
+        results = {m: tc.inpaint(figure, unknown, method=m) for m in ("tv", "elastica")}
+        rows.append((name, *(int((u != figure).sum()) for u in results.values())))
+        pictures.append({name: figure.masked_fill(unknown, 0.5), **results})
+    table("Illusory contours and binary inpainting: wrong pixels", ("figure", *results), rows)
+    draw(output / "splitting-contours.png", *pictures)
 
 
 def run(data: Path, output: Path) -> None:
     speed(data, output)
     sensitivity()
     letters(output)
-    illusory_contour(output)
+    strokes(output)
+    stencils(output)
+    illusory_contours(output)

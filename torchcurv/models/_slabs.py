@@ -5,6 +5,7 @@ white noise white. Each of the four is denoised as an image. Where slices have l
 does harm, so the result is blended, place by place, with that of the plain slices.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -20,7 +21,10 @@ from ..ops._transforms import along_axis, cosine_basis
 RUN = 4
 _CPU_PIXELS = 1 << 18
 _DEVICE_PIXELS = 1 << 24
-_TRUST, _EVEN, _STEEP = 3.0, 0.95, 40.0
+_AREA = 16
+# The runs' result weighs up to _TRUST times that of the slices, and half that where the transform
+# leaves _EVEN of the slices' variation.
+_TRUST, _EVEN, _STEEP = 8.0, 0.97, 40.0
 
 Flat = Callable[[Tensor, LocalNoise], Tensor]
 
@@ -48,6 +52,12 @@ def _by_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
     return torch.cat(results).unflatten(0, (count, depth)).transpose(1, 2)
 
 
+def _transposed(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
+    """A network errs differently on the transposed image, which the mean of the two gains from."""
+    growth = None if noise.growth is None else noise.growth.mT
+    return change(x.mT.contiguous(), LocalNoise(noise.sigma.mT, growth, noise.octaves)).mT
+
+
 def _runs(depth: int, offset: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """The transform along the runs, and the mean over each, as matrices."""
     cuts = sorted({0, *range(offset, depth, RUN), depth})
@@ -60,7 +70,7 @@ def _runs(depth: int, offset: int, like: Tensor) -> tuple[Tensor, Tensor]:
 def _busyness(u: Tensor) -> Tensor:
     """The total variation around each pixel, in units of the noise."""
     slope = grad(u)
-    return local_mean((dot(slope, slope) + 0.01).sqrt(), 4)
+    return local_mean((dot(slope, slope) + 0.01).sqrt(), _AREA)
 
 
 def across_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
@@ -76,12 +86,13 @@ def across_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
         basis, mean = _runs(depth, offset, x)
         variance = along_axis(mean, (sigma / unit) ** 2, -3) + 1e-12
         # What was taken from the slices is their noise, and shows if it runs on through them.
-        found = local_mean(along_axis(basis, plain / unit, -3) ** 2, 16) + 1e-6
+        found = local_mean(along_axis(basis, plain / unit, -3) ** 2, _AREA) + 1e-6
         share = found / along_axis(mean, found, -3)
         share = share - (share - 1).clamp(-0.3, 0.3)
         growth = None if noise.growth is None else along_axis(basis, noise.growth, -3) / RUN
         bands = LocalNoise(unit * (variance * share).sqrt(), growth, noise.octaves)
-        result = along_axis(basis.T, _by_slices(change, along_axis(basis, x, -3), bands), -3)
+        view = functools.partial(_transposed, change) if offset else change
+        result = along_axis(basis.T, _by_slices(view, along_axis(basis, x, -3), bands), -3)
         first = (x + plain) / unit
         pair = first, along_axis(basis, first, -3)
         apart, together = (along_axis(mean, _busyness(u).mean(1, keepdim=True), -3) for u in pair)

@@ -31,7 +31,7 @@ from ._parameters import SPECTRAL, WEIGHT, Value
 from ._problem import Problem, with_init
 
 _RELAXATION = 1.8
-_PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.
+_PENALTY = {2: 10.0, 3: 5.0}  # By axes; the threshold is the image's typical slope over this.
 _CG_STEPS = {"kernel": 2, "operator": 4}
 
 
@@ -162,7 +162,8 @@ class TotalVariation(Solver[State]):
     def _weights(self, problem: Problem, observe: Observation, typical: Tensor) -> Weights:
         a, lam = problem["a"], problem["lam"]
         gain = 1.0 if problem["operator"] is None else observe.diagonal
-        rho = _PENALTY * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
+        penalty = _PENALTY[self.spatial_dims]
+        rho = penalty * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
         if self.fidelity != "l2":
             r = rho / (8 * gain)
         else:
