@@ -1,4 +1,4 @@
-"""Train a small network with and without ``tc.ElasticaLogits``: python -m scripts.segmentation_head"""
+"""Train a small network with and without ``tc.ElasticaLogits``, and print its Dice."""
 
 import argparse
 from collections.abc import Callable, Iterator

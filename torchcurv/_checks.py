@@ -33,7 +33,8 @@ def as_batch(x: Tensor, name: str = "input", dims: int = 2) -> Tensor:
     if not dims <= x.ndim <= dims + 2 or any(n == 0 for n in x.shape[-dims - 1 :]):
         hint = ", or for volumes spatial_dims=3" * (x.ndim == 5 and dims == 2)
         raise ValueError(
-            f"{name} has shape {tuple(x.shape)}; use {_LAYOUTS[dims]}, with no empty axis but B{hint}"
+            f"{name} has shape {tuple(x.shape)}; use {_LAYOUTS[dims]}, "
+            f"with no empty axis but B{hint}"
         )
     wide = x.to(torch.promote_types(x.dtype, torch.float32))
     return wide[(None,) * (dims + 2 - x.ndim)] if x.ndim < dims + 2 else wide

@@ -256,7 +256,8 @@ def jpeg(**options):
 def test_jpeg_blocks_are_kept_but_no_gain_map_is_declared():
     kept = [block(0xED, b"Photoshop 3.0\0caption"), block(0xE5, b"vendor"), block(0xFE, b"note")]
     xmp = b'http://ns.adobe.com/xap/1.0/\0<x><d xmlns:hdrgm="u" hdrgm:Version="1" dc:title="T">'
-    xmp += b'<Container:Directory><Container:Item Item:Semantic="GainMap"/></Container:Directory></d></x>'
+    xmp += b'<Container:Directory><Container:Item Item:Semantic="GainMap"/>'
+    xmp += b"</Container:Directory></d></x>"
     gone = [block(0xE1, xmp), block(0xE2, b"urn:iso:std:iso:ts:21496:-1\0\0\0\0\0")]
     Path("a.jpg").write_bytes(b"\xff\xd8" + b"".join(kept + gone) + jpeg()[2:] + jpeg())
     assert "without its HDR gain map" in denoise("a.jpg")

@@ -47,7 +47,8 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace existing out
 sigma = click.option(
     "--sigma",
     type=NON_NEGATIVE,
-    help="Level of white noise in the file's own values, such as 25 for 8 bits. Estimated unless given.",
+    help="Level of white noise in the file's own values, such as 25 for 8 bits. "
+    "Estimated unless given.",
 )
 
 

@@ -52,7 +52,8 @@ def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
         raise
     except Exception as error:  # Decoders fail on damaged files in too many ways to list.
         raise ValueError(
-            f"it is a corrupt or truncated {format} file, or of a kind that is not supported ({error})"
+            f"it is a corrupt or truncated {format} file, "
+            f"or of a kind that is not supported ({error})"
         ) from error
 
 

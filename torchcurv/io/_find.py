@@ -79,7 +79,7 @@ class Search:
         return found
 
     def passed_over(self, inputs: Iterable[Path]) -> Counter[str]:
-        """By suffix or reason, all that was seen and is neither an input nor goes along with one."""
+        """By suffix or reason, all that was seen and is neither an input nor its sidecar."""
         others, folders = dict(self._others), {path.parent for path in self._others}
         for image in inputs:
             for path in (image, *(sidecars_of(image).values() if image.parent in folders else ())):

@@ -34,7 +34,7 @@ class Stored:
     """``(..., H, W, S)``, with zero as black; alpha follows the channels."""
     channels: int
     colour: str
-    """``"grey"`` (independent bands), ``"rgb"`` or ``"cmyk"``; more bands may follow the colours."""
+    """``"grey"`` (independent bands), ``"rgb"`` or ``"cmyk"``; more bands may follow."""
     format: str
     bits: int | None = None
     """Where there are fewer than eight."""
@@ -117,7 +117,8 @@ def to_pixels(stored: Stored) -> Tensor:
     kind, size = values.dtype.kind, values.dtype.itemsize
     if kind not in "biuf" or size > 8:
         raise Refused(f"its samples are {values.dtype}; only real numbers are supported")
-    pixels = values.astype(np.float64 if size > (4 if kind == "f" else 2) else np.float32, "C")
+    wide = size > (4 if kind == "f" else 2)
+    pixels: np.ndarray = values.astype(np.float64 if wide else np.float32, "C")
     if stored.scaling != (1, 0):
         pixels *= stored.scaling[0]
         pixels += stored.scaling[1]
@@ -147,7 +148,8 @@ def quantise(
     rows = max(1, _BLOCK * values.shape[-3] // values.size)
     for top in range(0, values.shape[-3], rows):  # In blocks, to keep the temporaries small.
         block = np.s_[..., top : top + rows, :, :]
-        scaled = values[block].astype(np.float64 if dtype.itemsize > 2 else np.float32) * maximum
+        scaled: np.ndarray = values[block].astype(np.float64 if dtype.itemsize > 2 else np.float32)
+        scaled *= maximum
         scaled = scaled if scaling == (1, 0) else (scaled - offset) / slope
         scaled[np.isnan(scaled)] = 0
         samples[block] = np.rint(scaled, out=scaled).clip(lowest, highest, out=scaled)

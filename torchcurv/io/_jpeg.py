@@ -41,7 +41,8 @@ class Block(NamedTuple):
 
 def _blocks(data: bytes) -> tuple[list[Block], int | None]:
     """The marked blocks, and where the picture ends if it has an end marker."""
-    blocks, at = [], 2
+    blocks: list[Block] = []
+    at = 2
     while found := _MARKER.search(data, at):
         if found[0] == _END:
             return blocks, found.end()
@@ -74,7 +75,9 @@ def _is_whole(data: bytes, blocks: list[Block], frame: Block) -> bool:
 
 def _still_true(blocks: list[Block], trailer: bytes, turned: bool) -> tuple[list[Block], list[str]]:
     """The metadata that holds of a new picture with nothing behind it, and what that loses."""
-    kept, behind, losses = [], {}, {}
+    kept = []
+    behind: dict[str, None] = {}
+    losses: dict[str, None] = {}
     for block in filter(lambda block: block.is_metadata, blocks):
         marker, body = block
         if marker == 0xE2 and body.startswith(b"MPF\0"):

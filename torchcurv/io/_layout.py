@@ -59,8 +59,8 @@ def check_axes(axes: str) -> str:
     named = letters.replace("Q", "")
     if set(named) - set("TZCSYX") or len(set(named)) < len(named) or not {"Y", "X"} <= set(named):
         raise ValueError(
-            f"axes={axes!r} is not valid; give a letter for each axis, with Y and X, from T (time), "
-            "Z (depth), C (channels), S (RGB samples) and Q (any other)"
+            f"axes={axes!r} is not valid; give a letter for each axis, with Y and X, from "
+            "T (time), Z (depth), C (channels), S (RGB samples) and Q (any other)"
         )
     return letters
 

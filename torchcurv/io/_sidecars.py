@@ -86,7 +86,7 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
 
 
 def placed(image: Stored, path: Path, turned: bool) -> tuple[dict[Path, bytes], list[str]]:
-    """The sidecars of a new file, and warnings; ``turned`` if its pixels no longer lie as they did."""
+    """The sidecars of a new file, and warnings; ``turned`` if its pixels now lie another way."""
     files, notes = {}, []
     for kind, data in image.sidecars.items():
         name = _names(path, kind)[0]

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ def read_table(path: Path) -> np.ndarray:
     )
     lines = [re.sub(r"^\s*%.*|#.*|[\[\]\u200b\ufeff]", "", line) for line in text.splitlines()]
     lines = [line.rstrip(" ;,") for line in lines]
-    separator, rows, labelled = _separator(lines), {}, False
+    rows: dict[int, Any] = {}
+    separator, labelled = _separator(lines), False
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator and re.escape(separator))
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]

@@ -34,7 +34,7 @@ _UNREMARKABLE = {254, 255, ORIENTATION, *RESOLUTION, 34675, NODATA, COLOUR_MAP, 
 
 
 def _name(code: int) -> str:
-    name = tifffile.TIFF.TAGS.get(code) or tifffile.TIFF.EXIF_TAGS.get(code)
+    name = tifffile.TIFF.TAGS.get(code, None) or tifffile.TIFF.EXIF_TAGS.get(code, None)
     return f"{name} ({code})" if name else str(code)
 
 

@@ -141,7 +141,7 @@ class CurvNet(Versioned):
         return image, ProfiledMaps(*maps, shift[0]) if self.profiled else Maps(*maps)
 
     def change(self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None = None) -> Tensor:
-        """What to add to a batch in opponent colours; the energy's maps are appended to ``maps``."""
+        """What to add to a batch in opponent colours; the energy's maps go into ``maps``."""
         sigma = noise.sigma
         if noise.octaves is not None:
             sigma = sigma * effective_level(noise.octaves)[..., None, None]

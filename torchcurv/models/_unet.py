@@ -67,7 +67,7 @@ class UNet(nn.Module):
                 parameter.mul_(0.1)
 
     def forward(self, x: Tensor, unit: Tensor, hints: Hints | None = None) -> Tensor:
-        """The fields for planes ``x``, seen in a ``unit`` that is constant or at half resolution."""
+        """The fields for planes ``x``, in a ``unit`` that is constant or at half resolution."""
         device, dtype = x.device.type, self.head.weight.dtype
         if torch.is_autocast_enabled(device) and dtype == torch.float32:
             dtype = torch.get_autocast_dtype(device)

@@ -36,7 +36,7 @@ def knot_weights(values: Tensor, knots: Tensor) -> Tensor:
 
 
 def octave_of(like: Tensor) -> Tensor:
-    """For each coefficient of a ``SIDE×SIDE`` cosine transform its octave; ``OCTAVES`` for the mean."""
+    """The octave of each coefficient of a patch's cosine transform; ``OCTAVES`` for the mean."""
     k = torch.arange(SIDE, device=like.device)
     finest = torch.maximum(k[:, None], k)
     return sum((finest < 2**octave).long() for octave in range(OCTAVES))  # type: ignore[return-value]

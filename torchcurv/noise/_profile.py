@@ -63,7 +63,7 @@ class NoiseProfile:
         return self.level.shape[0]
 
     def __getitem__(self, images: int | slice | Tensor) -> "NoiseProfile":
-        if isinstance(images, slice) or getattr(images, "ndim", 0):
+        if isinstance(images, slice) or (isinstance(images, Tensor) and images.ndim):
             return NoiseProfile(*(x[images] for x in self._tensors()))
         return NoiseProfile(*(x[images][None] for x in self._tensors()))
 
@@ -72,7 +72,7 @@ class NoiseProfile:
 
     def to(self, *args: torch.device | torch.dtype | str | Tensor) -> "NoiseProfile":
         """On another device or in another dtype, as ``Tensor.to``."""
-        return NoiseProfile(*(x.to(*args) for x in self._tensors()))  # type: ignore[arg-type]
+        return NoiseProfile(*(x.to(*args) for x in self._tensors()))  # type: ignore[call-overload]
 
     def __repr__(self) -> str:
         lines = []
@@ -107,10 +107,14 @@ def white(level: Tensor) -> NoiseProfile:
     return NoiseProfile(ones.cumsum(-1), level[..., None] * ones, ones[..., :OCTAVES], level)
 
 
+def _mean_level(octaves: Tensor, weights: Sequence[float]) -> Tensor:
+    first, *others = (weight * octaves[..., k] ** 2 for k, weight in enumerate(weights))
+    return sum(others, first + 1e-30).sqrt()
+
+
 def normalised(octaves: Tensor) -> Tensor:
     """Levels for each octave, scaled so that together they have a variance of one."""
-    variance = sum(share * octaves[..., k] ** 2 for k, share in enumerate(OCTAVE_SHARES))
-    return octaves * torch.rsqrt(variance + 1e-30)[..., None]
+    return octaves / _mean_level(octaves, OCTAVE_SHARES)[..., None]
 
 
 def lightness(x: Tensor) -> Tensor:
@@ -119,7 +123,7 @@ def lightness(x: Tensor) -> Tensor:
 
 
 def along_curve(at: Tensor, knots: Tensor, values: Sequence[Tensor]) -> list[Tensor]:
-    """Interpolate each ``(B, C, K)`` table linearly at the values of a batch; level past the ends."""
+    """Interpolate each ``(B, C, K)`` table at the values of a batch; level past the ends."""
     axes = (None,) * (at.ndim - 2)
     knots = knots[:, : at.shape[1]]
     widths = knots.diff()
@@ -149,5 +153,4 @@ def local_noise(profile: NoiseProfile, x: Tensor) -> LocalNoise:
 
 def effective_level(octaves: Tensor) -> Tensor:
     """The white level that is about as hard to tell from the picture, over ``sigma``."""
-    weights = (0.3, 0.35, 0.25, 0.1)
-    return torch.sqrt(sum(w * octaves[..., k] ** 2 for k, w in enumerate(weights)) + 1e-30)
+    return _mean_level(octaves, (0.3, 0.35, 0.25, 0.1))

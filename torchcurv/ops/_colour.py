@@ -7,7 +7,7 @@ _ROOT2, _ROOT3, _ROOT6 = 2**0.5, 3**0.5, 6**0.5
 
 
 def decorrelate(x: Tensor) -> Tensor:
-    """A batch in RGB to brightness and two colour differences; other channel counts pass through."""
+    """A batch in RGB to brightness and two colour differences; other counts pass through."""
     if x.shape[1] != 3:
         return x
     r, g, b = x.unbind(1)

@@ -37,8 +37,9 @@ def kernel_doubts(planes: Tensor) -> list[str]:
             "give its values, or a grey picture of them"
         )
     if level := _offset(taps):
+        share = float(level * taps.numel() / taps.sum())
         doubts.append(
-            f"the kernel has a constant offset, which is {float(level * taps.numel() / taps.sum()):.0%} "
+            f"the kernel has a constant offset, which is {share:.0%} "
             "of its sum and is taken for a wide haze; subtract its background"
         )
     mass = (taps - level).clamp(min=0)

@@ -37,7 +37,7 @@ def _smooth(x: Tensor, width: float) -> Tensor:
 
 
 def _tabulated(matrix: LinearMap, like: Tensor, radius: int) -> LinearMap:
-    """A local linear map as one weight for each neighbour, which takes three operations to apply."""
+    """A local linear map as one weight for each neighbour, applied in three operations."""
     side, (height, width) = 2 * radius + 1, like.shape[-2:]
     rows, cols = (torch.arange(n, device=like.device) for n in (height, width))
     # No two pixels of one colour share a neighbour, so one probe reads all their weights.

@@ -62,7 +62,7 @@ def _follow(inside: list[Tensor], wall: list[Tensor]) -> tuple[Tensor, Tensor]:
 def _between(
     inside: Tensor, wall: Tensor, angle: float, reach: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The length of the chord of ``inside`` through each pixel, and whether each end meets ``wall``."""
+    """The chord of ``inside`` through each pixel, and whether each end meets ``wall``."""
     sides = zip(_along(inside, angle, reach), _along(wall, angle, reach), strict=True)
     (ahead, first), (behind, second) = (_follow(*side) for side in sides)
     return ahead + behind + 1, first, second

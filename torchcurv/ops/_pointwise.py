@@ -137,8 +137,8 @@ def prox_determinant(g: tuple[Field, ...], c: Tensor) -> tuple[Field, ...]:
     size_a, size_b = norm(a), norm(b)
     c = c.clamp(max=0.999)
     t = torch.clamp((size_a - size_b) / (size_a + size_b), -c, c)
-    a, b = scale(0.5 / (1 + t), a), scale(0.5 / (1 - t), b)
-    return (a[0] + b[0], b[1] - a[1]), (a[1] + b[1], a[0] - b[0])
+    (a0, a1), (b0, b1) = scale(0.5 / (1 + t), a), scale(0.5 / (1 - t), b)
+    return (a0 + b0, b1 - a1), (a1 + b1, a0 - b0)
 
 
 def solve_symmetric(m11: Tensor, m12: Tensor, m22: Tensor, rhs: Field, floor: float) -> Field:

@@ -13,14 +13,15 @@ from ._transforms import Cosine, Fourier, Products, Symbol, products_are_rounded
 
 
 def _prefers_products(like: Tensor, grid: Lattice) -> bool:
-    """Products cost the sum of the sides for each pixel, and an FFT that of their prime factors."""
+    """Products cost the sum of the sides for each pixel; an FFT is slow at large prime factors."""
     if exporting():  # ONNX has no complex numbers.
         return True
     if traced() or not like.is_cpu or products_are_rounded(like):
         return False
     sides = like.shape[-2:]
-    allowed = 330 if grid.boundary == "neumann" else 130
-    return sum(sides) <= allowed + sum(min(6 * largest_factor(n), 500) for n in sides if n > 1) - 60
+    if any(largest_factor(side) > 13 for side in sides):
+        return sum(sides) <= 850
+    return grid.boundary == "neumann" and sum(sides) <= 400
 
 
 class Spectrum:

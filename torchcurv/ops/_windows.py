@@ -45,7 +45,10 @@ def windows(masks: Tensor, margin: int) -> list[Windows]:
         length = min(size, -(-(stop - first + 2 * margin) // _GRAIN) * _GRAIN)
         return min(max(0, (first + stop - length) // 2), size - length), length
 
-    spans = [(span(*box[1:3], height), span(*box[3:], width)) if box[0] else None for box in boxes]
+    spans = [
+        (span(top, bottom, height), span(left, right, width)) if some else None
+        for some, top, bottom, left, right in boxes
+    ]
     found = []
     for size, images in groups([pair and (pair[0][1], pair[1][1]) for pair in spans]).items():
         if isinstance(size, tuple):

@@ -36,7 +36,7 @@ class _Stretch(nn.Module):
 
 
 def checkpointed(solver: Any, run: Run, problem: Problem, first: int, last: int) -> Run:
-    """Iterations ``first`` to ``last``, of which the backward pass recomputes one span at a time."""
+    """Iterations ``first`` to ``last``, which the backward pass recomputes span by span."""
     if not torch.is_grad_enabled() or transformed() or exporting():
         return solver._advance(run, problem, first, last)
     advance = solver._advance

@@ -319,8 +319,8 @@ class Solver(Parametrised, Generic[S]):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, less the parameters and the options that are not in use."""
-        flags = ("learnable", "per_iteration", "checkpoint", "grad_iters", "fused")
-        flags += ("spacing",) * ("spacing" not in self._ranges)
+        flags = ["learnable", "per_iteration", "checkpoint", "grad_iters", "fused"]
+        flags += ["spacing"] * ("spacing" not in self._ranges)
         names = "num_iters", "boundary", *["spatial_dims"] * (self.spatial_dims != 2)
         used = (name for name in flags if getattr(self, name))
         return {name: getattr(self, name) for name in (*names, *self._settings(), *used)}

@@ -113,7 +113,7 @@ def converge(
         for k in range(done, end):
             trial = _iterate(solver, problem, trial, first + k, tol, stop, hold)
         moving, most = torch.stack((trial.running.sum(), trial.iterations.max())).tolist()
-        # Holding costs a pass over the state, so it starts with a replay of the round that needs it.
+        # Holding costs a pass over the state, so it starts by replaying the round that needs it.
         if moving < len(f) and not hold:
             hold, moving = True, len(f)
         else:

@@ -75,7 +75,7 @@ def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
 
 
 def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool) -> State:
-    """The three fractional steps; the last draws u to ``pull / shift`` with the weight ``shift``."""
+    """The three fractional steps; the last draws u to ``pull / shift``, weighed by ``shift``."""
     a, b, tau, offset, u = (
         problem["a"],
         problem["b"],

@@ -33,6 +33,8 @@ class Denoiser(nn.Module):
     torch.Size([2, 3, 16, 16])
     """
 
+    _held: tuple[Any, Tensor, Any]
+
     def __init__(self, method: str | nn.Module = "curvnet", *, fused: bool = False) -> None:
         super().__init__()
         check_method(method)
@@ -68,8 +70,8 @@ class Denoiser(nn.Module):
         if isinstance(x, Tensor) and x.is_complex():
             return torch.complex(*(self.forward(y, sigma, **options) for y in (x.real, x.imag)))
         options = {name: options[name] for name in _TASK_OPTIONS if options.get(name) is not None}
-        measured = sigma is None or isinstance(sigma, NoiseProfile)
-        if measured or options or not (isinstance(x, Tensor) and x.is_floating_point()):
+        floats = isinstance(x, Tensor) and x.is_floating_point()
+        if sigma is None or isinstance(sigma, NoiseProfile) or options or not floats:
             return denoise(x, sigma, method=self.method, fused=self.fused, **options)
         batch = as_batch(x, "input", 3 if x.ndim == 5 else 2)
         if isinstance(sigma, (list, tuple, np.ndarray)):

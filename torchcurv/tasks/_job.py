@@ -96,7 +96,8 @@ class Job:
         if isinstance(value, Tensor):
             if value.ndim > 1 and value.numel() != value.shape[0]:
                 raise ValueError(
-                    f"{name} has shape {tuple(value.shape)}; give a float or one value for each image"
+                    f"{name} has shape {tuple(value.shape)}; "
+                    "give a float or one value for each image"
                 )
             value = value.reshape(-1)
         levels = batch_parameter(value, self.pixels, name)

@@ -13,7 +13,7 @@ from ._optimiser import Optimiser
 
 
 def start_from(start: str, model: nn.Module) -> None:
-    """Give the model the weights that ``train.start`` names. A profiled CurvNet takes a plain one's."""
+    """Load the weights that ``train.start`` names. A profiled CurvNet takes a plain one's."""
     profiled = isinstance(model, CurvNet) and model.profiled
     source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
     with resources.as_file(source) as path:
