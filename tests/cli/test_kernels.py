@@ -97,3 +97,9 @@ def test_ordinary_kernels_get_no_warning():
             torch.ones(1, 4),
         ):
             tc.deblur(torch.rand(4, 4), kernel, 0.01, method="tv")
+
+
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
+    (tmp_path / "k.csv").write_text("#DIV/0!,1,0\n1,2,1\n0,1,0\n", encoding="utf-8")
+    with pytest.raises(ValueError, match="line 1 has '#DIV/0!'"):
+        read_kernel(tmp_path / "k.csv")

@@ -102,3 +102,12 @@ def test_curvnet_is_the_better_default_for_photons():
         classical = psnr(tc.denoise_poisson_gaussian(noisy, method="bcaf"), clean)
         for told in ((), (peak, sigma)):
             assert psnr(tc.denoise_poisson_gaussian(noisy, *told), clean) > classical
+
+
+def test_white_and_other_noise_in_one_batch_do_not_affect_each_other():
+    clean = scenes.portrait()[:, 60:188, 60:188]
+    white = tc.noise.gaussian(clean, 0.1, seed=0)
+    batch = torch.stack((white, tc.noise.simulate(clean, "camera", 0.06, seed=0), white.flip(2)))
+    apart = torch.stack([tc.denoise(x) for x in batch])
+    torch.testing.assert_close(tc.denoise(batch), apart, atol=1e-4, rtol=0)
+    assert psnr(apart[0], tc.denoise(white, 0.1)) > 50

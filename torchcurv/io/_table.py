@@ -11,6 +11,8 @@ from .._text import decode
 
 _LARGEST = 1 << 25
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# Comments and brackets; a spreadsheet's error, such as #DIV/0!, is no comment.
+_IGNORED = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[\[\]\u200b\ufeff]")
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -51,7 +53,7 @@ def read_table(path: Path) -> np.ndarray:
     text = unicodedata.normalize("NFKC", decode(raw, "replace")).translate(
         {0x2212: "-", 0x1A: "", 0xFFFD: " "}
     )
-    lines = [re.sub(r"^\s*%.*|#.*|[\[\]\u200b\ufeff]", "", line) for line in text.splitlines()]
+    lines = [_IGNORED.sub("", line) for line in text.splitlines()]
     lines = [line.rstrip(" ;,") for line in lines]
     rows: dict[int, Any] = {}
     separator, labelled = _separator(lines), False

@@ -40,7 +40,7 @@ class Residual(nn.Module):
     def forward(self, x: Tensor, steer: tuple[Tensor, Tensor] | None = None) -> Tensor:
         y = self.convs[0](x)
         if steer is not None:
-            y = (y * steer[0]).add_(steer[1])
+            y = y.mul_(steer[0]).add_(steer[1])
         for conv in self.convs[1:]:
             y = conv(y.relu_())
         return y.add_(x)

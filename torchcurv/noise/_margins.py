@@ -21,7 +21,14 @@ def is_white(profile: NoiseProfile) -> Tensor:
     """For each image, whether its noise is about the same at every scale and brightness."""
     flat = (profile.octaves - 1).abs() <= _NEARLY
     even = (profile.sigma - profile.level[..., None]).abs() <= _NEARLY * profile.sigma
-    return flat.all(2).all(1) & even.all(2).all(1)
+    alike = (profile.level - white_level(profile).flatten(1)).abs() <= 5 * _NEARLY * profile.level
+    return flat.all(2).all(1) & even.all(2).all(1) & alike.all(1)
+
+
+def white_level(profile: NoiseProfile) -> Tensor:
+    """``(B, C, 1, 1)``; for RGB, one level for all three."""
+    level = profile.level
+    return (level.mean(1, keepdim=True) if level.shape[1] == 3 else level)[..., None, None]
 
 
 def _margins(profile: NoiseProfile) -> Tensor:

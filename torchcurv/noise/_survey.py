@@ -15,6 +15,7 @@ from ._profile import OCTAVES, lightness
 
 FEATURES = 39
 MOST_PATCHES = 1600
+_ENOUGH_PATCHES = 400
 _AMPLE_PIXELS = 200 * SIDE**2
 _MOST_MISSING = 0.85
 _EPS = 1e-24
@@ -43,7 +44,8 @@ def _starts(size: int, count: int, device: torch.device) -> Tensor:
 def patches_of(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
     """``(B, C, N, SIDE, SIDE)``, on a grid that overlaps by half at the most."""
     height, width = x.shape[-2:]
-    step = max(SIDE / 2, math.sqrt(height * width / most))
+    enough = min(0.8 * SIDE, math.sqrt(height * width / _ENOUGH_PATCHES))
+    step = max(SIDE / 2, enough, math.sqrt(height * width / most))
     down = max(1, min(round(height / step), math.ceil(2 * height / SIDE) - 1, most))
     along = max(1, min(round(width / step), math.ceil(2 * width / SIDE) - 1, most // down))
     rows, cols = _starts(height, down, x.device), _starts(width, along, x.device)

@@ -1,7 +1,7 @@
 """Which denoiser a batch goes to, and in what pieces."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +11,9 @@ from ..models import _rules
 from ..models._curvnet import CurvNet
 from ..models._methods import Learned, Method, Ruled, sees_raw_pixels, shipped
 from ..models._slabs import across_slices
-from ..noise._margins import COARSE_FACTOR, coarse_rest, is_white, with_margin
+from ..noise._margins import COARSE_FACTOR, coarse_rest, is_white, white_level, with_margin
 from ..noise._profile import LocalNoise, NoiseProfile
-from ..noise._units import Noise, plane_levels, remove
+from ..noise._units import Noise, remove
 from ..ops._filters import enlarged, reduced
 from ..ops._windows import groups
 from ..solvers import Solver
@@ -23,7 +23,7 @@ _SLABS = Blocks(voxels=1 << 23, side=512, overlap=72, depth_overlap=8)
 
 
 def choose(
-    method: str | nn.Module, x: Tensor, noise: Noise, fused: bool, spacing: Sequence[float] | None
+    method: str | nn.Module, x: Tensor, fused: bool, spacing: Sequence[float] | None
 ) -> Method:
     if isinstance(method, (Solver, CurvNet)):
         return Learned(method)
@@ -53,27 +53,27 @@ def denoise_with(method: Method, x: Tensor, noise: Noise, tile: int | None) -> T
     )
 
 
-def _by_either_curvnet(x: Tensor, profile: NoiseProfile, tile: int | None, fused: bool) -> Tensor:
-    """White noise goes to the plain network, which is the better at it and the quicker."""
+def _by_profiled_curvnet(x: Tensor, noise: NoiseProfile, tile: int | None, fused: bool) -> Tensor:
+    u = denoise_with(shipped("profiled", x, fused), x, with_margin(noise), tile)
+    if u.ndim == 5:
+        return u
+    small = reduced(u, COARSE_FACTOR)
+    rest = denoise_with(shipped("curvnet", x, fused), small, coarse_rest(noise), tile) - small
+    return u + enlarged(rest, COARSE_FACTOR, u)
 
-    def run(plain: bool, part: Tensor, noise: NoiseProfile) -> Tensor:
-        white = shipped("curvnet", x, fused)
-        if plain:
-            told = noise if x.shape[1] == 3 else plane_levels(noise, part)
-            return denoise_with(white, part, told, tile)
-        u = denoise_with(shipped("profiled", x, fused), part, with_margin(noise), tile)
-        if u.ndim == 5:
-            return u
-        small = reduced(u, COARSE_FACTOR)
-        rest = denoise_with(white, small, coarse_rest(noise), tile) - small
-        return u + enlarged(rest, COARSE_FACTOR, u)
+
+def _by_kind(run: Callable[[Tensor, Noise], Tensor], x: Tensor, profile: NoiseProfile) -> Tensor:
+    """Images whose noise is white are given its level, which is quicker and better."""
+
+    def told(white: object, noise: NoiseProfile) -> Noise:
+        return white_level(noise)[(..., *(None,) * (x.ndim - 4))] if white else noise
 
     kinds = groups(is_white(profile).tolist() if has_values(x) else [False])
     if len(kinds) == 1:
-        return run(bool(next(iter(kinds))), x, profile)
-    for plain, images in kinds.items():
+        return run(x, told(next(iter(kinds)), profile))
+    for white, images in kinds.items():
         index = torch.tensor(images, device=x.device)
-        x = x.index_copy(0, index, run(bool(plain), x[index], profile[index]))
+        x = x.index_copy(0, index, run(x[index], told(white, profile[index])))
     return x
 
 
@@ -107,9 +107,12 @@ def denoise_batch(
         return tiled(method, x, tile=tile)
     if x.ndim == 5 and method in ("elastica", "tv") and _stands_apart(x, spacing):
         return _slice_by_slice(x, noise, method, tile, fused)
-    if isinstance(noise, NoiseProfile):
-        if method == "curvnet":
-            return _by_either_curvnet(x, noise, tile, fused)
-        if isinstance(method, CurvNet) and method.profiled:
+
+    def run(part: Tensor, noise: Noise) -> Tensor:
+        if isinstance(noise, NoiseProfile) and method == "curvnet":
+            return _by_profiled_curvnet(part, noise, tile, fused)
+        if isinstance(noise, NoiseProfile) and isinstance(method, CurvNet) and method.profiled:
             noise = with_margin(noise)
-    return denoise_with(choose(method, x, noise, fused, spacing), x, noise, tile)
+        return denoise_with(choose(method, part, fused, spacing), part, noise, tile)
+
+    return _by_kind(run, x, noise) if isinstance(noise, NoiseProfile) else run(x, noise)
