@@ -21,8 +21,12 @@ def scored(clean: Tensor, images: dict[str, Tensor]) -> dict[str, Tensor]:
 def main() -> None:
     torch.manual_seed(0)
     colour = scenes.portrait(colour=True)[:, 30:190, 50:210]
-    face, noisy = colour.mean(0, keepdim=True), tc.noise.gaussian(colour, 0.12)
-    results = {"noisy": noisy, "TV": tc.denoise(noisy, method="tv"), "CurvNet": tc.denoise(noisy)}
+    face, noisy = colour.mean(0, keepdim=True), tc.noise.simulate(colour, "camera", 0.07, seed=0)
+    results = {
+        "camera noise": noisy,
+        "TV": tc.denoise(noisy, method="tv"),
+        "CurvNet": tc.denoise(noisy),
+    }
     draw(FOLDER / "denoise.png", {"original": colour} | scored(colour, results))
 
     f = tc.noise.gaussian(face, 0.1)
@@ -67,7 +71,8 @@ def main() -> None:
     results = {
         "noisy": f,
         "TV, l2": tc.denoise(f, float((f - face).std()), method="tv"),
-        "BCAf": tc.denoise_poisson_gaussian(f),
+        "BCAf": tc.denoise_poisson_gaussian(f, method="bcaf"),
+        "CurvNet": tc.denoise_poisson_gaussian(f),
     }
     draw(FOLDER / "poisson-gaussian.png", scored(face, results))
 

@@ -1,3 +1,5 @@
+import math
+
 import deepinv
 import pytest
 import torch
@@ -117,3 +119,30 @@ def test_an_operator_may_change_the_size():
     assert tc.metrics.psnr(u, clean) > tc.metrics.psnr(4 * up(down(clean)), clean) + 1
     with pytest.raises(TypeError, match="forward, adjoint"):
         tc.ElasticaBCD()(clean, operator=down)
+
+
+def _slopes_in_log_b(make, clean, f, b, **arguments):
+    """By autograd, and as the trend of the loss over a fifth more and less."""
+
+    def loss(factor):
+        return (make(f, b=b * factor, **arguments) - clean).square().mean()
+
+    one = torch.ones((), dtype=f.dtype, requires_grad=True)
+    with torch.no_grad():
+        trend = (loss(1.2) - loss(1 / 1.2)) / (2 * math.log(1.2))
+    return torch.autograd.grad(loss(one), one)[0], trend
+
+
+@pytest.mark.parametrize(("b", "grad_iters"), [(0.05, None), (0.2, 10)])
+def test_alpds_gradient_follows_the_trend_at_the_documented_settings(b, grad_iters):
+    clean = scenes.portrait()[:, 80:128, 100:148]
+    layer = tc.ElasticaALPD(num_iters=300, grad_iters=grad_iters)
+    slope, trend = _slopes_in_log_b(layer, clean, tc.noise.gaussian(clean, 0.1, seed=0), b)
+    assert 0.5 < slope / trend < 2
+
+
+def test_bcds_gradient_follows_the_trend_at_the_documented_setting():
+    clean, hole = scenes.broken_disc()[:2]
+    layer = tc.ElasticaBCD(a=0.1, lam=1000, penalty=5, eps=0.05, num_iters=50)
+    slope, trend = _slopes_in_log_b(layer, clean, clean, 20.0, missing=hole)
+    assert 0.5 < slope / trend < 2

@@ -91,7 +91,8 @@ class ElasticaBCD(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         penalty: the paper's σ, the price of w straying from the normal.
-        eps: smooths ``|∇u|``; slopes under it are treated as flat.
+        eps: smooths ``|∇u|``; slopes under it are treated as flat. To train through a hole
+            use about 0.05, since under 0.01 the gradient is too rough to follow.
         mu: smooths the penalty in the first iteration.
         theta: shrinks ``mu`` each iteration, down to a hundredth.
         inner_iters: conjugate gradient steps for each image update.
