@@ -4,8 +4,10 @@ import subprocess
 import sys
 from unittest import mock
 
+import pytest
 import torch
 from click.testing import CliRunner
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcurv.cli._main import main
@@ -43,6 +45,16 @@ def two_ranks(*arguments):
     env = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     line = [*launcher, *map(str, arguments), "--device", "cpu"]
     return subprocess.run(line, env=env, capture_output=True, text=True, timeout=180)
+
+
+def fake_cuda():
+    """A mode in which CUDA tensors have shapes but no values."""
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device="cuda")[:, None]
+    except RuntimeError:
+        pytest.skip("this build of torch cannot index a fake CUDA tensor without a driver")
+    return FakeTensorMode()
 
 
 def through_onnx(module, examples, inputs):

@@ -22,7 +22,7 @@ def _slope(
     u: Tensor, boundary: Boundary, dims: int | None, spacing: Sequence[float] | None
 ) -> tuple[Field, Lattice]:
     grid = lattice(boundary, 3 if dims is None and getattr(u, "ndim", 0) == 5 else dims, spacing)
-    return grad(as_batch(u, "u", len(grid.axes)), grid), grid
+    return grad(as_batch(u, "u", len(grid.axes())), grid), grid
 
 
 def _reduced(density: Tensor, u: Tensor, reduction: str) -> Tensor:

@@ -219,6 +219,7 @@ def test_mistakes_in_flags():
     assert tree(".") == ["a.png"]
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_files_and_finish_despite_a_bad_one():
     save(*(f"in/{i}.png" for i in range(1, 6)))
     Path("in/0.png").touch()

@@ -3,11 +3,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
 from scripts import scenes
-from tests.helpers import through_onnx
+from tests.helpers import fake_cuda, through_onnx
 from torchcurv import _archive
 
 STORED = Path(__file__).parent / "stored"
@@ -47,7 +46,7 @@ def test_any_shape_precision_and_device(regulariser, profiled):
         assert copy.deepcopy(model).bfloat16()(x.bfloat16(), 0.1).isfinite().all()
         with torch.autocast("cpu"):
             assert model(x, 0.1).dtype == torch.float32
-    with FakeTensorMode(), torch.device("cuda"), torch.no_grad():
+    with fake_cuda(), torch.device("cuda"), torch.no_grad():
         fake = tc.CurvNet(regulariser, width=8, profiled=profiled)
         with torch.device("cpu"):
             assert fake(torch.rand(2, 3, 9, 9, device="cuda"), 0.1).is_cuda

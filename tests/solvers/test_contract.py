@@ -5,9 +5,9 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
+from tests.helpers import fake_cuda
 from tests.solvers.cases import (
     CASES,
     PLAIN,
@@ -238,7 +238,7 @@ def test_traces_as_one_graph(case):
 @boundaries
 def test_runs_on_a_fake_cuda_device(case, boundary):
     """Fake tensors have no values, so this also rules out any branch on data."""
-    with FakeTensorMode():
+    with fake_cuda():
         f = case.rand(2, 3, 9, 7, device="cuda")
         assert case.run(case(2, boundary=boundary), f).device == f.device
 

@@ -19,6 +19,7 @@ def test_the_slope_step_minimises_its_objective(method, iters, slope, push):
     assert slope * steepening(square, push, method, iters) == near(best, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_beats_tv_and_elastica_on_a_developable_surface():
     clean = scenes.developable()
     f = tc.noise.gaussian(clean, 0.07, seed=0).expand(6, 1, -1, -1)

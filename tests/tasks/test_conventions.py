@@ -5,11 +5,10 @@ import functools
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
 from scripts import scenes
-from tests.helpers import Count
+from tests.helpers import Count, fake_cuda
 from torchcurv.tasks._tiling import tiled
 
 
@@ -182,7 +181,7 @@ def test_a_larger_batch_takes_no_more_operations_or_waits(name):
 def test_it_runs_on_a_fake_cuda_device(name):
     """Inpainting is the one task that must read its mask to go on."""
     options = {"kernel": None} if name == "deblur" else {}
-    with FakeTensorMode():
+    with fake_cuda():
         x = torch.rand(2, 3, 20, 24, device="cuda")
         options = {key: torch.ones(3, 3, device="cuda") for key in options}
         assert TASKS[name](x, **options).device == x.device

@@ -5,10 +5,9 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchcurv as tc
-from tests.helpers import Count, through_onnx
+from tests.helpers import Count, fake_cuda, through_onnx
 
 close = torch.testing.assert_close
 METHODS = ("curvnet", "tv", "elastica", "gaussian-curvature")
@@ -30,7 +29,7 @@ def test_it_is_the_task_and_never_waits(method):
     assert not prior.state_dict()
     for twin in (copy.deepcopy(prior), pickle.loads(pickle.dumps(prior)), prior.half()):
         close(twin(x, sigma), u)
-    with FakeTensorMode():
+    with fake_cuda():
         assert prior(torch.rand(2, 3, 12, 14, device="cuda"), 0.1).is_cuda
 
 

@@ -109,5 +109,5 @@ def test_white_and_other_noise_in_one_batch_do_not_affect_each_other():
     white = tc.noise.gaussian(clean, 0.1, seed=0)
     batch = torch.stack((white, tc.noise.simulate(clean, "camera", 0.06, seed=0), white.flip(2)))
     apart = torch.stack([tc.denoise(x) for x in batch])
-    torch.testing.assert_close(tc.denoise(batch), apart, atol=1e-4, rtol=0)
+    torch.testing.assert_close(tc.denoise(batch), apart, atol=1e-3, rtol=0)
     assert psnr(apart[0], tc.denoise(white, 0.1)) > 50

@@ -132,6 +132,7 @@ def test_a_non_finite_loss_never_reaches_the_checkpoint(monkeypatch):
     assert saved["optimiser.0.0.step"] == 3
 
 
+@pytest.mark.slow
 def test_two_ranks_average_their_gradients(monkeypatch):
     run = configure({"name": "TotalVariation", "a": 0.01, "num_iters": 3}, lr=0.1)
     done = two_ranks(*run, "-o", "ranks")

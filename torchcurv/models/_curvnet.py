@@ -148,7 +148,7 @@ class CurvNet(Versioned):
         f, level, scale = noise_units(planes, sigma)
         shape = fast_shape(planes, self.network.stride)
         f = pad_to(_in_turn(f), shape)
-        if noise.varies:
+        if noise.varies():
             level = pad_to(_in_turn(level.expand_as(planes)), shape)
         else:
             level = _in_turn(level.expand(*planes.shape[:2], 1, 1))
@@ -160,7 +160,7 @@ class CurvNet(Versioned):
             unit = visible_unit(dot(slope, slope), unit)
             share = level / unit
             level, hints = level * share * share, self._hints(planes, noise, share)
-        coarse = F.avg_pool2d(unit, 2) if noise.varies or self.profiled else unit
+        coarse = F.avg_pool2d(unit, 2) if noise.varies() or self.profiled else unit
         fields = self.network(f, coarse * (2 * NOISE_LEVEL), hints).split(1, dim=1)
 
         def restored(plane: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ def smooth_outlines(
     scores, start = _start(x, Phases(*phases), grid, 1 - 0.1 * grid.volume)
     options = {"num_iters": _ITERATIONS[method] if usual else _LONG_RUN, "fused": fused}
     with torch.device(x.device):
-        segmenter = SEGMENTERS[method](spacing=grid.steps, **options)
+        segmenter = SEGMENTERS[method](spacing=grid.steps(), **options)
     return cropped(segmenter(scores, a=a, b=b, init=start, logits=scores), x)
 
 

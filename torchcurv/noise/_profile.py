@@ -27,7 +27,6 @@ class LocalNoise(NamedTuple):
     octaves: Tensor | None = None
     """As in :class:`NoiseProfile`; None for white noise."""
 
-    @property
     def varies(self) -> bool:
         """Whether ``sigma`` is a map."""
         return any(size != 1 for size in self.sigma.shape[2:])

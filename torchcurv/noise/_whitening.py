@@ -53,7 +53,7 @@ def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise)
     What a coarser octave holds beyond the level already removed is taken out of a reduced image.
     """
     if noise.octaves is None:
-        return _stabilised(smooth, x, noise.sigma, noise.varies)
+        return _stabilised(smooth, x, noise.sigma, noise.varies())
     power = noise.octaves.square().view(*noise.octaves.shape[:2], *(1,) * (x.ndim - 2), -1)
     done = power[..., :2].amax(-1)
     change = _stabilised(smooth, x, noise.sigma * done.sqrt(), True)

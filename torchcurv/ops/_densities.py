@@ -18,7 +18,7 @@ def elastica_density(
     """
     length = divisor = norm(slope)
     if eps is None:
-        for dim in grid.axes:
+        for dim in grid.axes():
             divisor = torch.maximum(divisor, shifted(length, dim, 1, grid.boundary) / 2)
     else:
         divisor = torch.sqrt(dot(slope, slope) + eps**2 + tiny(length))

@@ -115,7 +115,7 @@ class _Grad(torch.autograd.Function):
 class _Div(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, grid: Lattice, backward: bool, *p: Tensor) -> Tensor:
-        ctx.scheme = grid.axes, grid, backward
+        ctx.scheme = grid.axes(), grid, backward
         return _div(p, *ctx.scheme)
 
     @staticmethod
@@ -130,7 +130,7 @@ def _named_adjoint(*inputs: Tensor) -> bool:
 def grad_inline(u: Tensor, grid: Geometry, backward: bool = False) -> Field:
     """:func:`grad` that stores nothing when compiled: for a cheap input and a result read once."""
     grid = lattice(grid)
-    return (_Grad.apply if _named_adjoint(u) else _grad)(u, grid.axes, grid, backward)
+    return (_Grad.apply if _named_adjoint(u) else _grad)(u, grid.axes(), grid, backward)
 
 
 def derivative_inline(u: Tensor, dim: int, grid: Lattice) -> Tensor:
@@ -143,7 +143,7 @@ def div_inline(p: Field, grid: Geometry, backward: bool = False) -> Tensor:
     grid = lattice(grid)
     if _named_adjoint(*p):
         return _Div.apply(grid, backward, *p)
-    return _div(p, grid.axes, grid, backward)
+    return _div(p, grid.axes(), grid, backward)
 
 
 def stored_field(p: Field) -> Field:
@@ -168,8 +168,8 @@ def grad(
     3
     """
     grid = lattice(boundary, spatial_dims, spacing)
-    if u.ndim < len(grid.axes):
-        raise ValueError(f"u has shape {tuple(u.shape)}; it needs {len(grid.axes)} axes or more")
+    if u.ndim < len(grid.axes()):
+        raise ValueError(f"u has shape {tuple(u.shape)}; it needs {len(grid.axes())} axes or more")
     return stored_field(grad_inline(stored(u), grid, backward))
 
 

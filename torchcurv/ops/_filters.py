@@ -55,7 +55,7 @@ def gaussian_blur(
     grid = grid or Lattice()
     width = width.reshape(-1, 1) if isinstance(width, Tensor) else x.new_full((1, 1), width)
     at = torch.arange(-reach, reach + 1, device=x.device, dtype=x.dtype)
-    for dim, step in zip(grid.axes, grid.steps, strict=True):
+    for dim, step in zip(grid.axes(), grid.steps(), strict=True):
         outside = at.abs() > (2.5 * width / step).round().clamp(min=1)
         taps = (-((at * step / width) ** 2) / 2).masked_fill(outside, -torch.inf).softmax(-1)
         padded = mirror_axis(x, dim, reach, reach)

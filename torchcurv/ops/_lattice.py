@@ -14,18 +14,16 @@ class Lattice(NamedTuple):
     spacing: tuple[float, ...] | None = None
     """None where every step is one."""
 
-    @property
+    # Methods, since torch 2.9 cannot trace a named tuple's properties.
     def axes(self) -> tuple[int, ...]:
         return (-3, -2, -1) if self.volume else (-2, -1)
 
-    @property
     def steps(self) -> tuple[float, ...]:
-        return (1.0,) * len(self.axes) if self.spacing is None else self.spacing
+        return (1.0,) * len(self.axes()) if self.spacing is None else self.spacing
 
-    @property
     def stiffness(self) -> float:
         """The squared norm of the gradient: 8 for an image."""
-        return sum(4 / h**2 for h in self.steps)
+        return sum(4 / h**2 for h in self.steps())
 
 
 Geometry = Boundary | Lattice

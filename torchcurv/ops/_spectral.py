@@ -36,7 +36,7 @@ class Spectrum:
         self.boundary = grid.boundary
         self._transform: Products | Fourier | Cosine
         if (even or grid.boundary == "neumann") and _prefers_products(like, grid):
-            self._transform = Products(like, grid, grid.axes)
+            self._transform = Products(like, grid, grid.axes())
         else:
             self._transform = (Fourier if grid.boundary == "periodic" else Cosine)(like, grid)
         self.frequencies = self._transform.frequencies
@@ -54,7 +54,7 @@ class Spectrum:
 def _stiffness(frequencies: Sequence[Tensor], grid: Lattice) -> Tensor:
     first, *others = (
         (2 / step * torch.sin(w / 2)).square().view(-1, *(1,) * (-1 - dim))
-        for w, dim, step in zip(frequencies, grid.axes, grid.steps, strict=True)
+        for w, dim, step in zip(frequencies, grid.axes(), grid.steps(), strict=True)
     )
     return sum(others, first)
 
@@ -99,10 +99,10 @@ def solve_screened_poisson(
         if not shift > 0:
             raise ValueError(f"shift={shift} makes the system singular; use a positive value")
         shift = rhs.new_full((), shift)
-    elif any(size != 1 for size in shift.shape[grid.axes[0] :]):
+    elif any(size != 1 for size in shift.shape[grid.axes()[0] :]):
         raise ValueError(
             f"shift has shape {tuple(shift.shape)}, but a spectral solve needs it constant over "
-            f"each image; give its last {len(grid.axes)} axes size 1"
+            f"each image; give its last {len(grid.axes())} axes size 1"
         )
     wide = rhs.to(torch.promote_types(rhs.dtype, torch.float32))
     with torch.autocast(rhs.device.type, enabled=False):

@@ -97,7 +97,7 @@ class Fourier:
     """The periodic case by one real FFT, with symbols laid out like its interleaved result."""
 
     def __init__(self, like: Tensor, grid: Lattice) -> None:
-        self._axes, self._size = grid.axes, [like.shape[dim] for dim in grid.axes]
+        self._axes, self._size = grid.axes(), [like.shape[dim] for dim in grid.axes()]
         cols = _ramp(like.shape[-1] // 2 + 1, like.shape[-1], like)
         others = (2 * _ramp(n, n, like) for n in self._size[:-1])
         self.frequencies = [(*others, 2 * torch.stack((cols, cols), -1).flatten())]
@@ -141,7 +141,7 @@ class Cosine:
 
     def __init__(self, like: Tensor, grid: Lattice) -> None:
         height, width = self._size = like.shape[-2], like.shape[-1]
-        self._across = Products(like, grid, grid.axes[:-2])
+        self._across = Products(like, grid, grid.axes()[:-2])
         slices = self._across.frequencies[0]
         rows, cols = _ramp(height, height, like), _ramp(width // 2 + 1, width, like)
         self.frequencies = [

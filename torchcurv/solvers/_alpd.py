@@ -45,7 +45,7 @@ def _turn(
     """The n-subproblem, as projected ascent; then β and the multiplier. Also returns ``∇u·n``."""
     # Looking one step ahead keeps the iteration from cycling where the data term is linear.
     slope, beta = grad(2 * u - state.u, grid), state.beta
-    stride = _DUAL_STEP * min(1.0, *grid.steps) ** 2
+    stride = _DUAL_STEP * min(1.0, *grid.steps()) ** 2
     x = add(state.n, slope, stride * tau / (torch.maximum(h, a) + 1e-6))
     n = project_ball(solve_rank_two(scale(gamma / tau, slope), beta, x, 0.1))  # Lemma 4
     along = dot(slope, n)

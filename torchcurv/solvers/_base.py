@@ -135,12 +135,12 @@ class Solver(Parametrised, Generic[S]):
                 f"{type(self).__name__} does not take {asked}: {self._flat_only}. "
                 "Use ElasticaSplitting or TotalVariation"
             )
-        super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes))
+        super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes()))
         self.num_iters = num_iters
         self.per_iteration = per_iteration
         self.boundary = boundary
         if grid.volume or grid.spacing:
-            self.spatial_dims, self.spacing = len(grid.axes), grid.spacing
+            self.spatial_dims, self.spacing = len(grid.axes()), grid.spacing
         self.checkpoint = checkpoint
         self.grad_iters = None if grad_iters is None else check_count(grad_iters, "grad_iters")
         self.fused = fused

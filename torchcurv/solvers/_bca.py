@@ -78,7 +78,7 @@ def _tv_ic_energy(state: State, problem: Problem) -> Tensor:
 @stage
 def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, grid: Lattice) -> Field:
     slope = grad(alpha * target + div(dual, grid), grid)
-    return project_ball(add(dual, slope, _DUAL_STEP / grid.stiffness))
+    return project_ball(add(dual, slope, _DUAL_STEP / grid.stiffness()))
 
 
 @stage

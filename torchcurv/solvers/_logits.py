@@ -57,7 +57,8 @@ class ElasticaLogits(Solver[State]):
     Args:
         a: weight of the outlines' length, in units of a logit; may be a map.
         b: weight of their squared curvature; may be a map.
-        tau: step of the ascent; stable up to 0.5, or 1 for one channel.
+        tau: step of the ascent; stable up to 0.5 for images and 0.33 for volumes, and to twice
+            that for one channel.
         num_iters, **options: see :class:`Solver`.
 
     >>> head, labels = tc.ElasticaLogits(learnable=True), torch.randint(3, (2, 16, 16))
@@ -72,7 +73,7 @@ class ElasticaLogits(Solver[State]):
         self,
         a: Value = 0.3,
         b: Value = 0.2,
-        tau: Value = 0.4,
+        tau: Value = 0.33,
         *,
         num_iters: int = 10,
         **options: Unpack[Options],
@@ -87,7 +88,7 @@ class ElasticaLogits(Solver[State]):
         return State(z.clone(), zero_field(z), bound)
 
     def constants(self, problem: Problem) -> dict[str, float]:
-        return {"reach": 8 / problem.grid.stiffness}
+        return {"reach": min(1.0, *problem.grid.steps()) ** 2}
 
     def step(self, state: State, problem: Problem) -> State:
         tau = problem["tau"] * problem["reach"]

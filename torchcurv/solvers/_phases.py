@@ -55,7 +55,7 @@ def first_guess(f: Tensor, grid: Lattice) -> Tensor:
     for _ in range(3):
         f = f + laplacian(f, plane) / 6
         if grid.volume:
-            depth = min(1.0, grid.steps[1] / grid.steps[0]) ** 2 / 6
+            depth = min(1.0, grid.steps()[1] / grid.steps()[0]) ** 2 / 6
             f = f + depth * outflow(derivative(f, -3, plane), -3, plane)
     s = _main_axis(f)
     inside, outside = s.amax(spatial(f), keepdim=True), s.amin(spatial(f), keepdim=True)

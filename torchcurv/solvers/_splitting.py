@@ -30,7 +30,7 @@ def _relaxed(
     normal: Tensor, w: Tensor, curvature: Tensor, gamma: Tensor, dim: int, grid: Lattice
 ) -> Tensor:
     """One component of (28), by a damped Jacobi sweep."""
-    step = grid.steps[dim]
+    step = grid.steps()[dim]
     force, rise = derivative_inline(w * curvature, dim, grid), derivative_inline(w, dim, grid)
     if step == 1:
         return normal + force / (gamma + 4 * w + 2 * rise)

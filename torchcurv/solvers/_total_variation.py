@@ -31,7 +31,7 @@ from ._parameters import SPECTRAL, WEIGHT, Value
 from ._problem import Problem, with_init
 
 _RELAXATION = 1.8
-_PENALTY = {2: 10.0, 3: 5.0}  # By axes; the threshold is the image's typical slope over this.
+_PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.
 _CG_STEPS = {"kernel": 2, "operator": 4}
 
 
@@ -150,6 +150,9 @@ class TotalVariation(Solver[State]):
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
         slope = grad(observe.guess, problem.grid)
         typical = torch.sqrt(dot(slope, slope).mean(within(problem.f), True) + tiny(slope[0]))
+        if problem.grid.volume:  # It converges sooner under less penalty, unless slices are alike.
+            across = slope[0].square().mean(within(problem.f), True) / typical**2
+            typical = typical * (1 + 2.5 * across)
         constants: dict[str, Any] = {"observe": observe, "typical": typical}
         if observe.blur is not None:
             constants["power"] = observe.blur.power(problem.spectrum)
@@ -162,8 +165,7 @@ class TotalVariation(Solver[State]):
     def _weights(self, problem: Problem, observe: Observation, typical: Tensor) -> Weights:
         a, lam = problem["a"], problem["lam"]
         gain = 1.0 if problem["operator"] is None else observe.diagonal
-        penalty = _PENALTY[self.spatial_dims]
-        rho = penalty * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
+        rho = _PENALTY * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
         if self.fidelity != "l2":
             r = rho / (8 * gain)
         else:

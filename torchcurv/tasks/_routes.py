@@ -1,5 +1,8 @@
 """Which denoiser a batch goes to, and in what pieces."""
 
+# torch 2.9 cannot trace the annotations of an inner function.
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 

@@ -61,7 +61,7 @@ def segment(
         return job.finish(job.pixels[:, :1].clone())
     phases = phases_of(job.pixels, grid, thin=method == "bcd")
     length = (
-        volume_weight(grid.steps) * (0.1 + 0.5 * phases.noise) if a is None else job.level(a, "a")
+        volume_weight(grid.steps()) * (0.1 + 0.5 * phases.noise) if a is None else job.level(a, "a")
     )
     if method == "bcd":
         run = functools.partial(mended_strokes, b, max_gap, fused)
