@@ -96,8 +96,8 @@ def test_despeckle_finds_the_scale_of_a_scan(kind):
 
 
 def test_curvnet_is_the_better_default_for_photons():
-    clean = scenes.portrait()
-    for peak, sigma in ((2, 0.05), (50, 0.01)):
+    photo, on_black = scenes.portrait(), scenes.circles()
+    for clean, peak, sigma in ((photo, 2, 0.05), (photo, 50, 0.01), (on_black, 16, 1e-4)):
         noisy = tc.noise.poisson_gaussian(clean, peak, sigma, seed=0)
         classical = psnr(tc.denoise_poisson_gaussian(noisy, method="bcaf"), clean)
         for told in ((), (peak, sigma)):

@@ -92,6 +92,14 @@ def joined(profiles: Sequence[NoiseProfile]) -> NoiseProfile:
     return NoiseProfile(*map(torch.cat, zip(*(p._tensors() for p in profiles), strict=True)))
 
 
+def either(choice: Tensor, first: NoiseProfile, second: NoiseProfile) -> NoiseProfile:
+    """The first where ``choice``, which is ``(B, C)``, and elsewhere the second."""
+    pairs = zip(first._tensors(), second._tensors(), strict=True)
+    return NoiseProfile(
+        *(torch.where(choice if a.ndim == 2 else choice[..., None], a, b) for a, b in pairs)
+    )
+
+
 def rescaled(profile: NoiseProfile, unit: Tensor) -> NoiseProfile:
     """The profile of the images times ``unit``, which has one value, or one for each image."""
     unit = unit.reshape(-1, 1, 1)

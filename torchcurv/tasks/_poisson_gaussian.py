@@ -10,9 +10,12 @@ from .._checks import check_choice
 from ..models._counts import by_bilinear_admm
 from ..noise._blind import profile_of
 from ..noise._photons import Photons, photon_model, photon_profile
+from ..noise._profile import either
 from ..ops._pointwise import spatial
 from ._job import Image, Job
 from ._routes import denoise_batch
+
+_CORRELATED = 1.15
 
 
 def _photons(job: Job, peak: Any, sigma: Any) -> Photons:
@@ -24,11 +27,12 @@ def _photons(job: Job, peak: Any, sigma: Any) -> Photons:
 def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
     x = job.pixels
     planes = x.flatten(0, 1)[:, None]
+    model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
+    profile = photon_profile(Photons(*model), planes)
     if peak is None and sigma is None:
-        profile = profile_of(job.observed(x).flatten(0, 1)[:, None])
-    else:
-        model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
-        profile = photon_profile(Photons(*model), planes)
+        # The line is the surer on true photon counts, but reads correlated noise far too low.
+        seen = profile_of(job.observed(x).flatten(0, 1)[:, None])
+        profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
     u = denoise_batch(planes, profile, "curvnet", job.tile, fused).reshape(x.shape)
     # Light is not negative, and the noise leaves the input's mean unbiased.
     u = u + (x.mean(spatial(x), keepdim=True) - u.mean(spatial(x), keepdim=True))
