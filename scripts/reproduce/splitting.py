@@ -92,7 +92,9 @@ def strokes(output: Path) -> None:
     for name, (whole, gaps, channel) in cases.items():
         f = tc.noise.gaussian(whole * ~gaps, 0.2, seed=0)
         masks = {f"b = {b}": tc.segment(f, b=b, method="bcd") for b in (0, 300)}
-        splitting = tc.SplittingSegmentation(0.1, 10.0, 0.25, 0.1, symmetric=True, momentum=0.8)
+        splitting = tc.SplittingSegmentation(
+            0.1, 10.0, 0.25, 0.1, symmetric=True, momentum=0.8, num_iters=150
+        )
         masks["symmetric splitting"] = splitting(f, logits=2 * f - 1, init=masks["b = 300"])
         for method, u in masks.items():
             shares = (float((u > 0.5)[part].float().mean()) for part in (gaps, channel))
@@ -124,7 +126,7 @@ def illusory_contours(output: Path) -> None:
     cases = {
         "Kanizsa square": scenes.kanizsa(),
         "illusory disc": scenes.illusory_disc(),
-        "binary letters": (letters, (torch.arange(64)[:, None] - torch.arange(192)) % 48 < 11),
+        "binary letters": (letters, ((torch.arange(64) - 20).abs() < 6)[:, None].expand(64, 192)),
     }
     rows, pictures = [], []
     for name, (figure, unknown) in cases.items():
