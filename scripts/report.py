@@ -27,10 +27,10 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def fastest(*functions: Callable[[], object], budget: float = 1.0) -> list[float]:
+def fastest(*functions: Callable[[], object], budget: float = 1.0, rounds: int = 2) -> list[float]:
     """The best time of each, taken in turns so that a slow spell of the machine hits all alike."""
     times: list[list[float]] = [[] for _ in functions]
-    while len(times[0]) < 2 or sum(map(sum, times)) < budget:
+    while len(times[0]) < rounds or sum(map(sum, times)) < budget:
         for function, taken in zip(functions, times, strict=True):
             taken.append(seconds(function))
     return [min(taken) for taken in times]

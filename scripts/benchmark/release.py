@@ -114,7 +114,7 @@ def tasks(args: Namespace) -> None:
                 each = [tc.metrics.psnr(task(package, x), y).mean() for x, y in pairs]  # noqa: B023
                 scores[package] = float(torch.stack(each).mean())  # noqa: B023
 
-            before, now = fastest(partial(run, old), partial(run, tc), budget=6)
+            before, now = fastest(partial(run, old), partial(run, tc), budget=6, rounds=4)
             yield name, now / before, scores[old], scores[tc]
 
     table("Tasks, told nothing", ("task", "time, now over before", "dB before", "now"), rows())
@@ -132,7 +132,7 @@ def layers(args: Namespace) -> None:
             calls = [partial(kind(num_iters=count), image) for kind in kinds]
             learners = (kind(num_iters=count, learnable=True).to(args.device) for kind in kinds)
             steps = fastest(
-                *(partial(training_step, layer, patches) for layer in learners), budget=3
+                *(partial(training_step, layer, patches) for layer in learners), budget=8
             )
             before, now = fastest(*calls, budget=2)
             difference = (calls[0]() - calls[1]()).abs().max()

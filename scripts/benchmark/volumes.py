@@ -22,8 +22,12 @@ from .files import peak_megabytes
 from .solvers import fewest
 
 
-def tv_race(args: Namespace) -> None:
-    x = tc.noise.gaussian(scenes.tissue(64), 0.1, seed=0).to(args.device)
+def _brain(args: Namespace) -> Tensor:
+    whole = tc.io.read(args.data / "volumes" / "mni152-t1.nii.gz").pixels[:, 0]
+    return whole[tuple(slice(n // 2 - 48, n // 2 + 48) for n in whole.shape)].to(args.device)
+
+
+def _race(x: Tensor) -> tuple[object, ...]:
     array = x.cpu().numpy()
 
     def energy(u: Tensor) -> float:
@@ -37,17 +41,27 @@ def tv_race(args: Namespace) -> None:
         lambda n: tc.TotalVariation(0.1, num_iters=n, spatial_dims=3)(x),
         lambda n: tc.TotalVariation(0.1, num_iters=n, spatial_dims=3, fused=True)(x),
     )
-    theirs, ours = energy(runners[0](3000)), energy(runners[1](300))
+    theirs, ours = energy(runners[0](6000)), energy(runners[1](300))
     counts = [fewest(lambda n, run=run: energy(run(n)) <= 1.001 * ours) for run in runners]
-    peer, eager, fused = fastest(*map(partial, runners, counts), budget=5)
-    header = (
-        "energy over the peer's long run, less 1",
-        "iterations to 1e-3",
-        "times sooner",
-        "fused",
+    peer, eager, fused = fastest(*map(partial, runners, counts), budget=10)
+    return (
+        f"{ours / theirs - 1:.0e}",
+        f"{counts[1]} against {counts[0]}",
+        peer / eager,
+        peer / fused,
     )
-    row = f"{ours / theirs - 1:.0e}", f"{counts[1]} against {counts[0]}", peer / eager, peer / fused
-    table("TV on 64×64×64 against scikit-image", header, [row])
+
+
+def tv_race(args: Namespace) -> None:
+    volumes = {"ball, 64³": scenes.ball(64), "folded layers, 64³": scenes.tissue(64)}
+    if args.data:
+        volumes["brain, 96³"] = _brain(args)
+    rows = (
+        (name, *_race(tc.noise.gaussian(clean, 0.1, seed=0).to(args.device)))
+        for name, clean in volumes.items()
+    )
+    header = "volume", "energy over the peer's long run, less 1", "iterations to 1e-3"
+    table("TV against scikit-image", (*header, "times sooner", "fused"), rows)
 
 
 def _roughness(u: Tensor, axes: slice) -> tuple[float, float]:
@@ -58,7 +72,8 @@ def _roughness(u: Tensor, axes: slice) -> tuple[float, float]:
     centres, areas = corners.mean(1)[:, axes], np.linalg.norm(normals, axis=1) + 1e-12
     radii = np.linalg.norm(centres, axis=1)
     tilts = np.arccos(np.abs((normals[:, axes] * centres).sum(1) / radii / areas).clip(max=1))
-    return float(np.cov(radii, aweights=areas)) ** 0.5, np.degrees(np.average(tilts, weights=areas))
+    tilt = float(np.degrees(np.average(tilts, weights=areas)))
+    return float(np.cov(radii, aweights=areas)) ** 0.5, tilt
 
 
 def _lit(u: Tensor) -> Tensor:
@@ -99,8 +114,7 @@ def roundness(args: Namespace) -> None:
 
 @torch.no_grad()
 def brain(args: Namespace) -> None:
-    whole = tc.io.read(args.data / "volumes" / "mni152-t1.nii.gz").pixels[:, 0]
-    crop = whole[tuple(slice(n // 2 - 48, n // 2 + 48) for n in whole.shape)].to(args.device)
+    crop = _brain(args)
     cases = {"96 slices": (crop, 1), "every 4th": (crop[::4], 4), "3 slices": (crop[46:49], 1)}
 
     def rows() -> Iterator[tuple[object, ...]]:

@@ -57,7 +57,7 @@ def test_a_learned_sigma_may_dip_under_zero(method):
 def test_complex_images_maps_volumes_and_the_tasks_keywords():
     prior, z = tc.Denoiser(), torch.rand(2, 1, 16, 16, dtype=torch.complex64)
     close(prior(z, 0.1), torch.complex(prior(z.real, 0.1), prior(z.imag, 0.1)))
-    close(prior(z.real, torch.full((2, 1, 16, 16), 0.1)), prior(z.real, [0.1, 0.1]))
+    close(prior(z.real, torch.full((2, 1, 16, 16), 0.125)), prior(z.real, [0.125, 0.125]))
     close(prior(z.real[None], 0.1), tc.denoise(z.real[None], 0.1))
     assert torch.equal(prior(z.real, 0.1, strength=0), z.real)
 

@@ -138,5 +138,5 @@ class ProfiledUNet(UNet):
         z = self.exchange[1](z) if hints.colour else z
         deep = self.bottom[1](self.bottom[0](self.deeper(z), steers[5]), steers[6])
         z = self.merge(self.rise(deep) + z, steers[4])
-        y = self.decode(self.up(z) + y, steers[7])
+        y = self.decode(self.up(z).add_(y), steers[7])
         return torch.cat((self.tail(y), self.shift(y)), 1)

@@ -25,7 +25,7 @@ from ..noise._units import Noise, noise_argument, sigma_layout
 from ..ops._fill import pyramid_fill
 from ..ops._lattice import check_spacing
 from ..ops._pointwise import spatial
-from ._tiling import LEAST_TILE, tiled
+from ._tiling import LEAST_TILE, OVERLAP, tiled
 
 Image = TypeVar("Image", Tensor, np.ndarray)
 
@@ -141,7 +141,7 @@ class Job:
         given = self.given_noise(sigma)
         return profile_of(self.observed(self.pixels)) if given is None else given
 
-    def run(self, function: Callable[..., Tensor], *others: Any, overlap: int = 72) -> Tensor:
+    def run(self, function: Callable[..., Tensor], *others: Any, overlap: int = OVERLAP) -> Tensor:
         with full_precision(self.pixels):
             return tiled(function, self.pixels, *others, tile=self.tile, overlap=overlap)
 

@@ -20,9 +20,10 @@ from ..noise._units import Noise, remove
 from ..ops._filters import enlarged, reduced
 from ..ops._windows import groups
 from ..solvers import Solver
-from ._tiling import Blocks, tiled
+from ._tiling import OVERLAP, Blocks, tiled
 
 _SLABS = Blocks(voxels=1 << 23, side=512, overlap=72, depth_overlap=8)
+_PROFILED_OVERLAP = 48
 
 
 def choose(
@@ -51,9 +52,9 @@ def denoise_with(method: Method, x: Tensor, noise: Noise, tile: int | None) -> T
 
         return remove(functools.partial(across_slices, change) if flat else change, part, noise)
 
-    return tiled(
-        run, x, noise, method.detail(x, noise), tile=tile, blocks=_SLABS if flat else Blocks()
-    )
+    overlap = _PROFILED_OVERLAP if isinstance(model, CurvNet) and model.profiled else OVERLAP
+    blocks = _SLABS if flat else Blocks()
+    return tiled(run, x, noise, method.detail(x, noise), tile=tile, overlap=overlap, blocks=blocks)
 
 
 def _by_profiled_curvnet(x: Tensor, noise: NoiseProfile, tile: int | None, fused: bool) -> Tensor:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .._failures import out_of_memory
 from .._modes import traced
+from ..ops._padding import fast_size
 
 LEAST_TILE = 128
+OVERLAP = 72
 _ALIGN = 8  # Tiles start on CurvNet's coarsest grid, so that they agree where they overlap.
 _CPU_PIXELS = 1 << 18
 _DEVICE_PIXELS = 1 << 24
@@ -42,11 +44,17 @@ def watched(watcher: Callable[[int, int], None] | None) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def _spans(size: int, tile: int, overlap: int) -> list[slice]:
-    """As few equal spans of about ``tile`` as cover ``size``, each overlapping the next."""
+def _spans(size: int, tile: int, overlap: int, volume: bool) -> list[slice]:
+    """Equal spans of at most about ``tile`` that cover ``size``, each overlapping the next."""
     if size <= tile:
         return [slice(0, size)]
+
+    def padded(count: int) -> int:
+        return count * fast_size(math.ceil((size - overlap) / count) + overlap, _ALIGN)
+
     count = math.ceil((size - overlap) / (tile - overlap))
+    if not volume:  # A tile is padded to a size that suits the FFT, so more of them may be less.
+        count = min(count + 1, count, key=padded)
     step = math.ceil((size - overlap) / count / _ALIGN) * _ALIGN
     return [slice(i, min(i + step + overlap, size)) for i in range(0, size - overlap, step)]
 
@@ -78,7 +86,10 @@ def _run(
 ) -> Tensor:
     count, _, *sizes = inputs[0].shape
     groups = [slice(i, i + group) for i in range(0, count, group)]
-    pieces = list(itertools.product(groups, *map(_spans, sizes, sides, overlaps)))
+    cuts = (
+        _spans(n, s, o, len(sizes) == 3) for n, s, o in zip(sizes, sides, overlaps, strict=True)
+    )
+    pieces = list(itertools.product(groups, *cuts))
     if len(pieces) == 1:
         return function(*inputs)
     out, watcher = None, _watcher.get() if len(sizes) == 3 else None
@@ -103,7 +114,7 @@ def tiled(
     x: Tensor,
     *others: Any,
     tile: int | None,
-    overlap: int = 72,
+    overlap: int = OVERLAP,
     blocks: Blocks = Blocks(),  # noqa: B008
 ) -> Tensor:
     """``function(x, *others)``, piece by piece; tensors among the others broadcast against x.
