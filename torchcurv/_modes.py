@@ -30,6 +30,22 @@ def traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def recorded(*inputs: Tensor) -> bool:
+    """Whether autograd will differentiate what is made of these."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+
+def plain() -> bool:
+    """Whether operations run one by one, as written."""
+    return not traced() and not transformed()
+
+
+def writable(x: Tensor) -> bool:
+    """Whether a function of ``x`` may write its result through ``out=``."""
+    # Vectorised Jacobians batch their gradients in an older way, which transformed() misses.
+    return plain() and not recorded(x) and not torch._C._functorch.is_legacy_batchedtensor(x)
+
+
 def has_values(x: Tensor) -> bool:
     """False for the fake and meta tensors with which tools follow shapes."""
     return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))

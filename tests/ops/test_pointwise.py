@@ -4,7 +4,14 @@ import pytest
 import torch
 
 import torchcurv as tc
-from torchcurv.ops._pointwise import positive_root, project_aligned, prox_determinant
+from torchcurv.ops._pointwise import (
+    add,
+    dot,
+    larger,
+    positive_root,
+    project_aligned,
+    prox_determinant,
+)
 
 
 def field(x):
@@ -87,3 +94,26 @@ def test_gradients_are_finite_at_zero(function):
     zero = torch.zeros(2, 3, requires_grad=True)
     sum(function(field(zero))).sum().backward()
     assert zero.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p, q, c: dot(p, q),
+        lambda p, q, c: dot(p, p),
+        lambda p, q, c: add(p, q, c),
+        lambda p, q, c: larger(p[0], c),
+        lambda p, q, c: tc.ops.norm(p),
+        lambda p, q, c: tc.ops.project_ball(p),
+        lambda p, q, c: tc.ops.grad(p[0]),
+        lambda p, q, c: tc.ops.div(p, backward=True),
+    ],
+)
+def test_named_adjoints_match_finite_differences_and_leave_the_values_alone(function):
+    def call(p, q, c):
+        return function(field(p), field(q), c)
+
+    inputs = [torch.randn(shape).double().requires_grad_() for shape in ((2, 2, 3),) * 2 + (3,)]
+    assert torch.autograd.gradcheck(call, inputs, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(call, inputs, check_batched_grad=True)
+    torch.testing.assert_close(call(*inputs), torch.no_grad()(call)(*inputs), rtol=0, atol=0)

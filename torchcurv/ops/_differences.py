@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._modes import compiling
+from .._modes import compiling, plain, recorded, writable
 from ._fusion import pinned, stored
 from ._lattice import Boundary, Geometry, Lattice, lattice
 
@@ -52,12 +52,17 @@ def shifted(x: Tensor, dim: int, step: int, boundary: Boundary) -> Tensor:
     )
 
 
-def _steps(x: Tensor, dim: int) -> Tensor:
+def _steps(x: Tensor, dim: int, out: Tensor | None = None) -> Tensor:
     count = x.shape[dim] - 1
-    return x.narrow(dim, 1, count) - x.narrow(dim, 0, count)
+    return torch.sub(x.narrow(dim, 1, count), x.narrow(dim, 0, count), out=out)
 
 
 def _difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
+    if boundary == "neumann" and writable(x):
+        result = torch.empty_like(x)
+        _steps(x, dim, result.narrow(dim, int(backward), x.shape[dim] - 1))
+        result.select(dim, 0 if backward else -1).zero_()
+        return result
     if boundary == "neumann" and not compiling():
         return _pad(_steps(x, dim), dim, int(backward), int(not backward))
     steps = x - shifted(x, dim, -1, boundary) if backward else shifted(x, dim, 1, boundary) - x
@@ -67,12 +72,19 @@ def _difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tens
 def _flux_balance(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
     if boundary == "periodic":
         return _difference(x, dim, boundary, not backward)
-    if not compiling():
-        return _steps(_pad(x.narrow(dim, int(backward), x.shape[dim] - 1), dim, 1, 1), dim)
-    inside = x.masked_fill(_at_edge(x, dim, not backward), 0)
-    if backward:
-        return shifted(x, dim, 1, boundary) - inside
-    return inside - shifted(x, dim, -1, boundary)
+    if compiling():
+        inside = x.masked_fill(_at_edge(x, dim, not backward), 0)
+        if backward:
+            return shifted(x, dim, 1, boundary) - inside
+        return inside - shifted(x, dim, -1, boundary)
+    inside = x.narrow(dim, int(backward), x.shape[dim] - 1)
+    if not writable(x) or x.shape[dim] < 2:
+        return _steps(_pad(inside, dim, 1, 1), dim)
+    result = torch.empty_like(x)
+    _steps(inside, dim, result.narrow(dim, 1, x.shape[dim] - 2))
+    result.select(dim, 0).copy_(inside.select(dim, 0))
+    torch.neg(inside.select(dim, -1), out=result.select(dim, -1))
+    return result
 
 
 def _per_length(x: Tensor, grid: Lattice, dim: int) -> Tensor:
@@ -100,7 +112,7 @@ def _div(p: Field, axes: Sequence[int], grid: Lattice, backward: bool) -> Tensor
 
 
 class _Grad(torch.autograd.Function):
-    """Names the adjoint, so that a compiled backward pass is the same cheap stencil."""
+    """Names the adjoint, so that the backward pass is the same cheap stencil."""
 
     @staticmethod
     def forward(ctx: Any, u: Tensor, *scheme: Any) -> Field:
@@ -124,7 +136,7 @@ class _Div(torch.autograd.Function):
 
 
 def _named_adjoint(*inputs: Tensor) -> bool:
-    return compiling() and torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    return (compiling() or plain()) and recorded(*inputs)
 
 
 def grad_inline(u: Tensor, grid: Geometry, backward: bool = False) -> Field:

@@ -84,7 +84,7 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
 
 def pinned(x: Tensor) -> Tensor:
     """``x`` itself, by an operation for which Inductor must have it in memory."""
-    return x.as_strided(x.shape, x.stride())
+    return x.as_strided(x.shape, x.stride()) if traced() else x
 
 
 class _Stored(torch.autograd.Function):

@@ -1,8 +1,12 @@
 """Pixelwise algebra of vector fields and proximal maps, all differentiable at zero."""
 
+from typing import Any
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._modes import plain, recorded
 from ._differences import Field
 from ._fusion import stored
 
@@ -32,11 +36,76 @@ def zero_field(like: Tensor) -> Field:
     return tuple(torch.zeros_like(like) for _ in spatial(like))
 
 
+def _by_hand(*inputs: Tensor) -> bool:
+    """Whether to help an eager backward pass, which pays for every operation."""
+    return plain() and recorded(*inputs)
+
+
+class _Dot(torch.autograd.Function):
+    """Of two fields, or of one with itself. Autograd alone multiplies up to four times as often."""
+
+    @staticmethod
+    def forward(ctx: Any, count: int, *parts: Tensor) -> Tensor:
+        ctx.count = count
+        ctx.save_for_backward(*parts)
+        return dot(parts[:count], parts[-count:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
+        p, q = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
+        return None, *(scale(gradient[0], q + p) if q else scale(2 * gradient[0], p))
+
+
+class _Norm(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *p: Tensor) -> Tensor:
+        length = norm(p)
+        ctx.save_for_backward(length, *p)
+        return length
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> Field:
+        length, *p = ctx.saved_tensors
+        return scale(gradient[0] / length, tuple(p))
+
+
+class _Add(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factor: Tensor, *parts: Tensor) -> Field:
+        p, q = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+        ctx.save_for_backward(factor, *q)
+        return add(p, q, factor)
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
+        factor, *q = ctx.saved_tensors
+        own = dot(gradient, tuple(q)) if ctx.needs_input_grad[0] else None
+        return own, *gradient, *scale(factor, gradient)
+
+
 def dot(p: Field, q: Field) -> Tensor:
+    if _by_hand(*p, *q):
+        return _Dot.apply(len(p), *p, *(() if p is q else q))
     product = p[0] * q[0]
     for left, right in zip(p[1:], q[1:], strict=True):
         product = torch.addcmul(product, left, right)
     return product
+
+
+def exceeds(x: Tensor, y: Tensor | float) -> Tensor:
+    """One where ``x > y``, else zero. Blending by it is exact, and on a CPU far quicker than
+    ``torch.where``, which branches at each pixel."""
+    return torch.relu(torch.sign((x - y).detach()))
+
+
+def larger(x: Tensor, y: Tensor) -> Tensor:
+    """``torch.maximum`` of finite values, with a quicker gradient."""
+    return torch.lerp(y, x, exceeds(x, y)) if _by_hand(x, y) else torch.maximum(x, y)
+
+
+def at_least(x: Tensor, floor: float) -> Tensor:
+    """``x.clamp(min=floor)``, likewise."""
+    return F.threshold(x, floor, floor)
 
 
 def scale(factor: Tensor | float, p: Field) -> Field:
@@ -46,6 +115,8 @@ def scale(factor: Tensor | float, p: Field) -> Field:
 def add(p: Field, q: Field, factor: Tensor | float = 1.0) -> Field:
     """``p + factor·q``."""
     if isinstance(factor, Tensor):
+        if _by_hand(factor, *q):
+            return _Add.apply(factor, *p, *q)
         return tuple(torch.addcmul(x, factor, y) for x, y in zip(p, q, strict=True))
     return tuple(torch.add(x, y, alpha=factor) for x, y in zip(p, q, strict=True))
 
@@ -60,7 +131,7 @@ def norm(p: Field) -> Tensor:
     >>> tc.ops.norm((torch.tensor(3.0), torch.tensor(4.0)))
     tensor(5.)
     """
-    return torch.sqrt(dot(p, p) + tiny(p[0]))
+    return _Norm.apply(*p) if _by_hand(*p) else torch.sqrt(dot(p, p) + tiny(p[0]))
 
 
 def normalise(p: Field) -> Field:
@@ -82,9 +153,9 @@ def shrink(p: Field, threshold: Tensor | float) -> Field:
     return scale(torch.relu(1 - threshold / norm(p)), p)
 
 
-def reflect(p: Field, threshold: Tensor) -> Field:
-    """``2·shrink(p) − p``, ready to be differenced: compiled code stores only the factor."""
-    return scale(stored(2 * torch.relu(1 - threshold / norm(p)) - 1), p)
+def reflection(p: Field, threshold: Tensor) -> Tensor:
+    """The multiple of p that is ``2·shrink(p) − p``; compiled code stores it, not the field."""
+    return stored(at_least(1 - 2 * threshold / norm(p), -1))
 
 
 def project_ball(p: Field) -> Field:
@@ -93,13 +164,13 @@ def project_ball(p: Field) -> Field:
     >>> tc.ops.project_ball((torch.tensor(3.0), torch.tensor(4.0)))
     (tensor(0.6000), tensor(0.8000))
     """
-    return scale(dot(p, p).clamp(min=1).rsqrt(), p)
+    return scale(at_least(dot(p, p), 1).rsqrt(), p)
 
 
 def positive_root(t: Tensor, c: Tensor) -> Tensor:
     """The root ``x ≥ 0`` of ``x² − t·x − c = 0`` for ``c ≥ 0``, without cancellation."""
-    larger = (torch.sqrt(t * t + 4 * c + tiny(t)) + t.abs()) / 2
-    return torch.where(t > 0, larger, c / larger)
+    far = (torch.sqrt(t * t + 4 * c + tiny(t)) + t.abs()) / 2
+    return torch.where(t > 0, far, c / far)
 
 
 def project_aligned(
@@ -116,13 +187,13 @@ def project_aligned(
         theta = torch.relu(dot(x, mu))
     # Both costs less the common |x|² + γ|y|²; with q = 0, μ is y cut back to the unit disc.
     square = dot(y, y)
-    cut = square.clamp(min=1).rsqrt()
+    cut = at_least(square, 1).rsqrt()
     with torch.no_grad():
         cost_flat = gamma * square * cut * (cut - 2)
-        cost_edge = gamma - theta * theta - 2 * dot(pull, mu)
-        edge = cost_edge < cost_flat
-    normal = tuple(torch.where(edge, m, cut * c) for m, c in zip(mu, y, strict=True))
-    return torch.where(edge, theta, 0), normal
+        cost_edge = torch.sub(gamma - theta * theta, dot(pull, mu), alpha=2)
+        edge = exceeds(cost_flat, cost_edge)
+        flat = 1 - edge
+    return edge * theta, add(scale(edge, mu), y, flat * cut)
 
 
 def prox_determinant(g: tuple[Field, ...], c: Tensor) -> tuple[Field, ...]:

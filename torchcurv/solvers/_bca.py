@@ -14,7 +14,8 @@ from ..ops._pointwise import (
     norm,
     positive_root,
     project_ball,
-    reflect,
+    reflection,
+    scale,
     tiny,
     total,
     zero_field,
@@ -84,7 +85,7 @@ def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, grid: Lattice) -> F
 @stage
 def _source(state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
-    reflected = reflect(state.field, 1 / alpha_p)
+    reflected = scale(reflection(state.field, 1 / alpha_p), state.field)
     return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, grid)
 
 

@@ -8,7 +8,17 @@ from torch import Tensor
 from ..ops._differences import Field, grad, shifted
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
-from ..ops._pointwise import add, dot, norm, project_ball, scale, solve_symmetric, subtract, tiny
+from ..ops._pointwise import (
+    add,
+    dot,
+    exceeds,
+    norm,
+    project_ball,
+    scale,
+    solve_symmetric,
+    subtract,
+    tiny,
+)
 from ._penalty import Weights, gradient_in_w, penalty
 
 _NEWTON_STEPS = 2
@@ -100,9 +110,9 @@ def _accept(w: Field, multiplier: Tensor, rhs: Field, blocks: Blocks, colour: Te
     safe = project_ball(add(w, subtract(rhs, blocks.times(w))))
     with torch.no_grad():
         gradient = subtract(blocks.times(scale(0.5, add(x, safe))), rhs)
-        better = dot(subtract(x, safe), gradient) <= 0
-    down = torch.where(colour, torch.where(better, x[0], safe[0]), w[0])
-    return down, torch.where(colour, torch.where(better, x[1], safe[1]), w[1])
+        worse = exceeds(dot(subtract(x, safe), gradient), 0)
+    moved = (torch.lerp(best, fallback, worse) for best, fallback in zip(x, safe, strict=True))
+    return tuple(torch.where(colour, new, old) for new, old in zip(moved, w, strict=True))
 
 
 def sweep(u: Tensor, w: Field, weights: Weights, grid: Grid, boundary: Boundary) -> Field:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..ops._differences import Field, derivative_inline, div, div_inline, stored_field
 from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
-from ..ops._pointwise import add, norm, project_aligned, scale, soft_normal, total
+from ..ops._pointwise import add, larger, norm, project_aligned, scale, soft_normal, total
 from ._base import Options, Solver
 from ._data import elastica_regulariser, offset_slope
 from ._mirrors import mean_of_mirrors, mirrored, mirrored_field
@@ -27,14 +27,14 @@ class State(NamedTuple):
 
 
 def _relaxed(
-    normal: Tensor, w: Tensor, curvature: Tensor, gamma: Tensor, dim: int, grid: Lattice
+    normal: Tensor, w: Tensor, moment: Tensor, base: Tensor, dim: int, grid: Lattice
 ) -> Tensor:
-    """One component of (28), by a damped Jacobi sweep."""
+    """One component of (28), by a damped Jacobi sweep; ``base`` is ``γ + 4w``."""
     step = grid.steps()[dim]
-    force, rise = derivative_inline(w * curvature, dim, grid), derivative_inline(w, dim, grid)
-    if step == 1:
-        return normal + force / (gamma + 4 * w + 2 * rise)
-    return normal + force / (gamma + (4 * w + 2 * step * rise) / step**2)
+    force, rise = derivative_inline(moment, dim, grid), derivative_inline(w, dim, grid)
+    if step != 1:
+        base = torch.add(base, w, alpha=4 / step**2 - 4)
+    return normal + force / torch.add(base, rise, alpha=2 / step)
 
 
 @stage
@@ -51,14 +51,16 @@ def _pixelwise_steps(
     p, curvature = offset_slope(state.u, offset, grid), div(state.normal, grid)
     size = norm(p)
     length = stored(torch.relu(size - tau * (a + b * curvature * curvature)))  # (26)
-    gamma = torch.maximum(length * length, stored(tau.sqrt()))  # (50)
+    gamma = larger(length * length, stored(tau.sqrt()))  # (50)
 
     w, normal = 2 * tau * b * length, list(state.normal)
+    base = torch.add(gamma, w, alpha=4)
     if grid.volume:  # One sweep is stable for two axes at a time, so the third goes first.
-        normal[0] = _relaxed(normal[0], w, curvature, gamma, -3, grid)
+        normal[0] = _relaxed(normal[0], w, w * curvature, base, -3, grid)
         curvature = div(tuple(normal), grid)
+    moment = w * curvature
     for dim in (-2, -1):
-        normal[dim] = _relaxed(normal[dim], w, curvature, gamma, dim, grid)
+        normal[dim] = _relaxed(normal[dim], w, moment, base, dim, grid)
 
     p = scale(length / size, p)
     length, mu = project_aligned(p, length, stored_field(tuple(normal)), gamma)  # (30)

@@ -15,11 +15,9 @@ from ..ops._pointwise import (
     dot,
     norm,
     positive_root,
-    reflect,
+    reflection,
     scale,
-    shrink,
     soft_normal,
-    subtract,
     tiny,
     total,
     within,
@@ -54,14 +52,19 @@ class Weights(NamedTuple):
 
 
 @stage
-def _reflect_slope(t: Field, threshold: Tensor, pull: Tensor, grid: Lattice) -> Tensor:
-    """``pull − div(2p − t)`` with ``p = shrink(t)``."""
-    return pull - div_inline(reflect(t, threshold), grid)
+def _reflect_slope(
+    t: Field, threshold: Tensor, pull: Tensor, grid: Lattice
+) -> tuple[Tensor, Tensor]:
+    """``pull − div(2p − t)`` with ``p = shrink(t)``, and the factor that makes ``2p − t`` of t."""
+    factor = reflection(t, threshold)
+    return pull - div_inline(scale(factor, t), grid), factor
 
 
 @stage
-def _relax_slope(u: Tensor, t: Field, threshold: Tensor, grid: Lattice) -> Field:
-    return add(t, subtract(grad_inline(u, grid), shrink(t, threshold)), _RELAXATION)
+def _relax_slope(u: Tensor, t: Field, factor: Tensor, grid: Lattice) -> Field:
+    """``t + relaxation·(∇u − p)``."""
+    kept = 1 - _RELAXATION / 2 - _RELAXATION / 2 * factor
+    return add(grad_inline(_RELAXATION * u, grid), t, kept)
 
 
 @stage
@@ -195,14 +198,14 @@ class TotalVariation(Solver[State]):
         if s is not None:
             z = _fit(s, problem.f, c, problem["missing"], self.fidelity, self.shift, self.l2_weight)
             pull = observe.adjoint(weight * (2 * z - s))
-        rhs = _reflect_slope(t, threshold, pull, grid)
+        rhs, factor = _reflect_slope(t, threshold, pull, grid)
         if observe.is_identity:
             u = problem.spectrum.solve(rhs, weight)
         else:
             u = _invert(u, rhs, weight, problem)
         if s is not None:
             s = s + _RELAXATION * (observe.unmasked(u) - z)
-        return State(u, _relax_slope(u, t, threshold, grid), s)
+        return State(u, _relax_slope(u, t, factor, grid), s)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         z, f = problem["observe"].unmasked(state.u), problem.f
