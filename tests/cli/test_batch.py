@@ -43,6 +43,7 @@ def error(found):
     return np.sqrt(np.mean((found - CLEAN) ** 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*alpha channel looks like data")
 def test_every_lossless_form_gives_the_same_result():
     save("in/a.png", "in/b.bmp", "in/c.webp", "in/d.tif")
     save("in/rgba.png", data=np.dstack([NOISY] * 4))

@@ -10,6 +10,9 @@ from PIL import Image, ImageCms, PngImagePlugin
 
 import torchcurv as tc
 
+# Random samples make any alpha channel look like data.
+pytestmark = pytest.mark.filterwarnings("ignore:.*alpha channel looks like data")
+
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 GEO = [
     (33550, "d", 3, (30.0, 30.0, 0.0), True),

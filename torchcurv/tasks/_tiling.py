@@ -86,13 +86,12 @@ def _run(
 ) -> Tensor:
     count, _, *sizes = inputs[0].shape
     groups = [slice(i, i + group) for i in range(0, count, group)]
-    cuts = (
-        _spans(n, s, o, len(sizes) == 3) for n, s, o in zip(sizes, sides, overlaps, strict=True)
-    )
+    volume = len(sizes) == 3
+    cuts = (_spans(n, s, o, volume) for n, s, o in zip(sizes, sides, overlaps, strict=True))
     pieces = list(itertools.product(groups, *cuts))
     if len(pieces) == 1:
         return function(*inputs)
-    out, watcher = None, _watcher.get() if len(sizes) == 3 else None
+    out, watcher = None, _watcher.get() if volume else None
     for index, (images, *spans) in enumerate(pieces):
         part = function(*(_cut(x, images, spans) for x in inputs))
         if out is None:
