@@ -136,11 +136,11 @@ def brain(args: Namespace) -> None:
 @torch.no_grad()
 def large(args: Namespace) -> None:
     clean = scenes.tissue(128)
-    f = tc.noise.gaussian(clean, 0.05, seed=0).to(args.device)
+    f = tc.noise.gaussian(scenes.tissue(160), 0.05, seed=0).to(args.device)
     rows: list[tuple[str, object]] = []
     for method in ("curvnet", "elastica", "tv"):
-        pair = (tc.denoise(f, volume=True, method=method, tile=t).flatten(1) for t in (96, 128))
-        rows.append((f"blocks against the whole 128³, {method}, dB", float(tc.metrics.psnr(*pair))))
+        pair = (tc.denoise(f, volume=True, method=method, tile=t).flatten(1) for t in (128, 160))
+        rows.append((f"blocks against the whole 160³, {method}, dB", float(tc.metrics.psnr(*pair))))
     with tempfile.TemporaryDirectory() as name:
         slabs = (tc.noise.gaussian(clean.repeat(1, 4, 4), 0.05, seed=k) for k in range(4))
         stack = torch.cat([(4000 * x).clamp(min=0).to(torch.uint16) for x in slabs])

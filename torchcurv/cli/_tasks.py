@@ -30,9 +30,9 @@ _TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
 # Roughly what the fused path saves on a CPU, in nanoseconds for each sample, and what it costs.
 _SAVED = {
     "curvnet": 50,
-    "tv": 50,
-    "elastica": 130,
-    "gaussian-curvature": 250,
+    "tv": 30,
+    "elastica": 90,
+    "gaussian-curvature": 180,
     "bcaf": 150,
     "bca": 300,
 }
