@@ -52,7 +52,8 @@ class _Dot(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
-        p, q = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
+        parts = ctx.saved_tensors  # Under a checkpoint, they can be read only once.
+        p, q = parts[: ctx.count], parts[ctx.count :]
         return None, *(scale(gradient[0], q + p) if q else scale(2 * gradient[0], p))
 
 
