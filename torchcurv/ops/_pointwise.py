@@ -1,5 +1,6 @@
 """Pixelwise algebra of vector fields and proximal maps, all differentiable at zero."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -213,17 +214,19 @@ def prox_determinant(g: tuple[Field, ...], c: Tensor) -> tuple[Field, ...]:
     return (a0 + b0, b1 - a1), (a1 + b1, a0 - b0)
 
 
-def solve_symmetric(m11: Tensor, m12: Tensor, m22: Tensor, rhs: Field, floor: float) -> Field:
-    """Solve symmetric 2×2 systems by Cramer's rule, with the determinant kept above ``floor``."""
-    inverse = (m11 * m22 - m12 * m12).clamp(min=floor).reciprocal()
-    return (m22 * rhs[0] - m12 * rhs[1]) * inverse, (m11 * rhs[1] - m12 * rhs[0]) * inverse
+def symmetric_solver(
+    m11: Tensor, m12: Tensor, m22: Tensor, floor: float
+) -> Callable[[Field], Field]:
+    """Solves symmetric 2×2 systems by Cramer's rule, with the determinant kept above ``floor``."""
+    inverse = at_least(m11 * m22 - m12 * m12, floor).reciprocal()
+    return lambda r: ((m22 * r[0] - m12 * r[1]) * inverse, (m11 * r[1] - m12 * r[0]) * inverse)
 
 
 def solve_rank_two(p: Field, q: Field, rhs: Field, floor: float) -> Field:
     """Solve ``(I + p qᵀ + q pᵀ) x = rhs``, likewise."""
     if len(p) == 2:
         cross = p[0] * q[1] + p[1] * q[0]
-        return solve_symmetric(1 + 2 * p[0] * q[0], cross, 1 + 2 * p[1] * q[1], rhs, floor)
+        return symmetric_solver(1 + 2 * p[0] * q[0], cross, 1 + 2 * p[1] * q[1], floor)(rhs)
     # The matrix acts only in the plane of p and q, where it is the same 2×2 system.
     s, pp, qq, pr, qr = 1 + dot(p, q), dot(p, p), dot(q, q), dot(p, rhs), dot(q, rhs)
     determinant = s * s - pp * qq
