@@ -5,7 +5,7 @@ import torch
 
 import torchcurv as tc
 from tests.helpers import near
-from torchcurv.ops._linear import Blur
+from torchcurv.ops._linear import Blur, chebyshev
 from torchcurv.ops._spectral import Spectrum
 
 SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (5, 7), (6, 9), (8, 4)]
@@ -103,3 +103,12 @@ def test_conjugate_gradient_solves_each_image_and_rests_once_solved():
     rhs[1] = 0
     found = tc.ops.conjugate_gradient(lambda x: x @ matrix, rhs, 40)
     torch.testing.assert_close(found, rhs @ matrix.inverse())
+
+
+def test_chebyshev_leaves_each_image_the_error_of_its_own_polynomial():
+    values, steps = torch.linspace(0.001, 1, 50).double(), [1, 7, 40]
+    found = chebyshev(lambda x: values * x, values.expand(3, 1, 1, -1), steps)
+    for x, n in zip(found.flatten(1), steps, strict=True):
+        top, polynomial = np.cosh(3 / n), np.polynomial.Chebyshev.basis(n)
+        expected = polynomial(top - (1 + top) * values.numpy()) / polynomial(top)
+        np.testing.assert_allclose(1 - x.numpy(), expected, atol=1e-10)

@@ -1,5 +1,6 @@
 """No gradient is lost under torch.func, DDP or a subclass, and every solver exports."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -50,6 +51,17 @@ def test_torch_func_in_any_nesting(case, options, monkeypatch):
     close(along, (expected * direction).sum())
     ahead, behind = (grad(loss)(f + h * direction) for h in (1e-7, -1e-7))
     close(jvp(grad(loss), (f,), (direction,))[1], (ahead - behind) / 2e-7, rtol=1e-3, atol=1e-3)
+
+
+@every_case
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+@pytest.mark.parametrize("products", [False, True])
+def test_vectorised_jacobians(case, boundary, products, monkeypatch):
+    monkeypatch.setattr("torchcurv.ops._spectral._prefers_products", lambda *_: products)
+    f, weights = case.rand(2, 1, 1, 4, 5).double()
+    layer = functools.partial(case(2, boundary=boundary), **case.extras(f))
+    rows = torch.autograd.functional.jacobian(lambda x: layer(x).flatten(), f, vectorize=True)
+    close(torch.tensordot(weights.flatten(), rows, 1), slope(layer, f, weights))
 
 
 @every_solver

@@ -188,14 +188,27 @@ def test_it_runs_on_a_fake_cuda_device(name):
     assert TASKS[name](picture(20)).isfinite().all()
 
 
-def test_holes_of_unlike_shapes_and_places_do_not_affect_each_other():
-    x, holes = (
-        picture(64).double().expand(4, -1, -1, -1),
-        torch.zeros(4, 1, 64, 64, dtype=torch.bool),
-    )
-    holes[0, :, 5:14, 5:14] = holes[1, :, 40:49, 52:61] = holes[2, :, 20:36, :30] = True
-    alone = torch.stack([tc.inpaint(image, hole) for image, hole in zip(x, holes, strict=True)])
-    torch.testing.assert_close(tc.inpaint(x, holes), alone)
+def unlike_holes():
+    holes = torch.zeros(5, 1, 112, 112, dtype=torch.bool)
+    holes[0, :, 20:36, :30] = holes[1, :, 40:49, 100:] = holes[2, :, 5:11, 5:14] = True
+    holes[3, :, 70:72, 10:90] = True
+    return picture(112).double().expand(5, -1, -1, -1), holes
+
+
+@pytest.mark.parametrize("method", ["elastica", "tv"])
+def test_holes_of_unlike_shapes_and_places_do_not_affect_each_other(method):
+    x, holes = unlike_holes()
+    alone = [tc.inpaint(image, hole, method=method) for image, hole in zip(x, holes, strict=True)]
+    torch.testing.assert_close(tc.inpaint(x, holes, method=method), torch.stack(alone))
+
+
+def test_smaller_holes_beside_a_large_one_take_no_more_operations_or_waits():
+    (x, holes), counts = unlike_holes(), []
+    for images in ([0, 2, 3], [0, 1, 2, 3, 4]):
+        with Count() as count:
+            tc.inpaint(x[images], holes[images])
+        counts.append((count.operations, count.waits))
+    assert counts[0] == counts[1]
 
 
 @pytest.mark.parametrize(

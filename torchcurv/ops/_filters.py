@@ -48,16 +48,21 @@ def local_mean(x: Tensor, factor: int) -> Tensor:
     return enlarged(binomial(reduced(x, factor)), factor, x)
 
 
+def gaussian_taps(width: Tensor | float, reach: int, like: Tensor) -> Tensor:
+    """A row of ``2·reach + 1`` weights for each width, cut off at 2.5 of it."""
+    width = width.reshape(-1, 1) if isinstance(width, Tensor) else like.new_full((1, 1), width)
+    at = torch.arange(-reach, reach + 1, device=like.device, dtype=like.dtype)
+    outside = at.abs() > (2.5 * width).round().clamp(min=1)
+    return (-((at / width) ** 2) / 2).masked_fill(outside, -torch.inf).softmax(-1)
+
+
 def gaussian_blur(
     x: Tensor, width: Tensor | float, reach: int, grid: Lattice | None = None
 ) -> Tensor:
     """Of a batch, with a width that may differ from image to image; ``reach`` bounds 2.5 of it."""
     grid = grid or Lattice()
-    width = width.reshape(-1, 1) if isinstance(width, Tensor) else x.new_full((1, 1), width)
-    at = torch.arange(-reach, reach + 1, device=x.device, dtype=x.dtype)
     for dim, step in zip(grid.axes(), grid.steps(), strict=True):
-        outside = at.abs() > (2.5 * width / step).round().clamp(min=1)
-        taps = (-((at * step / width) ** 2) / 2).masked_fill(outside, -torch.inf).softmax(-1)
+        taps = gaussian_taps(width / step, reach, x)
         padded = mirror_axis(x, dim, reach, reach)
         x, size = torch.zeros_like(x), x.shape[dim]
         for k, tap in enumerate(taps.view(len(taps), -1, *(1,) * (x.ndim - 1)).unbind(1)):

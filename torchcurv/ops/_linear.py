@@ -1,6 +1,6 @@
-"""Blur with its adjoint, and conjugate gradients."""
+"""Blur with its adjoint, and iterative solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +14,10 @@ from ._spectral import Spectrum
 from ._transforms import along_axis
 
 LinearMap = Callable[[Tensor], Tensor]
+
+_DAMPING = (
+    3.0  # Chebyshev's iteration cuts the error by the cosh of this, but for its slowest part.
+)
 
 
 class Blur:
@@ -115,4 +119,25 @@ def conjugate_gradient(
     for _ in range(iters):
         d, rz = _redirect(r, r if preconditioner is None else preconditioner(r), d, rz)
         x, r = _descend(x, r, d, matrix(d), rz)
+    return x
+
+
+def chebyshev(matrix: LinearMap, rhs: Tensor, steps: Sequence[int]) -> Tensor:
+    """Go from zero towards ``matrix(x) = rhs``, in one number of steps or one for each image.
+
+    The eigenvalues lie in [0, 1]. Unlike conjugate gradients it is linear and takes no sums, so a
+    step has few operations, and rounding errors are not amplified.
+    """
+    count = rhs.new_tensor(steps).view(-1, 1, 1, 1).clamp(min=1)
+    k = torch.arange(max(steps), device=rhs.device, dtype=rhs.dtype).view(-1, 1, 1, 1, 1)
+    angle = _DAMPING / count
+    before, now, after = (torch.cosh(torch.minimum(k + j, count) * angle) for j in (-1, 0, 1))
+    gain = 2 * (1 + torch.cosh(angle)) * now / after
+    going = (k < count) / (1 + (k == 0))
+    x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
+    for inertia, stride in zip(
+        (going * before / after).unbind(), (going * gain).unbind(), strict=True
+    ):
+        d = torch.addcmul(inertia * d, stride, r)
+        x, r = x + d, r - matrix(d)
     return x

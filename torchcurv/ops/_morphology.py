@@ -30,12 +30,12 @@ def erode(mask: Tensor, radius: int) -> Tensor:
     return ~dilate(~mask, radius)
 
 
-def depths(masks: Tensor, most: int) -> list[int]:
+def depths(masks: Tensor, most: int) -> Tensor:
     """For each mask of a batch, how far its deepest pixel is from the outside, up to ``most``."""
     counts = torch.zeros(len(masks), dtype=torch.long, device=masks.device)
     for _ in range(most):
         counts, masks = counts + masks.flatten(1).any(1), erode(masks, 1)
-    return counts.tolist()
+    return counts
 
 
 def _along(x: Tensor, angle: float, reach: int) -> list[list[Tensor]]:

@@ -50,13 +50,18 @@ def products_are_rounded(x: Tensor) -> bool:
     return backend.fp32_precision in ("tf32", "bf16")
 
 
+def _flat(x: Tensor, dim: int) -> Tensor:
+    """``x.flatten(dim)``, for which vectorised Jacobians have no rule."""
+    return x.reshape(*x.shape[:dim], math.prod(x.shape[dim:]))
+
+
 def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
     """Multiply along one of the last three axes, at full precision."""
     if products_are_rounded(x):
         return along_axis(matrix.double(), x.double(), dim).to(x.dtype)
     if dim == -1:
         return x @ matrix.T
-    columns = x.flatten(dim + 1).flatten(0, -3) if x.ndim > -dim else x.flatten(dim + 1)[None]
+    columns = x.reshape(math.prod(x.shape[:dim]), *_flat(x, dim + 1).shape[-2:])
     product = torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)
     return product.reshape(*x.shape[:dim], matrix.shape[0], *x.shape[dim + 1 :])
 
@@ -86,11 +91,11 @@ class Products:
 
 
 def _interleaved(z: Tensor) -> Tensor:
-    return torch.view_as_real(z).flatten(-2)
+    return _flat(torch.view_as_real(z), -2)
 
 
 def _complex(z: Tensor) -> Tensor:
-    return torch.view_as_complex(z.unflatten(-1, (-1, 2)).contiguous())
+    return torch.view_as_complex(z.reshape(*z.shape[:-1], z.shape[-1] // 2, 2).contiguous())
 
 
 class Fourier:
@@ -124,7 +129,7 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def _permute(x: Tensor, index: Tensor) -> Tensor:
     """Reorder each image's pixels; ``index`` is ``(H, W)`` and counts through the flat image."""
-    flat = x.flatten(-2)
+    flat = _flat(x, -2)
     if x.requires_grad or traced() or transformed():
         return flat.gather(-1, index.flatten().expand_as(flat)).view(x.shape)
     # Gathering row by row lets threads share one image, but its gradient would be H times too big.

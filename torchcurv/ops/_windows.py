@@ -1,17 +1,19 @@
 """Working on the part of each image that holds its mask, for a whole batch at once."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-_GRAIN = 8  # Sides are rounded up to this, so that like holes share a window's size.
+K = TypeVar("K", bound=Hashable)
+
+_PHASE = 3  # Corners are multiples of this, so a pixel keeps its colour in a three-colour sweep.
 
 
-def groups(keys: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+def groups(keys: Sequence[K]) -> dict[K, list[int]]:
     """The indices that have each key."""
-    found: dict[Hashable, list[int]] = {}
+    found: dict[K, list[int]] = {}
     for index, key in enumerate(keys):
         found.setdefault(key, []).append(index)
     return found
@@ -34,26 +36,33 @@ class Windows(NamedTuple):
         return x.index_copy(0, self.images, changed.view(-1, *x.shape[1:]))
 
 
-def windows(masks: Tensor, margin: int) -> list[Windows]:
-    """A box round each mask that is not empty. Each depends on its own mask alone."""
-    height, width = masks.shape[-2:]
+def windows(masks: Tensor, margin: int, grain: int | None = None) -> list[Windows]:
+    """A box round each mask that is not empty, with at least that margin.
+
+    All have one size, so they suit work that does not look past the margin. With a ``grain``, each
+    has its own size instead, rounded up to a multiple of that, and like ones are grouped.
+    """
+    sizes, width = masks.shape[-2:], masks.shape[-1]
     lines = [masks.any((1, other)).byte() for other in (3, 2)]
     ends = [t for line in lines for t in (line.argmax(1), line.shape[1] - line.flip(1).argmax(1))]
     boxes = torch.stack((lines[0].amax(1).long(), *ends), 1).tolist()
+    marked = [index for index, box in enumerate(boxes) if box[0]]
 
-    def span(first: int, stop: int, size: int) -> tuple[int, int]:
-        length = min(size, -(-(stop - first + 2 * margin) // _GRAIN) * _GRAIN)
-        return min(max(0, (first + stop - length) // 2), size - length), length
+    def spans(axis: int) -> tuple[list[int], list[int]]:
+        size = sizes[axis]
+        firsts = [max(0, boxes[k][1 + 2 * axis] - margin) for k in marked]
+        needs = [boxes[k][2 + 2 * axis] + margin - at for k, at in zip(marked, firsts, strict=True)]
+        if grain is None:
+            firsts, most = [at - at % _PHASE for at in firsts], max(needs, default=0) + _PHASE - 1
+            lengths = [min(size, most + (size - most) % _PHASE)] * len(marked)
+        else:
+            lengths = [min(size, -(-need // grain) * grain) for need in needs]
+        return [min(at, size - n) for at, n in zip(firsts, lengths, strict=True)], lengths
 
-    spans = [
-        (span(top, bottom, height), span(left, right, width)) if some else None
-        for some, top, bottom, left, right in boxes
-    ]
-    found = []
-    for size, images in groups([pair and (pair[0][1], pair[1][1]) for pair in spans]).items():
-        if isinstance(size, tuple):
-            firsts = [pair[0][0] * width + pair[1][0] for k in images if (pair := spans[k])]
-            index, corners = torch.tensor([images, firsts], device=masks.device)
-            rows, cols = (torch.arange(n, device=masks.device) for n in size)
-            found.append(Windows(index, corners.view(-1, 1, 1, 1) + rows[:, None] * width + cols))
+    (tops, heights), (lefts, widths), found = spans(0), spans(1), []
+    for size, members in groups(list(zip(heights, widths, strict=True))).items():
+        places = [(marked[k], tops[k] * width + lefts[k]) for k in members]
+        index, corners = torch.tensor(places, device=masks.device).unbind(1)
+        rows, cols = (torch.arange(n, device=masks.device) for n in size)
+        found.append(Windows(index, corners.view(-1, 1, 1, 1) + rows[:, None] * width + cols))
     return found
