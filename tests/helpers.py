@@ -57,6 +57,13 @@ def fake_cuda():
     return FakeTensorMode()
 
 
+def partly_flat(x):
+    """With a black area and a grey one, where only a guard keeps a slope's length off zero."""
+    x = x.clone()
+    x[..., : x.shape[-2] // 4, :], x[..., -x.shape[-2] // 4 :, :] = 0, 0.25
+    return x
+
+
 def through_onnx(module, examples, inputs):
     """Export on ``examples`` with the first one's height and width free, and run on ``inputs``."""
     import onnxruntime

@@ -6,7 +6,7 @@ import torch
 
 import torchcurv as tc
 from scripts import scenes
-from tests.helpers import fake_cuda, through_onnx
+from tests.helpers import fake_cuda, partly_flat, through_onnx
 from torchcurv import _archive
 
 STORED = Path(__file__).parent / "stored"
@@ -115,6 +115,7 @@ def test_the_profiled_models_maps_are_what_its_solver_was_given():
 @pytest.mark.parametrize("profiled", [False, True])
 def test_onnx_agrees_at_another_size(profiled):
     model, sigma = tc.CurvNet.pretrained(profiled=profiled), torch.tensor([0.1])
-    x = torch.rand(1, 3, 53, 27)
+    x = partly_flat(torch.rand(1, 3, 53, 27))
     found = through_onnx(model, [torch.rand(1, 3, 32, 40), sigma], [x, sigma])
-    torch.testing.assert_close(found, model(x, sigma), atol=2e-4, rtol=0)
+    exact = model.double()(x.double(), sigma.double())
+    torch.testing.assert_close(found.double(), exact, atol=2e-4, rtol=0)

@@ -11,7 +11,7 @@ from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jvp, vmap
 
 import torchcurv as tc
-from tests.helpers import through_onnx
+from tests.helpers import partly_flat, through_onnx
 from tests.solvers.cases import CASES, PLAIN, every_case, every_solver
 
 close = torch.testing.assert_close
@@ -176,5 +176,6 @@ def test_onnx_agrees_at_another_size(name, boundary):
     case = EXPORTED[name]
     options = {"inner_iters": 1} if name == "ElasticaBCD" else {}
     layer = case(1 if options else 2, boundary=boundary, learnable=True, **options)
-    f = case.rand(2, 2, 21, 14)
+    f = partly_flat(case.rand(2, 2, 21, 14))
+    f[1] = 0
     close(through_onnx(layer, [case.rand(2, 2, 9, 12)], [f]), layer(f), atol=1e-4, rtol=1e-3)

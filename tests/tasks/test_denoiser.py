@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchcurv as tc
-from tests.helpers import Count, fake_cuda, through_onnx
+from tests.helpers import Count, fake_cuda, partly_flat, through_onnx
 
 close = torch.testing.assert_close
 METHODS = ("curvnet", "tv", "elastica", "gaussian-curvature")
@@ -72,6 +72,10 @@ def test_it_compiles_as_one_graph(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:2])
 def test_onnx_agrees_at_another_size(method):
-    prior, x, sigma = tc.Denoiser(method), torch.rand(1, 1, 53, 27), torch.tensor([0.1])
+    prior, x, sigma = (
+        tc.Denoiser(method),
+        partly_flat(torch.rand(1, 1, 53, 27)),
+        torch.tensor([0.1]),
+    )
     found = through_onnx(prior, [torch.rand(1, 1, 32, 40), sigma], [x, sigma])
     close(found, prior(x, sigma), atol=2e-4, rtol=0)

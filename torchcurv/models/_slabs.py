@@ -15,7 +15,7 @@ from torch import Tensor
 from ..noise._profile import LocalNoise
 from ..ops._differences import grad
 from ..ops._filters import local_mean
-from ..ops._pointwise import dot
+from ..ops._pointwise import dot, guarded
 from ..ops._transforms import along_axis, cosine_basis
 
 RUN = 4
@@ -84,7 +84,7 @@ def across_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
     total, weights = plain, torch.ones_like(plain[:, :1])
     for offset in (0, RUN // 2) if depth > 2 else (0,):
         basis, mean = _runs(depth, offset, x)
-        variance = along_axis(mean, (sigma / unit) ** 2, -3) + 1e-12
+        variance = guarded(along_axis(mean, (sigma / unit) ** 2, -3), 1e-12)
         # What was taken from the slices is their noise, and shows if it runs on through them.
         found = local_mean(along_axis(basis, plain / unit, -3) ** 2, _AREA) + 1e-6
         share = found / along_axis(mean, found, -3)

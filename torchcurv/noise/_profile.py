@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..ops._filters import binomial, enlarged, reduced
+from ..ops._pointwise import guarded
 
 KNOTS = 8
 OCTAVES = 4
@@ -116,7 +117,7 @@ def white(level: Tensor) -> NoiseProfile:
 
 def _mean_level(octaves: Tensor, weights: Sequence[float]) -> Tensor:
     first, *others = (weight * octaves[..., k] ** 2 for k, weight in enumerate(weights))
-    return sum(others, first + 1e-30).sqrt()
+    return guarded(sum(others, first), 1e-30).sqrt()
 
 
 def normalised(octaves: Tensor) -> Tensor:

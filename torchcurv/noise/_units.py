@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import batch_parameter, check_level
 from ..ops._colour import decorrelate, recorrelate
-from ..ops._pointwise import spatial, within
+from ..ops._pointwise import guarded, spatial, within
 from ._profile import LocalNoise, NoiseProfile, effective_level, local_noise
 
 NOISE_LEVEL = 0.1
@@ -99,7 +99,7 @@ def remove(change: Change, x: Tensor, noise: Noise) -> Tensor:
     tilted, grey = (F.normalize(axis, dim=1) for axis in (1 / gain, torch.ones_like(gain)))
     alone = torch.eye(3, device=x.device, dtype=x.dtype).view(3, 1, 3, *(1,) * (x.ndim - 2))
     parts = [decorrelate(_rotated(share * one, tilted, grey)) ** 2 for one in alone.unbind()]
-    mixed = torch.sqrt(parts[0] + parts[1] + parts[2] + 1e-20)
+    mixed = torch.sqrt(guarded(parts[0] + parts[1] + parts[2], 1e-20))
     step = change(decorrelate(_rotated(x / gain, tilted, grey)), LocalNoise(top * mixed))
     present = (share / mixed[:, :1]).clamp(max=1)
     return x + gain * present * _rotated(recorrelate(step), grey, tilted)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..ops._differences import grad
 from ..ops._filters import enlarged, local_mean, reduced
-from ..ops._pointwise import dot
+from ..ops._pointwise import dot, guarded
 from ._profile import LocalNoise
 from ._units import NOISE_LEVEL, noise_units
 
@@ -60,7 +60,9 @@ def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise)
     for octave in (1, 2):
         factor = 2**octave
         wanted = torch.maximum(done, torch.lerp(power[..., octave], power[..., octave + 1], 0.5))
-        sigma = _COARSE * reduced(noise.sigma, factor) * (wanted - done + 1e-12).sqrt() / factor
+        sigma = (
+            _COARSE * reduced(noise.sigma, factor) * guarded(wanted - done, 1e-12).sqrt() / factor
+        )
         rest = _stabilised(smooth, reduced(x + change, factor), sigma, True)
         change, done = change + enlarged(rest, factor, x), wanted
     return change - local_mean(change, 16)  # Uneven scaling shifts the brightness a little.

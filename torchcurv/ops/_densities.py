@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ._differences import Field, div, grad, shifted
 from ._lattice import Geometry, Lattice
-from ._pointwise import dot, norm, scale, tiny
+from ._pointwise import dot, guarded, norm, scale
 
 
 def elastica_density(
@@ -21,7 +21,7 @@ def elastica_density(
         for dim in grid.axes():
             divisor = torch.maximum(divisor, shifted(length, dim, 1, grid.boundary) / 2)
     else:
-        divisor = torch.sqrt(dot(slope, slope) + eps**2 + tiny(length))
+        divisor = torch.sqrt(guarded(dot(slope, slope) + eps**2))
     return (a + b * div(scale(1 / divisor, slope), grid) ** 2) * length
 
 

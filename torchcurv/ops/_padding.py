@@ -10,6 +10,7 @@ from .._modes import is_symbol, traced
 _SMOOTH = sorted(
     n for i in range(25) for j in range(16) for k in range(11) if (n := 2**i * 3**j * 5**k) <= 2**24
 )
+_NEEDS_BOUND = torch.__version__ < "2.14"  # To know that a convolution's indices fit 32 bits.
 
 
 def largest_factor(size: int) -> int:
@@ -32,6 +33,8 @@ def fast_size(size: int, multiple: int = 2) -> int:
         found = found.item()
         torch._check(found >= 2)
         torch._check(multiple * found >= size)
+        if _NEEDS_BOUND:
+            torch._check(found <= 8192 // multiple)
     return multiple * found
 
 

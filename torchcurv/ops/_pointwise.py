@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._modes import plain, recorded
+from .._modes import exporting, plain, recorded
 from ._differences import Field
 from ._fusion import stored
 
@@ -15,6 +15,13 @@ from ._fusion import stored
 def tiny(x: Tensor) -> float:
     """A guard for squares: its root is the rounding error of a value near one."""
     return torch.finfo(x.dtype).eps ** 2 if x.dtype.itemsize > 2 else torch.finfo(x.dtype).tiny
+
+
+def guarded(square: Tensor, least: float | None = None) -> Tensor:
+    """A value that is not negative, kept off zero by :func:`tiny` or by ``least``."""
+    least = tiny(square) if least is None else least
+    # ONNX's optimiser drops the addition of any constant under 1e-8.
+    return square.clamp(min=least) if exporting() else square + least
 
 
 def total(x: Tensor) -> Tensor:
@@ -133,7 +140,7 @@ def norm(p: Field) -> Tensor:
     >>> tc.ops.norm((torch.tensor(3.0), torch.tensor(4.0)))
     tensor(5.)
     """
-    return _Norm.apply(*p) if _by_hand(*p) else torch.sqrt(dot(p, p) + tiny(p[0]))
+    return _Norm.apply(*p) if _by_hand(*p) else torch.sqrt(guarded(dot(p, p)))
 
 
 def normalise(p: Field) -> Field:
@@ -171,7 +178,7 @@ def project_ball(p: Field) -> Field:
 
 def positive_root(t: Tensor, c: Tensor) -> Tensor:
     """The root ``x ≥ 0`` of ``x² − t·x − c = 0`` for ``c ≥ 0``, without cancellation."""
-    far = (torch.sqrt(t * t + 4 * c + tiny(t)) + t.abs()) / 2
+    far = (torch.sqrt(guarded(t * t + 4 * c)) + t.abs()) / 2
     return torch.where(t > 0, far, c / far)
 
 

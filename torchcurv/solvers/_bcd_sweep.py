@@ -14,6 +14,7 @@ from ..ops._pointwise import (
     at_least,
     dot,
     exceeds,
+    guarded,
     larger,
     norm,
     project_ball,
@@ -58,7 +59,7 @@ def make_grid(like: Tensor, boundary: Boundary) -> Grid:
     rows = torch.arange(like.shape[-2], device=like.device)[:, None]
     cols = torch.arange(like.shape[-1], device=like.device)
     ones = like.new_ones(like.shape[-2:])
-    down, along = (shifted(ones, d, 1, boundary) * float(like.shape[d] > 1) for d in (-2, -1))
+    down, along = (shifted(ones, d, 1, boundary) * at.any() for d, at in ((-2, rows), (-1, cols)))
     crowding = ones + 2 * ((rows == 0) | (cols == 0)) if boundary == "periodic" else ones
     last = ones.shape[-1] - 1
     thirds = (cols[::3] + (rows + 3 - k) % 3 for k in range(3))
@@ -126,7 +127,7 @@ def _newton(multiplier: Tensor, least: Tensor, rhs: Field, blocks: Blocks) -> Te
     """A step towards ``1/|x| = 1``, which is nearly linear in the multiplier."""
     solve = blocks.solver(multiplier)
     x = solve(rhs)
-    square = dot(x, x) + tiny(multiplier)
+    square = guarded(dot(x, x))
     slope = at_least(dot(x, solve(x)), tiny(square) ** 0.5)
     return larger(multiplier + (square.sqrt() - 1) * square / slope, least)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import as_batch, check_float
 from ..ops._linear import Blur, LinearMap
-from ..ops._pointwise import spatial, tiny, total
+from ..ops._pointwise import guarded, spatial, total
 from ._data import drop_missing, fill_missing
 from ._problem import Problem, check_mask
 
@@ -120,7 +120,7 @@ class Observation:
         if self._maps is not None:
             back = problem.domain
             seen = self(back)
-            gain = (total(seen * seen) + tiny(seen)) / (total(back * back) + tiny(seen))
+            gain = guarded(total(seen * seen)) / guarded(total(back * back))
             self.guess, self.diagonal = back / gain, gain
             return
         self.guess = fill_missing(f, self._missing)

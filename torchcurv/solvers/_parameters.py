@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_level
-from .._modes import has_values
+from .._modes import has_values, traced
 
 Value = Tensor | float
 
@@ -204,7 +204,7 @@ class Parametrised(Versioned):
 
     def extra_repr(self) -> str:
         def show(value: Tensor) -> str:
-            if value.ndim > 1 or not has_values(value):
+            if value.ndim > 1 or traced() or not has_values(value):
                 return f"<tensor {tuple(value.shape)}>"
             text = ", ".join(f"{v:.4g}" for v in value.detach().reshape(-1).tolist())
             return f"[{text}]" if value.ndim else text

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..ops._differences import derivative, laplacian, outflow
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._pointwise import spatial, tiny
+from ..ops._pointwise import guarded, spatial
 
 _ROUNDS = 6
 _LEAST_CONTRAST = 1e-3
@@ -44,7 +44,7 @@ def _main_axis(f: Tensor) -> Tensor:
     axis = (2 + torch.arange(f.shape[1], device=f.device, dtype=f.dtype)).rsqrt()[:, None]
     for _ in range(4):
         size = covariance.square().sum((1, 2), keepdim=True)
-        covariance = covariance * torch.rsqrt(size + tiny(f))
+        covariance = covariance * torch.rsqrt(guarded(size))
         covariance = covariance @ covariance
     return (f * (covariance @ axis).view(*f.shape[:2], *(1,) * (f.ndim - 2))).sum(1, keepdim=True)
 

@@ -13,6 +13,7 @@ from ..ops._linear import conjugate_gradient
 from ..ops._pointwise import (
     add,
     dot,
+    guarded,
     norm,
     positive_root,
     reflection,
@@ -152,7 +153,7 @@ class TotalVariation(Solver[State]):
         observe = Observation(problem)
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
         slope = grad(observe.guess, problem.grid)
-        typical = torch.sqrt(dot(slope, slope).mean(within(problem.f), True) + tiny(slope[0]))
+        typical = torch.sqrt(guarded(dot(slope, slope).mean(within(problem.f), True)))
         if problem.grid.volume:  # It converges sooner under less penalty, unless slices are alike.
             across = slope[0].square().mean(within(problem.f), True) / typical**2
             typical = typical * (1 + 2.5 * across)
