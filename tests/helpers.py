@@ -70,9 +70,10 @@ def through_onnx(module, examples, inputs):
 
     free = dict.fromkeys((examples[0].ndim - 2, examples[0].ndim - 1), torch.export.Dim.DYNAMIC)
     shapes = (free, *[None] * (len(examples) - 1))
-    program = torch.onnx.export(
-        module.eval(), tuple(examples), dynamic_shapes=shapes, verbose=False
-    )
+    with torch.backends.mkldnn.flags(enabled=torch.__version__ >= "2.14", allow_tf32=None):
+        program = torch.onnx.export(
+            module.eval(), tuple(examples), dynamic_shapes=shapes, verbose=False
+        )
     session = onnxruntime.InferenceSession(
         program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"]
     )
