@@ -5,8 +5,10 @@ import torch
 
 import torchcurv as tc
 from tests.helpers import near
+from torchcurv.ops._level_lines import biharmonic
 from torchcurv.ops._linear import Blur, chebyshev
 from torchcurv.ops._spectral import Spectrum
+from torchcurv.ops._unknowns import Unknowns
 
 SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (5, 7), (6, 9), (8, 4)]
 boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
@@ -112,3 +114,21 @@ def test_chebyshev_leaves_each_image_the_error_of_its_own_polynomial():
         top, polynomial = np.cosh(3 / n), np.polynomial.Chebyshev.basis(n)
         expected = polynomial(top - (1 + top) * values.numpy()) / polynomial(top)
         np.testing.assert_allclose(1 - x.numpy(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("few", [0, 100], ids=["whole", "listed"])
+@pytest.mark.parametrize("planes", [1, 2])
+def test_unknown_pixels_come_to_the_dense_solution(few, planes, monkeypatch):
+    monkeypatch.setattr("torchcurv.ops._unknowns._FEW", few)
+    u, missing = torch.rand(3, 2, 6, 7).double(), torch.rand(3, planes, 6, 7) < 0.3
+    missing[2] = False
+    unknowns, found = Unknowns(missing), u
+    for _ in range(12):
+        found = biharmonic(found, unknowns, [40])
+    down, along = (second_difference(n, "neumann") for n in (6, 7))
+    rows = np.kron(down, np.eye(7)) + np.kron(np.eye(6), along)
+    flat = (t.expand_as(u).reshape(6, -1).numpy() for t in (u, missing, found))
+    for x, free, result in zip(*flat, strict=True):
+        expected = x.copy()
+        expected[free] = np.linalg.lstsq(rows[:, free], -rows[:, ~free] @ x[~free])[0]
+        np.testing.assert_allclose(result, expected, atol=1e-8)

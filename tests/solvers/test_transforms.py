@@ -65,6 +65,12 @@ def test_vectorised_jacobians(case, boundary, products, monkeypatch):
 
 
 @every_solver
+def test_hand_written_adjoints_break_ties_on_flat_areas_as_autograd_does(case):
+    f, weights, layer = partly_flat(case.rand(1, 1, 16, 12).double()), case.rand(16, 12), case(3)
+    close(slope(layer, f, weights), grad(lambda x: (layer(x) * weights).sum())(f))
+
+
+@every_solver
 def test_per_sample_gradients_of_the_parameters(case):
     f, layer = torch.rand(2, 1, 5, 6).double(), case(learnable=True).double()
     loss = lambda weights, x: functional_call(layer, weights, x).square().sum()  # noqa: E731

@@ -23,9 +23,8 @@ from ..solvers._splitting import ElasticaSplitting
 from ._unet import Hints, ProfiledUNet, UNet
 
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
-_LEAST_LEVEL = (
-    0.01  # Of the mean level: where a map of sigma is zero, the network still has a unit.
-)
+# Of the mean level: where a map of sigma is zero, the network still has a unit.
+_LEAST_LEVEL = 0.01
 
 
 def shipped_weights(profiled: bool) -> Traversable:

@@ -21,7 +21,7 @@ Tiler = Callable[..., Tensor]
 _DEEPEST = 22  # A deeper hole is first filled at half the resolution.
 _THIN = 2  # Up to this depth a hole has no room for curvature to act.
 _RIM = 4  # How far round a hole the elastica is measured.
-_ROUNDS, _SWEEPS, _SMOOTHING, _DESCENT = 12, 4, 2.5, 3
+_ROUNDS, _SWEEPS, _SMOOTHING, _DESCENT = 12, 3, 1.5, 3
 
 
 def _around(

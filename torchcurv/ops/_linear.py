@@ -15,9 +15,8 @@ from ._transforms import along_axis
 
 LinearMap = Callable[[Tensor], Tensor]
 
-_DAMPING = (
-    3.0  # Chebyshev's iteration cuts the error by the cosh of this, but for its slowest part.
-)
+# Chebyshev's iteration cuts all but the slowest part of the error by the cosh of this.
+_DAMPING = 3.0
 
 
 class Blur:

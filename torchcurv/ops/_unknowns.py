@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ._linear import LinearMap, chebyshev
 
-_FEW = (
-    1 << 12
-)  # Up to this many unknowns, the number of operations counts for more than their size.
+_FEW = 1 << 12  # Up to this many, the number of operations counts for more than their size.
 _SPARSE = 6  # A listed pixel costs about as much as this many of a whole image.
 
 
@@ -44,9 +42,8 @@ class Unknowns:
             return (weights * near).sum(2, keepdim=True)
 
         rhs = self._used * _taken(-energy(u).flatten(2), self._places)
-        return u + _taken(chebyshev(matrix, rhs[:, :, None], steps)[:, :, 0], self._slots).view_as(
-            u
-        )
+        change = chebyshev(matrix, rhs[:, :, None], steps)[:, :, 0]
+        return u + _taken(change, self._slots).view_as(u)
 
     def _stencils(self, energy: LinearMap, radius: int, like: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the slot of each neighbour, as ``(B, planes, neighbours, slots)``."""
@@ -58,10 +55,8 @@ class Unknowns:
         probes = rows[:, None] % side * side + cols % side == palette[:, None, None]
         answers = energy(probes[None].to(like.dtype)).expand(len(like), -1, -1, -1)
         places = self._places[:, :, None]
-        row, col = (
-            places // width + palette[:, None] // side,
-            places % width + palette[:, None] % side,
-        )
+        row = places // width + palette[:, None] // side
+        col = places % width + palette[:, None] % side
         colours = (row - radius) % side * side + (col - radius) % side
         weights = answers.flatten(1).gather(1, (colours * (height * width) + places).flatten(1))
         framed = F.pad(self._slots.view_as(self._missing), (radius,) * 4).flatten(2)

@@ -15,7 +15,6 @@ from ..ops._pointwise import (
     dot,
     exceeds,
     guarded,
-    larger,
     norm,
     project_ball,
     scale,
@@ -119,7 +118,7 @@ def _linearise(w: Field, gradient: Field, blocks: Blocks) -> tuple[Field, Tensor
     stride = -blocks.inverse_trace
     rhs = add(blocks.times(w), gradient, stride)
     least = torch.relu(norm(rhs) - 1 - 2 * _RIDGE)
-    return rhs, least, larger(stride * dot(gradient, w), least)
+    return rhs, least, torch.maximum(stride * dot(gradient, w), least)
 
 
 @stage
@@ -129,7 +128,7 @@ def _newton(multiplier: Tensor, least: Tensor, rhs: Field, blocks: Blocks) -> Te
     x = solve(rhs)
     square = guarded(dot(x, x))
     slope = at_least(dot(x, solve(x)), tiny(square) ** 0.5)
-    return larger(multiplier + (square.sqrt() - 1) * square / slope, least)
+    return torch.maximum(multiplier + (square.sqrt() - 1) * square / slope, least)
 
 
 @stage
