@@ -70,7 +70,9 @@ def missing_mask(missing: Array, batch: Tensor, x: Array) -> Tensor:
 
 
 def to_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Rounded and clipped for an integer type, which may use up ``x``."""
+    """Clipped to a narrow type's range and rounded for an integer one, which may use up ``x``."""
+    if dtype == torch.float16:
+        return x.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
     if dtype.is_floating_point:
         return x.to(dtype)
     if dtype == torch.bool:

@@ -228,3 +228,16 @@ def test_each_librarys_words_for_a_full_device_are_understood(words):
         return x + 1
 
     assert tiled(limited, torch.zeros(2, 1, 4, 4), tile=None).min() == 1
+
+
+def test_photon_counts_with_too_much_subtracted_are_warned_of(recwarn):
+    dark = torch.randn(48, 48)
+    tc.denoise_poisson_gaussian(dark)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="mean is negative"):
+        tc.denoise_poisson_gaussian(torch.stack((dark, dark - 1))[:, None])
+
+
+def test_an_overshoot_does_not_overflow_half_precision():
+    x = (6.5e4 * (picture(24) > 0.5)).half()
+    assert tc.deblur(x, torch.ones(3, 3) / 9, 100.0, method="tv").max() == 65504

@@ -194,9 +194,10 @@ class Pipeline:
         if self.task.denoises:
             work.facts["removed"], idle = removal(work.pixels, result, work.stored)
             if idle:
+                flag = "--variance" if self.task.name == "despeckle" else "--sigma"
                 work.notes.append(
                     f"next to nothing was removed (rms {work.facts['removed']:g}); "
-                    "if it is noisy, say how much with --sigma or --variance"
+                    f"if it is noisy, say how much with {flag}"
                 )
         if settings.compare:  # First, since a finished output tells --resume that all is done.
             path = item.destination.with_name(f"{item.destination.name}.compare.png")

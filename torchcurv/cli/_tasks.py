@@ -10,6 +10,7 @@ from ..io._convert import mask_form
 from ..io._image import Stored
 from ..models._curvnet import CurvNet
 from ..models._weights import load
+from ..noise._photons import BELOW_ZERO, below_zero
 from ..tasks._deblur import KernelWarning, deblur
 from ..tasks._denoise import denoise, found_noise
 from ..tasks._despeckle import despeckle
@@ -79,6 +80,8 @@ class Task:
         notes = list(stored.doubts)
         depth = self._depth(stored, notes)
         parts = parts_of(pixels, stored, mask, depth, self._function is segment)
+        if self._function is denoise_poisson_gaussian and any(below_zero(p.images) for p in parts):
+            notes.append(BELOW_ZERO)
         spacing = None if depth is None else self._spacing or stored.spacing
         return Work(item, stored, pixels, parts, depth, spacing, notes)
 
@@ -135,6 +138,7 @@ class Task:
                     own = profile[sum(counts[:k]) : sum(counts[: k + 1])]
                     work.facts["noise"] = noise_facts(own, work.stored.maximum)
         with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said at the start.
+            warnings.filterwarnings("ignore", BELOW_ZERO)  # Said with the file's name.
             return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
 
     def form(self, work: Work) -> Stored:

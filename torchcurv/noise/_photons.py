@@ -7,10 +7,15 @@ import torch
 from torch import Tensor
 
 from .._checks import as_batch, per_image
-from .._modes import full_precision
+from .._modes import full_precision, has_values
 from ..ops._pointwise import within
 from ._estimate import band_energies, windows
 from ._profile import KNOTS, OCTAVES, NoiseProfile
+
+BELOW_ZERO = (
+    "the image's mean is negative, but light is not, so the result is clipped at zero; "
+    "add back the offset that was subtracted, or use denoise"
+)
 
 
 class Photons(NamedTuple):
@@ -65,6 +70,14 @@ def variance_lines(batch: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
             enough = enough | (index == 0)
             gain, floor = torch.where(enough, slope, gain), torch.where(enough, level, floor)
     return gain, floor
+
+
+def below_zero(x: Tensor) -> bool:
+    """Whether an image's mean is further under zero than noise round a dark level would put it."""
+    values = x.detach().flatten(1)
+    mean = values.nanmean(1, True)
+    spread = (values - mean).square().nanmean(1, True).sqrt()
+    return has_values(x) and bool((mean < -(0.2 + 5 / values.shape[1] ** 0.5) * spread).any())
 
 
 def photon_model(x: Tensor, measured: Tensor, gain: Tensor | None, read: Tensor | None) -> Photons:

@@ -1,5 +1,6 @@
 """Denoising of photon counts with read noise."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from .._arrays import Array
 from .._checks import check_choice
 from ..models._counts import by_bilinear_admm
 from ..noise._blind import profile_of
-from ..noise._photons import Photons, photon_model, photon_profile
+from ..noise._photons import BELOW_ZERO, Photons, below_zero, photon_model, photon_profile
 from ..noise._profile import either
 from ..ops._pointwise import spatial
 from ._job import Image, Job
@@ -68,6 +69,8 @@ def denoise_poisson_gaussian(
     job = Job(x, missing, tile, volume, spacing)
     if job.is_empty:
         return job.finish(job.pixels.clone())
+    if below_zero(job.pixels):
+        warnings.warn(BELOW_ZERO, stacklevel=2)
     if method == "curvnet":
         return job.finish(_by_curvnet(job, peak, sigma, fused), keep=job.missing)
     model = _photons(job, peak, sigma)
