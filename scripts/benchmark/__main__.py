@@ -49,5 +49,6 @@ for name in names:
         parser.error(f"{name} needs --data" if name in SECTIONS else f"{name} is not a section")
 print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")
 torch.manual_seed(0)
-for name in names:
+# The memory profiler leaves gigabytes of heap behind, so it goes last.
+for name in sorted(names, key=lambda name: name == "memory"):
     SECTIONS[name](args)
