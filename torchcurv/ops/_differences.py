@@ -135,25 +135,26 @@ class _Div(torch.autograd.Function):
         return None, None, *[-pinned(c) for c in _grad(pinned(u[0]), *ctx.scheme)]
 
 
-def _named_adjoint(*inputs: Tensor) -> bool:
-    return (compiling() or plain()) and recorded(*inputs)
+def _named_adjoint(grid: Lattice, *inputs: Tensor) -> bool:
+    # Compiled, a spacing is a symbol, which cannot be handed to an autograd function.
+    return (plain() or (compiling() and grid.spacing is None)) and recorded(*inputs)
 
 
 def grad_inline(u: Tensor, grid: Geometry, backward: bool = False) -> Field:
     """:func:`grad` that stores nothing when compiled: for a cheap input and a result read once."""
     grid = lattice(grid)
-    return (_Grad.apply if _named_adjoint(u) else _grad)(u, grid.axes(), grid, backward)
+    return (_Grad.apply if _named_adjoint(grid, u) else _grad)(u, grid.axes(), grid, backward)
 
 
 def derivative_inline(u: Tensor, dim: int, grid: Lattice) -> Tensor:
     """One component of that."""
-    return (_Grad.apply if _named_adjoint(u) else _grad)(u, (dim,), grid, False)[0]
+    return (_Grad.apply if _named_adjoint(grid, u) else _grad)(u, (dim,), grid, False)[0]
 
 
 def div_inline(p: Field, grid: Geometry, backward: bool = False) -> Tensor:
     """Likewise for :func:`div`."""
     grid = lattice(grid)
-    if _named_adjoint(*p):
+    if _named_adjoint(grid, *p):
         return _Div.apply(grid, backward, *p)
     return _div(p, grid.axes(), grid, backward)
 
