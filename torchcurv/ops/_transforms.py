@@ -61,7 +61,7 @@ def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
         return along_axis(matrix.double(), x.double(), dim).to(x.dtype)
     if dim == -1:
         return x @ matrix.T
-    columns = x.reshape(math.prod(x.shape[:dim]), *_flat(x, dim + 1).shape[-2:])
+    columns = x.reshape(math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
     product = torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)
     return product.reshape(*x.shape[:dim], matrix.shape[0], *x.shape[dim + 1 :])
 
