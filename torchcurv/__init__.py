@@ -12,20 +12,20 @@ if _typing.TYPE_CHECKING:
     from .models._weights import load, save
     from .solvers._alm import ElasticaALM
     from .solvers._alpd import ElasticaALPD
-    from .solvers._base import Solver
     from .solvers._bca import BCA, BCAf
     from .solvers._bcd import ElasticaBCD
+    from .solvers._core.parameters import Range
+    from .solvers._core.problem import Problem
+    from .solvers._core.result import Result
+    from .solvers._core.solver import Solver
     from .solvers._gaussian_curvature import GaussianCurvature
     from .solvers._logits import ElasticaLogits
-    from .solvers._parameters import Range
-    from .solvers._problem import Problem
-    from .solvers._result import Result
     from .solvers._segmentation import ALMSegmentation, ALPDSegmentation, SplittingSegmentation
     from .solvers._splitting import ElasticaSplitting
     from .solvers._total_variation import TotalVariation
     from .tasks._deblur import deblur
-    from .tasks._denoise import denoise
-    from .tasks._denoiser import Denoiser
+    from .tasks._denoise.layer import Denoiser
+    from .tasks._denoise.task import denoise
     from .tasks._despeckle import despeckle
     from .tasks._inpaint import inpaint
     from .tasks._poisson_gaussian import denoise_poisson_gaussian
@@ -72,10 +72,10 @@ __all__ = [
 _MODULES = ("energy", "io", "metrics", "noise", "ops")
 _HOMES = {
     "CurvNet": "models._curvnet",
-    "Denoiser": "tasks._denoiser",
-    "Problem": "solvers._problem",
-    "Range": "solvers._parameters",
-    "Result": "solvers._result",
+    "Denoiser": "tasks._denoise",
+    "Problem": "solvers._core.problem",
+    "Range": "solvers._core.parameters",
+    "Result": "solvers._core.result",
     "deblur": "tasks._deblur",
     "denoise": "tasks._denoise",
     "denoise_poisson_gaussian": "tasks._poisson_gaussian",

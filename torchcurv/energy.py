@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ._checks import as_batch, batch_parameter, check_choice, check_level, per_image
+from ._utils.checks import as_batch, batch_parameter, check_choice, check_level, per_image
 from .ops._densities import elastica_density, gaussian_curvature_density
 from .ops._differences import Field, grad
 from .ops._lattice import Boundary, Lattice, lattice

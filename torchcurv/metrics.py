@@ -6,7 +6,7 @@ A tensor with five axes is a batch of volumes, whose SSIM is the mean over the s
 import torch
 from torch import Tensor
 
-from ._checks import as_batch, check_level, per_image
+from ._utils.checks import as_batch, check_level, per_image
 from .ops._pointwise import total
 
 __all__ = ["dice", "psnr", "relative_error", "snr", "ssim"]

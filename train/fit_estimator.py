@@ -14,12 +14,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv._archive import write_archive
-from torchcurv.noise._estimator import Estimator, Verdict, knot_shares
-from torchcurv.noise._measure import measure
+from torchcurv._utils.archive import write_archive
+from torchcurv.noise._known_noise import measure
+from torchcurv.noise._network import Estimator, Verdict, knot_shares
+from torchcurv.noise._patch_features import Survey, patches_of, survey
 from torchcurv.noise._profile import effective_level
 from torchcurv.noise._simulate import Dice
-from torchcurv.noise._survey import Survey, patches_of, survey
 from torchcurv.ops._padding import mirror_pad
 from torchcurv.training._mixture import degrade, saved, scene
 

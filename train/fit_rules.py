@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv.models._rules import RULES
+from torchcurv.tasks._shared.rules import RULES
 
 BATCH, SIDE = 8, 80
 

@@ -8,7 +8,7 @@ from torch import Tensor
 import torchcurv as tc
 from torchcurv.ops._pointwise import positive_root
 from torchcurv.solvers._bca import FLOOR
-from torchcurv.solvers._penalty import Weights, density
+from torchcurv.solvers._bcd.penalty import Weights, density
 
 
 class PrimalDualState(NamedTuple):

@@ -15,7 +15,7 @@ from PIL import Image
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import command, two_ranks
-from torchcurv._ranks import backend_for
+from torchcurv._utils.ranks import backend_for
 from torchcurv.cli._devices import Link
 from torchcurv.cli._tasks import Task
 from torchcurv.cli._work import Part

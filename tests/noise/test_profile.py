@@ -13,8 +13,8 @@ import torchcurv as tc
 from scripts import scenes
 from tests.helpers import near
 from torchcurv.noise._jpeg import compressed
-from torchcurv.noise._measure import measure
-from torchcurv.noise._outliers import _ranked
+from torchcurv.noise._known_noise import measure
+from torchcurv.tasks._denoise.outliers import _ranked
 
 KINDS = ["camera", "sensor", "linear-speckle", "log-speckle"]
 

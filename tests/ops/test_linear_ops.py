@@ -5,10 +5,10 @@ import torch
 
 import torchcurv as tc
 from tests.helpers import near
-from torchcurv.ops._level_lines import biharmonic
 from torchcurv.ops._linear import Blur, chebyshev
 from torchcurv.ops._spectral import Spectrum
-from torchcurv.ops._unknowns import Unknowns
+from torchcurv.tasks._inpaint.level_lines import biharmonic
+from torchcurv.tasks._inpaint.unknowns import Unknowns
 
 SIZES = [(1, 1), (1, 5), (4, 1), (2, 2), (5, 7), (6, 9), (8, 4)]
 boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
@@ -119,7 +119,7 @@ def test_chebyshev_leaves_each_image_the_error_of_its_own_polynomial():
 @pytest.mark.parametrize("few", [0, 100], ids=["whole", "listed"])
 @pytest.mark.parametrize("planes", [1, 2])
 def test_unknown_pixels_come_to_the_dense_solution(few, planes, monkeypatch):
-    monkeypatch.setattr("torchcurv.ops._unknowns._FEW", few)
+    monkeypatch.setattr("torchcurv.tasks._inpaint.unknowns._FEW", few)
     u, missing = torch.rand(3, 2, 6, 7).double(), torch.rand(3, planes, 6, 7) < 0.3
     missing[2] = False
     unknowns, found = Unknowns(missing), u

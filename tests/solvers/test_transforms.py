@@ -128,7 +128,7 @@ def test_a_module_inside_a_subclass_gets_its_gradient(options):
 
 
 def test_the_older_hooks_still_work_beside_the_public_ones():
-    from torchcurv.solvers._parameters import SPECTRAL
+    from torchcurv.solvers._core.parameters import SPECTRAL
 
     class Older(tc.Solver):
         _ranges = {"step": SPECTRAL}

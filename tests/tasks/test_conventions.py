@@ -9,7 +9,7 @@ import torch
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import Count, fake_cuda
-from torchcurv.tasks._tiling import tiled
+from torchcurv.tasks._shared.tiling import tiled
 
 
 def inpaint(x, missing=None, **options):

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 from rich.progress import Progress
 from torch import Tensor
 
-from .._failures import device_lost, out_of_memory
-from .._ranks import ranks
+from .._utils.failures import device_lost, out_of_memory
+from .._utils.ranks import ranks
 from ..io._files import load, store
 from ..io._image import Reading
 from ..io._layout import check_axes
-from ..tasks._tiling import watched
+from ..tasks._shared.tiling import watched
 from ._console import BlockProgress, cause, progress_bar, say
 from ._devices import Link, pick_device
 from ._findings import removal

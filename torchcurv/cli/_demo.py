@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from .. import io, metrics, noise
-from ..tasks._denoise import denoise
+from ..tasks._denoise.task import denoise
 from ._console import printable
 from ._devices import pick_device
 from ._pictures import Panel, save_panels

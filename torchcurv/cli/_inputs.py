@@ -12,7 +12,7 @@ from ..io._find import images_under
 from ..io._formats import format_by_content, format_by_name, split_name
 from ..io._image import Reading
 from ..io._table import read_table
-from ..ops._kernels import kernel_doubts
+from ..tasks._deblur.psf import kernel_doubts
 from ._plan import Item
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_file
+from .._utils.atomic import atomic_file
 
 _LONGEST_SIDE = 1024
 _drawing = threading.Lock()  # matplotlib's text layout is not thread-safe.

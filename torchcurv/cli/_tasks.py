@@ -10,9 +10,9 @@ from ..io._convert import mask_form
 from ..io._image import Stored
 from ..models._curvnet import CurvNet
 from ..models._weights import load
-from ..noise._photons import BELOW_ZERO, below_zero
+from ..noise._poisson_gaussian import BELOW_ZERO, below_zero
 from ..tasks._deblur import KernelWarning, deblur
-from ..tasks._denoise import denoise, found_noise
+from ..tasks._denoise.task import denoise, found_noise
 from ..tasks._despeckle import despeckle
 from ..tasks._inpaint import inpaint
 from ..tasks._poisson_gaussian import denoise_poisson_gaussian

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from .._failures import device_lost, out_of_memory
+from .._utils.failures import device_lost, out_of_memory
 from ..training._config import read_config
 from ..training._loop import Progress, train
 from ._console import cause, progress_bar, say

@@ -11,8 +11,8 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_file
-from .._checks import check_choice
+from .._utils.atomic import atomic_file
+from .._utils.checks import check_choice
 from . import _avif, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
 from ._convert import blank_form, convert, is_turned
 from ._formats import KNOWN, SUFFIXES, format_by_content, format_by_name

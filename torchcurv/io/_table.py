@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._text import decode
+from .._utils.text import decode
 
 _LARGEST = 1 << 25
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")

@@ -9,16 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._archive import load_model
-from .._checks import as_batch, check_choice, check_count, like_input
+from .._utils.archive import load_model
+from .._utils.checks import as_batch, check_choice, check_count, like_input
 from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
 from ..noise._units import NOISE_LEVEL, noise_argument, noise_units, remove
 from ..noise._whitening import visible_unit
 from ..ops._differences import Field, grad
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
-from ..solvers._backward import tied_to
-from ..solvers._parameters import Versioned
+from ..solvers._core.gradients import tied_to
+from ..solvers._core.parameters import Versioned
 from ..solvers._splitting import ElasticaSplitting
 from ._unet import Hints, ProfiledUNet, UNet
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import solvers
-from .._archive import load_model, write_archive
-from .._checks import check_choice, check_finite
+from .._utils.archive import load_model, write_archive
+from .._utils.checks import check_choice, check_finite
 from ._curvnet import CurvNet
 
 

@@ -1,11 +1,11 @@
 """All that concerns noise: measuring it, and simulating it."""
 
-from ._blind import estimate
-from ._estimate import estimate_sigma
-from ._photons import estimate_poisson_gaussian
+from ._estimate import estimate
+from ._poisson_gaussian import estimate_poisson_gaussian
 from ._profile import NoiseProfile
 from ._simulate import simulate
 from ._synthesis import gaussian, poisson_gaussian, speckle
+from ._white_level import estimate_sigma
 
 __all__ = [
     "NoiseProfile",

@@ -1,113 +1,86 @@
-"""The level of white noise in an image, by classical means."""
+"""The profile of an image's noise, from the image alone."""
 
 import math
+from importlib import resources
 
 import torch
 from torch import Tensor
 
-from .._checks import as_batch, per_image
-from .._modes import full_precision
-from ..ops._transforms import cosine_basis
+from .._utils.archive import load_model
+from .._utils.arrays import Array, as_tensor, float_batch, missing_mask, spatial_dims
+from .._utils.modes import full_precision
+from .._utils.resident import resident
+from ._network import Estimator, knot_shares
+from ._patch_features import MOST_PATCHES, patches_of, survey
+from ._profile import NoiseProfile, effective_level, joined, normalised, white
 
-_MAX_PATCHES = 12_000
-
-
-def windows(x: Tensor, side: int) -> Tensor:
-    """An even sample ``(B, N, h, w)`` of the patches of a batch."""
-    shape = [min(side, n) for n in x.shape[-2:]]
-    every = x.unfold(2, shape[0], 1).unfold(3, shape[1], 1)
-    stride = math.ceil(math.sqrt(every.shape[1:4].numel() / _MAX_PATCHES))
-    stride += stride > 1 and stride % 2 == 0  # Odd, so as not to lock on to a block structure.
-    return every[:, :, ::stride, ::stride].flatten(1, 3)
+_SURE = 4.0  # The log odds of there being noise, from which all of it is counted.
+_SLICES = 12  # Of a volume, evenly spread.
+_CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
+_DEVICE_PATCHES = 1 << 18
 
 
-def _patches(image: Tensor, side: int) -> Tensor:
-    """Those of a ``(C, H, W)`` image that have no NaN; smaller ones, if that leaves too few."""
-    patches = windows(image[None], side)[0]
-    whole = patches[patches.sum((1, 2)).isfinite()]
-    scarce = len(whole) < min(200, len(patches) / 10)
-    return _patches(image, side - 1) if scarce and side > 2 else whole
+def _estimator(*, weights: bool = True) -> Estimator:
+    if not weights:
+        return Estimator()
+    with resources.as_file(resources.files(__package__) / "estimator.safetensors") as path:
+        return load_model(path, lambda *_: Estimator())[0]
 
 
-def band_energies(patches: Tensor) -> tuple[Tensor, Tensor]:
-    """Each patch's mean squared cosine coefficient in the finest band, and in the middle one.
+def _sample(x: Tensor) -> Tensor:
+    if x.ndim == 4:
+        return patches_of(x)
+    depth = x.shape[2]
+    count = min(depth, max(_SLICES, 2**19 // x.shape[-2:].numel()), MOST_PATCHES // 8)
+    slices = [(2 * k + 1) * depth // (2 * count) for k in range(count)]
+    return torch.cat([patches_of(x[:, :, k], MOST_PATCHES // count) for k in slices], 2)
 
-    In white noise the two are independent, so choosing patches by one does not bias the other.
+
+def _profile(x: Tensor) -> NoiseProfile:
+    seen = survey(_sample(x), x.shape[2:].numel())
+    found = resident(_estimator, x)(seen)
+    octaves = normalised(found.octaves.exp())
+    curve = found.levels - effective_level(octaves)[..., None].log()
+    # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
+    plain = ((found.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
+    odds = found.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else found.noisy
+    there = (odds / _SURE).clamp(0, 1) * seen.live.any(-1)
+    relative = torch.lerp(curve, found.white_level[..., None], plain).exp()
+    unit = there * seen.unit
+    level = torch.sqrt((knot_shares(seen) * relative * relative).sum(-1) + 1e-20)
+    octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), plain))
+    return NoiseProfile(seen.knots, unit[..., None] * relative, octaves, unit * level)
+
+
+def profile_of(batch: Tensor) -> NoiseProfile:
+    """For a batch of images or volumes, in which NaN and Inf are missing."""
+    if len(batch) == 0 or batch.shape[-2:].numel() < 4:
+        return white(batch.new_zeros(batch.shape[:2]))
+    each = batch.shape[1] * min(MOST_PATCHES, math.ceil(batch.shape[2:].numel() / 64))
+    group = max(1, (_CPU_PATCHES if batch.is_cpu else _DEVICE_PATCHES) // each)
+    with full_precision(batch):
+        return joined([_profile(part) for part in batch.split(group)])
+
+
+def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = None) -> NoiseProfile:
+    """Measure the noise of each image, in the image's own unit.
+
+    A small network, trained on simulated noise, tells noise from texture in a sample of patches.
+    An image in which it finds no noise gets a level of zero. It needs some thousands of pixels to
+    be sure, and it can take a fine, even texture with no plain area beside it for noise.
+
+    Args:
+        x: an image, a volume or a batch, as for ``tc.denoise``. A volume has one profile.
+        missing: a mask of pixels to ignore, as NaN, Inf and blank or clipped areas are.
+        volume: whether ``x`` is a volume; by default if it is a tensor with five axes.
+
+    >>> ramp = torch.linspace(0.1, 0.9, 256).expand(256, 256)
+    >>> profile = tc.noise.estimate(tc.noise.poisson_gaussian(ramp, 100, seed=0))
+    >>> profile.sigma[0, 0, -2] > 1.5 * profile.sigma[0, 0, 1]  # More noise where it is bright.
+    tensor(True)
     """
-    height, width = patches.shape[-2:]
-    basis = torch.kron(cosine_basis(height, patches), cosine_basis(width, patches))
-    energy = (patches.flatten(-2) @ basis.T) ** 2
-    down, along = (torch.arange(n, device=patches.device) for n in (height, width))
-    band = (down[:, None] + along).flatten() / max(1, height + width - 2)
-    fine, middle = band > 0.55, (band > 0.1) & (band <= 0.55)
-    middle = middle if height + width > 3 else fine
-    return energy @ fine.to(energy) / fine.sum(), energy @ middle.to(energy) / middle.sum()
-
-
-def _eigenvalue_floor(rows: Tensor) -> Tensor:
-    """The mean of the largest set of least eigenvalues that is not skewed upwards.
-
-    Image content fills a few directions of patch space and noise fills all (Chen, Zhu and Heng,
-    2015). The rows have zero mean, which empties one direction.
-    """
-    # The matrix is tiny, and not every accelerator has an eigensolver.
-    values = torch.linalg.eigvalsh((rows.T @ rows / len(rows)).cpu())[1:].to(rows.device)
-    count = torch.arange(1, len(values) + 1, device=rows.device)
-    means = values.cumsum(0) / count
-    medians = (values[(count - 1) // 2] + values[count // 2]) / 2
-    # The eigenvalues of a finite sample of pure noise are a little skewed themselves.
-    slack = 1 + 0.5 * len(values) / len(rows)
-    return means[((means <= slack * medians) * count).argmax()]
-
-
-def _quiet_floor(patches: Tensor) -> Tensor:
-    """The fine-band energy of the patches that show no more content than noise would."""
-    fine, middle = band_energies(patches)
-    fewest = min(len(fine), max(len(fine) // 20, 64))
-    least = middle.kthvalue(fewest).values
-    variance = fine.mean()
-    for _ in range(6):
-        variance = fine[middle <= torch.maximum(1.2 * variance, least)].mean()
-    return variance
-
-
-def _noisy_patches(image: Tensor) -> Tensor:
-    """Patches without the blank, drawn or clipped areas that would dilute the estimate."""
-    patches = _patches(image, 7 if min(image.shape[-2:]) >= 16 else 4)
-    steps = torch.cat((patches.diff(dim=1).flatten(1), patches.diff(dim=2).flatten(1)), 1)
-    live = patches[steps.count_nonzero(1) > 0.4 * steps.shape[1]]
-    if len(live) <= 0.02 * len(patches):
-        return live[:0]
-    unclipped = live[(live.amax((1, 2)) < live.max()) & (live.amin((1, 2)) > live.min())]
-    return unclipped if len(unclipped) >= max(0.1 * len(live), 500) else live
-
-
-def _sigma(image: Tensor) -> Tensor:
-    patches = _noisy_patches(image)
-    if len(patches) == 0:
-        return image.new_zeros(())
-    patches = patches - patches.mean((1, 2), keepdim=True)
-    unit = patches.detach().abs().max()
-    patches = patches / unit
-    # Content can only raise either estimate: texture the first, and overall busyness the second.
-    variance = _quiet_floor(patches)
-    if len(patches) >= 20 * patches[0].numel():
-        variance = torch.minimum(variance, _eigenvalue_floor(patches.flatten(1)))
-    return unit * variance.clamp(min=1e-14).sqrt()
-
-
-def estimate_sigma(x: Tensor) -> Tensor:
-    """The standard deviation of white noise in each image, in the image's own unit.
-
-    NaN pixels are ignored. Noise that compression or resampling has smoothed is underestimated;
-    :func:`estimate` measures that too.
-
-    >>> ramp = torch.linspace(0, 1, 128).expand(128, 128)
-    >>> round(tc.noise.estimate_sigma(tc.noise.gaussian(ramp, 0.1, seed=0)).item(), 2)
-    0.1
-    """
-    batch = as_batch(x)
-    if len(batch) == 0:
-        return batch.new_zeros(0)
-    with full_precision(x):
-        return per_image(torch.stack([_sigma(image) for image in batch]), x)
+    dims = spatial_dims(x, volume)
+    batch = float_batch(as_tensor(x, "input", dims), dims)
+    if missing is not None:
+        batch = batch.masked_fill(missing_mask(missing, batch, x), torch.nan)
+    return profile_of(batch)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import as_batch, check_choice, check_finite, check_level, like_input
+from .._utils.checks import as_batch, check_choice, check_finite, check_level, like_input
 from ..ops._colour import decorrelate, recorrelate
 from ..ops._differences import grad
 from ..ops._filters import binomial

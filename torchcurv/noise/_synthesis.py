@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import as_batch, batch_parameter, check_level, like_input
+from .._utils.checks import as_batch, batch_parameter, check_level, like_input
 
 
 def _generator(seed: int | None, device: torch.device) -> torch.Generator | None:

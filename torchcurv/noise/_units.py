@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._checks import batch_parameter, check_level
+from .._utils.checks import batch_parameter, check_level
 from ..ops._colour import decorrelate, recorrelate
 from ..ops._pointwise import guarded, spatial, within
 from ._profile import LocalNoise, NoiseProfile, effective_level, local_noise

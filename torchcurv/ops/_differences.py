@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._modes import compiling, plain, recorded, writable
+from .._utils.modes import compiling, plain, recorded, writable
 from ._fusion import pinned, stored
 from ._lattice import Boundary, Geometry, Lattice, lattice
 

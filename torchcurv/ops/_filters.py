@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._modes import traced
+from .._utils.modes import traced
 from ._lattice import Lattice
 from ._padding import cropped, mirror_axis
 

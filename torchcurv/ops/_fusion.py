@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .._modes import compiling, traced
+from .._utils.modes import compiling, traced
 
 P = ParamSpec("P")
 R = TypeVar("R")

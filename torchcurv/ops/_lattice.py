@@ -3,7 +3,7 @@
 from collections.abc import Sequence, Sized
 from typing import Any, Literal, NamedTuple
 
-from .._checks import check_choice, check_level
+from .._utils.checks import check_choice, check_level
 
 Boundary = Literal["neumann", "periodic"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import is_symbol, traced
+from .._utils.modes import is_symbol, traced
 
 _SMOOTH = sorted(
     n for i in range(25) for j in range(16) for k in range(11) if (n := 2**i * 3**j * 5**k) <= 2**24

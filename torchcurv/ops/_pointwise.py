@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._modes import exporting, plain, recorded
+from .._utils.modes import exporting, plain, recorded
 from ._differences import Field
 from ._fusion import stored
 

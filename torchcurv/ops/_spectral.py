@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import exporting, traced, transformed
+from .._utils.modes import exporting, traced, transformed
 from ._lattice import Geometry, Lattice, lattice
 from ._padding import largest_factor
 from ._transforms import Cosine, Fourier, Products, Symbol, products_are_rounded

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._modes import traced, transformed
+from .._utils.modes import traced, transformed
 from ._fusion import stage
 from ._lattice import Lattice
 

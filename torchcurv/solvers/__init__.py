@@ -2,9 +2,9 @@
 
 from ._alm import ElasticaALM
 from ._alpd import ElasticaALPD
-from ._base import Solver
 from ._bca import BCA, BCAf
 from ._bcd import ElasticaBCD
+from ._core.solver import Solver
 from ._gaussian_curvature import GaussianCurvature
 from ._logits import ElasticaLogits
 from ._segmentation import ALMSegmentation, ALPDSegmentation, SplittingSegmentation

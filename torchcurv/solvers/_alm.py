@@ -20,10 +20,10 @@ from ..ops._pointwise import (
     within,
     zero_field,
 )
-from ._base import Options, Solver
-from ._data import drop_missing, elastica_objective, fill_missing
-from ._parameters import SCALAR, SPECTRAL, WEIGHT, Value
-from ._problem import Problem
+from ._core.energies import drop_missing, elastica_objective, fill_missing
+from ._core.parameters import SCALAR, SPECTRAL, WEIGHT, Value
+from ._core.problem import Problem
+from ._core.solver import Options, Solver
 
 PENALTIES = {"r1": SCALAR, "r2": SPECTRAL, "r3": SPECTRAL, "r4": SPECTRAL}
 

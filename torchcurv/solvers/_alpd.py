@@ -10,10 +10,10 @@ from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, dot, project_ball, scale, solve_rank_two, subtract, zero_field
-from ._base import Options, Solver
-from ._data import elastica_objective
-from ._parameters import SCALAR, WEIGHT, Value
-from ._problem import Problem
+from ._core.energies import elastica_objective
+from ._core.parameters import SCALAR, WEIGHT, Value
+from ._core.problem import Problem
+from ._core.solver import Options, Solver
 
 _DUAL_STEP = 0.3 / 8  # A safe share of the primal-dual bound; 8 is the squared norm of ∇.
 _PHI_INERTIA = 0.01

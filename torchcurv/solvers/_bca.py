@@ -5,7 +5,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from .._utils.checks import check_count
 from ..ops._differences import Field, div, div_inline, grad, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
@@ -20,9 +20,9 @@ from ..ops._pointwise import (
     total,
     zero_field,
 )
-from ._base import Options, Solver
-from ._parameters import SCALAR, SPECTRAL, Value
-from ._problem import Problem
+from ._core.parameters import SCALAR, SPECTRAL, Value
+from ._core.problem import Problem
+from ._core.solver import Options, Solver
 
 FLOOR = 1e-4
 """The paper's ε, the lower bound on v."""

@@ -5,15 +5,15 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_level
+from .._utils.checks import check_choice, check_count, check_level
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
 from ..ops._differences import Field, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
-from ._base import Options, Solver
-from ._parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
-from ._problem import Problem
+from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
+from ._core.problem import Problem
+from ._core.solver import Options, Solver
 
 _DAMPING = 0.8  # The paper's ρ₁.
 _LEAST_DENOMINATOR = 0.25  # (3.26) reaches zero for large heights or time steps.

@@ -10,9 +10,9 @@ from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, dot, norm, scale, soft_normal, total, zero_field
-from ._base import Options, Solver
-from ._parameters import SCALAR, WEIGHT, Value
-from ._problem import Problem
+from ._core.parameters import SCALAR, WEIGHT, Value
+from ._core.problem import Problem
+from ._core.solver import Options, Solver
 
 _FLAT = 0.05  # A probability that changes by less than this from pixel to pixel has no outline.
 _FOLLOW = 0.1  # A bound that kept up with the curvature would make the iteration cycle.

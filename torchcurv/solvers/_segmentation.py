@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..ops._pointwise import total
-from . import _alm, _alpd, _phases, _splitting
-from ._base import Options, S, Solver
-from ._data import elastica_regulariser
-from ._parameters import MOMENTUM, SCALAR, WEIGHT, Value
-from ._problem import Problem, image_argument
+from . import _alm, _alpd, _splitting
+from ._core import chan_vese
+from ._core.energies import elastica_regulariser
+from ._core.parameters import MOMENTUM, SCALAR, WEIGHT, Value
+from ._core.problem import Problem, image_argument
+from ._core.solver import Options, S, Solver
 
 _MODEL = {"a": WEIGHT, "b": WEIGHT, "eta": SCALAR}
 
@@ -31,12 +32,14 @@ class _Segmenter(Solver[S]):
             return problem["init"].clamp(0, 1)
         if problem["logits"] is not None:
             return torch.sigmoid(problem["logits"])
-        return _phases.first_guess(problem.f, problem.grid)
+        return chan_vese.first_guess(problem.f, problem.grid)
 
     def _push(self, u: Tensor, problem: Problem) -> Tensor:
         """Minus the data term's gradient."""
         logits = problem["logits"]
-        return problem["eta"] * (_phases.own_preference(problem.f, u) if logits is None else logits)
+        return problem["eta"] * (
+            chan_vese.own_preference(problem.f, u) if logits is None else logits
+        )
 
     def _regulariser(self, u: Tensor, problem: Problem) -> Tensor:
         return elastica_regulariser(u, problem)
@@ -45,7 +48,7 @@ class _Segmenter(Solver[S]):
         u = state[0]
         energy = self._regulariser(u, problem) - u * self._push(u, problem)
         if problem["logits"] is None:
-            outside = _phases.means(problem.f, u)[1]
+            outside = chan_vese.means(problem.f, u)[1]
             energy = energy + problem["eta"] * ((problem.f - outside) ** 2).mean(1, keepdim=True)
         return total(energy)
 

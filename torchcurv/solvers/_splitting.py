@@ -9,12 +9,12 @@ from torch import Tensor
 from ..ops._differences import Field, derivative_inline, div, div_inline, stored_field
 from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
+from ..ops._mirrors import mean_of_mirrors, mirrored, mirrored_field
 from ..ops._pointwise import add, larger, norm, project_aligned, scale, soft_normal, total
-from ._base import Options, Solver
-from ._data import elastica_regulariser, offset_slope
-from ._mirrors import mean_of_mirrors, mirrored, mirrored_field
-from ._parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
-from ._problem import Problem, image_argument
+from ._core.energies import elastica_regulariser, offset_slope
+from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
+from ._core.problem import Problem, image_argument
+from ._core.solver import Options, Solver
 
 # The first normal fades out under this slope; otherwise its gradient on flat areas nears a million.
 _FLAT = 1e-3

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_level
+from .._utils.checks import check_choice, check_level
 from ..ops._differences import Field, div_inline, grad, grad_inline, laplacian
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
@@ -23,11 +23,11 @@ from ..ops._pointwise import (
     total,
     within,
 )
-from ._base import Options, Solver
-from ._data import drop_missing
-from ._observation import Observation
-from ._parameters import SPECTRAL, WEIGHT, Value
-from ._problem import Problem, with_init
+from ._core.data_term import Observation
+from ._core.energies import drop_missing
+from ._core.parameters import SPECTRAL, WEIGHT, Value
+from ._core.problem import Problem, with_init
+from ._core.solver import Options, Solver
 
 _RELAXATION = 1.8
 _PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.

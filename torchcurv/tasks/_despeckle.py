@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._arrays import Array
-from .._checks import check_choice
-from .._modes import has_values
-from ..models._methods import METHODS
+from .._utils.arrays import Array
+from .._utils.checks import check_choice
+from .._utils.modes import has_values
 from ..noise import _speckle
-from ..noise._blind import profile_of
+from ..noise._estimate import profile_of
 from ..noise._units import Noise
-from ._job import Image, Job
-from ._routes import denoise_batch
+from ._denoise.methods import METHODS
+from ._denoise.routes import denoise_batch
+from ._shared.job import Image, Job
 
 
 def despeckle(

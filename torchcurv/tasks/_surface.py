@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import Array
-from .._checks import check_choice
-from ..models._methods import shipped
-from ..noise._blind import profile_of
+from .._utils.arrays import Array
+from .._utils.checks import check_choice
+from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
-from ._job import Image, Job
-from ._routes import denoise_with
+from ._denoise.methods import shipped
+from ._denoise.routes import denoise_with
+from ._shared.job import Image, Job
 
 _RULES = {"gaussian-curvature": "surface", "elastica": "elastica", "tv": "tv"}
 

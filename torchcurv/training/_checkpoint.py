@@ -5,8 +5,8 @@ from pathlib import Path
 
 from torch import nn
 
-from .._archive import model_state, read_archive, write_archive
-from .._checks import is_finite
+from .._utils.archive import model_state, read_archive, write_archive
+from .._utils.checks import is_finite
 from ..models._curvnet import CurvNet, shipped_weights
 from ._config import SHIPPED, Config
 from ._optimiser import Optimiser

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from .._checks import check_choice, check_count, check_level
-from .._text import decode
+from .._utils.checks import check_choice, check_count, check_level
+from .._utils.text import decode
 from ..noise._simulate import INSTRUMENTS
 
 Span = tuple[float, float]

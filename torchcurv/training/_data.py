@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from .. import io, noise
-from .._checks import check_finite
+from .._utils.checks import check_finite
 from ..io._find import images_under
 from ..io._formats import split_name
 from ..noise._profile import NoiseProfile, joined

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import make_grid
 
-from ..solvers._base import Solver
+from ..solvers._core.solver import Solver
 
 _GRID_IMAGES = 4
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import metrics, noise
-from .._ranks import ranks
+from .._utils.ranks import ranks
 from ..models._curvnet import CurvNet
 from ..models._weights import build
 from ._checkpoint import RunFolder, start_from

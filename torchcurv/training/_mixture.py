@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from ..noise._measure import measure
+from ..noise._known_noise import measure
 from ..noise._profile import NoiseProfile, normalised, white
 from ..noise._simulate import INSTRUMENTS, Dice
 from ..ops._padding import mirror_pad

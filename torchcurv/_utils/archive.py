@@ -1,0 +1,70 @@
+"""Versioned safetensors files: tensors and a JSON header, with no pickled code."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .atomic import atomic_file
+
+VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 1}
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def write_archive(path: Path, kind: str, tensors: Mapping[str, Tensor], **header: Any) -> None:
+    from safetensors.torch import save
+
+    text = json.dumps({"format": kind, "version": VERSIONS[kind], **header})
+    payload = save(
+        {k: v.detach().cpu().contiguous().clone() for k, v in tensors.items()}, {"torchcurv": text}
+    )
+    with atomic_file(path) as file:
+        file.write(payload)
+
+
+def read_archive(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    from safetensors import SafetensorError, safe_open
+
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["torchcurv"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        kind, version = header["format"], int(header["version"])
+        newest = VERSIONS[kind]
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a safetensors file from `torchcurv train` or `tc.save` "
+            f"({error})"
+        ) from error
+    if version > newest:
+        raise ValueError(
+            f"{path} has {kind} format version {version}, and this release reads up to {newest}; "
+            "upgrade torchcurv"
+        )
+    return tensors, header
+
+
+def model_state(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
+
+
+def load_model(path: Path, build: Callable[[str, dict[str, Any]], M]) -> tuple[M, dict[str, Any]]:
+    """The model that ``build`` makes of the file's name and arguments, and the file's header."""
+    tensors, header = read_archive(path)
+    try:
+        # Initial weights are overwritten at once, and must not use up the caller's random numbers.
+        with torch.random.fork_rng(devices=[]):
+            model = build(header["model"], header["arguments"])
+        state = model_state(tensors)
+        if any(value.dtype == torch.float64 for value in state.values()):
+            model.double()
+        model.load_state_dict(state)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} does not hold the model that it describes: {error}") from error
+    return model.eval(), header

@@ -1,0 +1,1 @@
+"""What all solvers share: the loop, parameters, the data term, gradients and convergence."""

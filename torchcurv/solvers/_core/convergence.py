@@ -1,0 +1,142 @@
+"""``solve``: iterating until each image of a batch has come to rest."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.checks import check_finite
+from ...ops._pointwise import tiny
+from .data_term import Layout
+from .problem import Problem, map_tensors, tensors_in
+from .result import Result, Run, Snapshot
+
+_PATIENCE = 3  # Multipliers can move while the image rests, so one quiet step proves nothing.
+_ROUND = 8  # Iterations between two looks at the device.
+
+
+class Progress(NamedTuple):
+    """The tensors have one value for each image."""
+
+    run: Run
+    iterations: Tensor
+    quiet: Tensor
+    """For how many iterations in a row the change has been under the tolerance."""
+    diverged: Tensor
+    energies: tuple[Tensor, ...]
+
+    @property
+    def running(self) -> Tensor:
+        return (self.quiet < _PATIENCE) & ~self.diverged
+
+
+def _relative_change(new: Tensor, old: Tensor) -> Tensor:
+    return (new - old).flatten(1).norm(dim=1) / (new.flatten(1).norm(dim=1) + tiny(new))
+
+
+def _iterate(
+    solver: Any, problem: Problem, so_far: Progress, k: int, tol: float, stop: str, hold: bool
+) -> Progress:
+    """One iteration; with ``hold``, the images that have stopped keep their state."""
+    old, now = so_far.run, problem.at(k)
+    new = solver._advance(old, problem, k, k + 1)
+    change = _relative_change(new.state[0], old.state[0])
+    diverged = so_far.diverged | (so_far.running & ~change.isfinite())
+    running = so_far.running & ~diverged
+    if stop == "residual":
+        change = solver._residuals(new.state, now).amax(-1)
+    quiet = torch.where(running, (so_far.quiet + 1) * (change < tol), so_far.quiet)
+
+    def pick(moved: Tensor, kept: Tensor) -> Tensor:
+        return torch.where(running.view(-1, *(1,) * (new.state[0].ndim - 1)), moved, kept)
+
+    if hold:
+        previous = old.state if old.previous is None else old.previous
+        new = map_tensors(pick, new, Run(old.state, None if new.previous is None else previous))
+    energies = so_far.energies and (*so_far.energies, solver._energy(new.state, now).flatten())
+    return Progress(new, so_far.iterations + running, quiet, diverged, energies)
+
+
+def _check_values(solver: Any, problem: Problem) -> None:
+    check_finite(problem.f)
+    for name, value in problem.values.items():
+        for tensor in tensors_in(value):
+            if name in solver._ranges:
+                solver._ranges[name].check(name, tensor)
+            elif tensor.is_floating_point():
+                check_finite(tensor, name)
+
+
+def _resumed(state: Snapshot, name: str, like: Tensor) -> Run:
+    if not isinstance(state, Snapshot):
+        raise TypeError(f"state is a {type(state).__name__}; pass result.state from solve")
+    if (state.solver, state.shape) != (name, tuple(like.shape)):
+        raise ValueError(
+            f"state comes from {state.solver} on shape {state.shape}; resume with the same "
+            f"solver and shape, not {name} on {tuple(like.shape)}"
+        )
+    return map_tensors(lambda x: x.to(like), Run(state.variables, state.previous))
+
+
+def converge(
+    solver: Any,
+    problem: Problem,
+    layout: Layout,
+    tol: float,
+    max_iters: int,
+    history: bool,
+    state: Snapshot | None,
+    stop: str,
+) -> Result:
+    name, f = type(solver).__name__, problem.f
+    count = torch.zeros(len(f), dtype=torch.long, device=f.device)
+    if len(f) == 0:
+        nothing, energies = count.bool(), f.new_zeros(1, 0) if history else None
+        snapshot = Snapshot(name, tuple(f.shape), None, 0)
+        return Result(
+            layout.restore(problem.domain), count, nothing, nothing, energies, None, snapshot
+        )
+    _check_values(solver, problem)
+    run, first = solver._begin(problem), 0
+    if state is not None:
+        run, first = _resumed(state, name, f), state.iteration
+    start = (solver._energy(run.state, problem.at(first)).flatten(),) if history else ()
+    progress, done, hold, moving = (
+        Progress(run, count, count, count.bool(), start),
+        0,
+        False,
+        len(f),
+    )
+    while moving and done < max_iters:
+        trial, end = progress, min(done + _ROUND, max_iters)
+        for k in range(done, end):
+            trial = _iterate(solver, problem, trial, first + k, tol, stop, hold)
+        moving, most = torch.stack((trial.running.sum(), trial.iterations.max())).tolist()
+        # Holding costs a pass over the state, so it starts by replaying the round that needs it.
+        if moving < len(f) and not hold:
+            hold, moving = True, len(f)
+        else:
+            progress, done = trial, end if moving else most
+    now, (last, previous) = problem.at(first + max(done, 1) - 1), progress.run
+    residuals = solver._residuals(last, now)
+    diverged = progress.diverged | ~solver._energy(last, now).flatten().isfinite()
+    if failed := [index for index, bad in enumerate(diverged.tolist()) if bad]:
+        warnings.warn(
+            f"{name} diverged on image(s) {failed}; "
+            "scale the input to about [0, 1] or use more moderate parameters",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    shape = (len(f),) * (layout.ndim == f.ndim)
+    return Result(
+        image=layout.restore(last[0]),
+        iterations=progress.iterations.reshape(shape),
+        converged=((progress.quiet >= _PATIENCE) & ~diverged).reshape(shape),
+        diverged=diverged.reshape(shape),
+        energies=torch.stack(progress.energies[: done + 1]).reshape(-1, *shape)
+        if history
+        else None,
+        residuals=None if residuals is None else residuals.reshape(*shape, -1),
+        state=Snapshot(name, tuple(f.shape), last, first + done, previous),
+    )

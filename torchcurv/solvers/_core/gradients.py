@@ -1,0 +1,55 @@
+"""What the loop does for the backward pass: checkpoints, and a gradient for every parameter."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from ..._utils.modes import exporting, full_precision, traced, transformed
+from .problem import Problem
+from .result import Run
+
+
+def tied_to(u: Tensor, module: nn.Module) -> Tensor:
+    """``u``, with a gradient of zero for each parameter that had no part in it.
+
+    ``DistributedDataParallel`` waits for them all, and which ones act depends on the call.
+    """
+    if not torch.is_grad_enabled() or exporting():
+        return u
+    learned = [p.flatten()[:1].to(u) for p in module.parameters() if p.requires_grad]
+    return u + torch.cat(learned)[:0].sum() if learned else u
+
+
+class _Stretch(nn.Module):
+    """Some iterations of a solver, as the ``forward`` that ``functional_call`` needs."""
+
+    def __init__(self, solver: Any) -> None:
+        super().__init__()
+        self.solver = solver
+
+    def forward(self, run: Run, problem: Problem, first: int, stop: int) -> Run:
+        with full_precision(problem.f):
+            return self.solver._advance(run, problem, first, stop)
+
+
+def checkpointed(solver: Any, run: Run, problem: Problem, first: int, last: int) -> Run:
+    """Iterations ``first`` to ``last``, which the backward pass recomputes span by span."""
+    if not torch.is_grad_enabled() or transformed() or exporting():
+        return solver._advance(run, problem, first, last)
+    advance = solver._advance
+    if not traced():
+        # By the backward pass, a caller's functional_call has put the solver's own weights back.
+        stretch = _Stretch(solver)
+        weights = dict(stretch.named_parameters()) | dict(stretch.named_buffers())
+
+        def advance(*arguments: Any) -> Run:
+            return torch.func.functional_call(stretch, weights, arguments)
+
+    # A state is about a tenth of what one iteration stores, which sets the best segment length.
+    span = max(1, round(math.sqrt((last - first) / 10)))
+    for start in range(first, last, span):
+        run = checkpoint(advance, run, problem, start, min(start + span, last), use_reentrant=False)
+    return run

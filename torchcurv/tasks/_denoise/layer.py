@@ -1,0 +1,88 @@
+"""The denoising task as a layer."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._utils.checks import as_batch, like_input
+from ..._utils.modes import full_precision, traced
+from ...noise._profile import NoiseProfile
+from ...noise._units import noise_argument
+from .methods import Method, check_method, shipped
+from .routes import denoise_batch, denoise_with
+from .task import denoise
+
+_TASK_OPTIONS = ("noise", "strength", "outliers", "missing", "volume", "spacing", "tile")
+
+
+class Denoiser(nn.Module):
+    """:func:`denoise` as a module, called as ``prior(x, sigma)``. It keeps no state between calls.
+
+    With a float tensor and ``sigma`` it is a pure layer: it reads no value, so it never waits for
+    the device, compiles and exports as one graph, and works under ``torch.func``. It therefore
+    does not look for NaN, and takes a negative value in a tensor ``sigma`` for zero. ``sigma`` may
+    be a map. The real and imaginary parts of a complex image are denoised apart, each at
+    ``sigma``. The keywords of :func:`denoise` are passed on to it, and others are ignored, as
+    deepinv's denoisers do.
+
+    >>> prior = tc.Denoiser(method="tv")
+    >>> prior(torch.rand(2, 3, 16, 16), torch.tensor([0.1, 0.2])).shape
+    torch.Size([2, 3, 16, 16])
+    """
+
+    _held: tuple[Any, Tensor, Any]
+
+    def __init__(self, method: str | nn.Module = "curvnet", *, fused: bool = False) -> None:
+        super().__init__()
+        check_method(method)
+        self.method, self.fused = method, fused
+        self._hold(torch.empty(0, dtype=torch.float32))
+
+    def _hold(self, like: Tensor) -> None:
+        """Keep the shipped method at hand for traced graphs, outside the parameters and state."""
+        held = shipped(self.method, like, self.fused) if isinstance(self.method, str) else None
+        self.__dict__["_held"] = (self.method, like, held)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        like = fn(self._held[1])
+        self._hold(like.to(torch.promote_types(like.dtype, torch.float32)))
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_held": self._held[1]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._hold(state.get("_held", torch.empty(0, dtype=torch.float32)))
+
+    def _method_for(self, x: Tensor) -> Method:
+        name, like, held = self._held
+        if traced() and name == self.method and (like.device, like.dtype) == (x.device, x.dtype):
+            return held
+        return shipped(str(self.method), x, self.fused)
+
+    def forward(
+        self, x: Tensor, sigma: Tensor | float | NoiseProfile | None = None, **options: Any
+    ) -> Tensor:
+        if isinstance(x, Tensor) and x.is_complex():
+            return torch.complex(*(self.forward(y, sigma, **options) for y in (x.real, x.imag)))
+        options = {name: options[name] for name in _TASK_OPTIONS if options.get(name) is not None}
+        floats = isinstance(x, Tensor) and x.is_floating_point()
+        if sigma is None or isinstance(sigma, NoiseProfile) or options or not floats:
+            return denoise(x, sigma, method=self.method, fused=self.fused, **options)
+        batch = as_batch(x, "input", 3 if x.ndim == 5 else 2)
+        if isinstance(sigma, (list, tuple, np.ndarray)):
+            sigma = torch.stack([torch.as_tensor(value) for value in sigma])
+        noise = noise_argument(sigma, batch)
+        if batch.shape[0] == 0:
+            return x.clone()
+        with full_precision(x):
+            if isinstance(self.method, str) and (x.ndim < 5 or self.method == "curvnet"):
+                return like_input(denoise_with(self._method_for(batch), batch, noise, None), x)
+            return like_input(denoise_batch(batch, noise, self.method, None, self.fused), x)
+
+    def extra_repr(self) -> str:
+        return f"method={self.method!r}" if isinstance(self.method, str) else ""

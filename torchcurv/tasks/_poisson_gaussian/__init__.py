@@ -1,0 +1,78 @@
+"""Denoising of photon counts with read noise."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..._utils.arrays import Array
+from ..._utils.checks import check_choice
+from ...noise._estimate import profile_of
+from ...noise._poisson_gaussian import BELOW_ZERO, Photons, below_zero, photon_model, photon_profile
+from ...noise._profile import either
+from ...ops._pointwise import spatial
+from .._denoise.routes import denoise_batch
+from .._shared.job import Image, Job
+from .bca import by_bilinear_admm
+
+_CORRELATED = 1.15
+
+
+def _photons(job: Job, peak: Any, sigma: Any) -> Photons:
+    gain = None if peak is None else 1 / job.level(peak, "peak", zero=False, power=-1)
+    read = None if sigma is None else job.level(sigma, "sigma", power=1) ** 2
+    return photon_model(job.pixels, job.observed(job.pixels), gain, read)
+
+
+def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
+    x = job.pixels
+    planes = x.flatten(0, 1)[:, None]
+    model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
+    profile = photon_profile(Photons(*model), planes)
+    if peak is None and sigma is None:
+        # The line is the surer on true photon counts, but reads correlated noise far too low.
+        seen = profile_of(job.observed(x).flatten(0, 1)[:, None])
+        profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
+    u = denoise_batch(planes, profile, "curvnet", job.tile, fused).reshape(x.shape)
+    # Light is not negative, and the noise leaves the input's mean unbiased.
+    u = u + (x.mean(spatial(x), keepdim=True) - u.mean(spatial(x), keepdim=True))
+    return u.clamp(min=0)
+
+
+def denoise_poisson_gaussian(
+    x: Image,
+    peak: Any = None,
+    sigma: Any = None,
+    *,
+    method: str = "curvnet",
+    missing: Array | None = None,
+    volume: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    tile: int | None = None,
+    fused: bool = False,
+) -> Image:
+    """Remove the noise ``Poisson(peak·u) / peak + N(0, sigma²)`` of low-light images.
+
+    ``peak`` is photons for each unit of ``x``, which for raw counts is one over the camera's gain,
+    and ``sigma`` is the read noise in the unit of ``x``. Either is estimated unless given, along
+    with any dark offset; if you give both, subtract the offset first. Pixels may be negative, but
+    the true image may not. ``method`` is ``"curvnet"``, ``"bcaf"`` or ``"bca"``. Channels are
+    denoised one by one. For the other arguments see :func:`denoise`.
+
+    >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
+    >>> noisy = tc.noise.poisson_gaussian(clean, 16, 0.1, seed=0)
+    >>> tc.metrics.psnr(tc.denoise_poisson_gaussian(noisy), clean) > 28
+    tensor(True)
+    """
+    check_choice(method, "method", ("curvnet", "bcaf", "bca"))
+    job = Job(x, missing, tile, volume, spacing)
+    if job.is_empty:
+        return job.finish(job.pixels.clone())
+    if below_zero(job.pixels):
+        warnings.warn(BELOW_ZERO, stacklevel=2)
+    if method == "curvnet":
+        return job.finish(_by_curvnet(job, peak, sigma, fused), keep=job.missing)
+    model = _photons(job, peak, sigma)
+    result = by_bilinear_admm(method, job.pixels, model, job.run, fused, job.spacing)
+    return job.finish(result, keep=job.missing)

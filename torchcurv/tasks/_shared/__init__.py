@@ -1,0 +1,1 @@
+"""What all tasks share: checks, units, tiles, and rules for parameters."""

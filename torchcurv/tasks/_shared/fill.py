@@ -1,0 +1,35 @@
+"""A quick smooth fill, for pixels whose values must merely not disturb their neighbours."""
+
+import torch
+from torch import Tensor
+
+from ..._utils.modes import has_values
+from ...ops._filters import enlarged, reduced
+
+
+def halve(f: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+    """Average the known pixels of each 2×2 block; a block with none is missing."""
+    known = reduced((~missing).to(f.dtype), 2)
+    return reduced(f.masked_fill(missing, 0), 2) / known.clamp(min=0.25), known == 0
+
+
+def _fill_planes(f: Tensor, missing: Tensor) -> Tensor:
+    if f.shape[-2:] == (1, 1):
+        return f.masked_fill(missing, 0)
+    return torch.where(missing, enlarged(_fill_planes(*halve(f, missing)), 2, f), f)
+
+
+def pyramid_fill(f: Tensor, missing: Tensor) -> Tensor:
+    """Give each missing pixel the value of the finest level that knows it; zero if none does.
+
+    In a volume that goes slice by slice, and a slice with no known pixel copies the nearest with.
+    """
+    f = _fill_planes(f, missing)
+    if f.ndim == 4:
+        return f
+    blank = missing.flatten(3).all(3)
+    if has_values(blank) and not blank.any():
+        return f
+    at = torch.arange(f.shape[2], device=f.device)
+    nearest = ((at[:, None] - at).abs() + len(at) * blank[:, :, None]).argmin(-1)
+    return f.gather(2, nearest[..., None, None].expand_as(f))

@@ -1,0 +1,161 @@
+"""What all tasks share: any kind of image in, checks, tiles, and the same kind of image out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils.arrays import (
+    Array,
+    as_tensor,
+    float_batch,
+    like_array,
+    missing_mask,
+    select,
+    spatial_dims,
+    to_dtype,
+)
+from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
+from ..._utils.modes import full_precision, has_values
+from ...noise._estimate import profile_of
+from ...noise._profile import NoiseProfile, rescaled
+from ...noise._units import Noise, noise_argument, sigma_layout
+from ...ops._lattice import check_spacing
+from ...ops._pointwise import spatial
+from .fill import pyramid_fill
+from .tiling import LEAST_TILE, OVERLAP, tiled
+
+Image = TypeVar("Image", Tensor, np.ndarray)
+
+
+def _safe_unit(x: Tensor, name: str) -> Tensor | None:
+    """A power of two for each image whose squares could leave the float range; None if none.
+
+    The same look at the values finds any that is not finite.
+    """
+    if len(x) == 0 or not has_values(x):
+        return None
+    low, high = x.detach().flatten(1).aminmax(dim=1)
+    size = torch.maximum(high, -low).view(-1, *(1,) * (x.ndim - 1))
+    extreme = (size != 0) & ~((size >= 1e-4) & (size <= 1e7))
+    if not extreme.any():
+        return None
+    check_finite(x, name)
+    return torch.where(extreme, size.log2().floor().exp2(), 1)
+
+
+class Job:
+    """One call of a task. ``pixels`` is its input as a finite float batch of images or volumes."""
+
+    def __init__(
+        self,
+        x: Array,
+        missing: Array | None,
+        tile: int | None,
+        volume: bool | None = False,
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        self.dims = spatial_dims(x, volume)
+        if spacing is not None and self.dims == 2:
+            raise ValueError(f"spacing={spacing!r} is for volumes; pass volume=True, or drop it")
+        steps = check_spacing(spacing, 3)
+        self.spacing = None if steps is None else tuple(step / min(steps) for step in steps)
+        """In units of the shortest step."""
+        self._input, self._tensor = x, as_tensor(x, "input", self.dims)
+        known = float_batch(self._tensor, self.dims)
+        self.tile = None if tile is None else check_count(tile, "tile", LEAST_TILE)
+        self.missing = None if missing is None else missing_mask(missing, known, x)
+        if self.missing is not None and has_values(self.missing) and not self.missing.any():
+            self.missing = None
+        if self.missing is not None:
+            known = known.masked_fill(self.missing, 0)
+        self._unit = _safe_unit(known, "input" if missing is None else "input, outside missing,")
+        self.pixels = known if self._unit is None else known / self._unit
+        self.is_empty = len(known) == 0
+        if self.missing is not None and not self.is_empty:
+            self.pixels = pyramid_fill(self.pixels, self.missing)
+
+    def observed(self, x: Tensor) -> Tensor:
+        """``x`` with NaN where a pixel is missing: what estimates are made from."""
+        return x if self.missing is None else x.masked_fill(self.missing, torch.nan)
+
+    def known_mean(self, x: Tensor) -> Tensor:
+        """Of each channel."""
+        if self.missing is None:
+            return x.mean(spatial(x), keepdim=True)
+        known = (~self.missing).sum(spatial(x), keepdim=True).clamp(min=1)
+        return x.masked_fill(self.missing, 0).sum(spatial(x), keepdim=True) / known
+
+    def level(self, value: Any, name: str, *, zero: bool = True, power: int = 0) -> Tensor:
+        """A checked float or ``(B,)`` in the input's unit to this power, with a batch's axes."""
+        if isinstance(value, (np.ndarray, list, tuple)):
+            value = torch.as_tensor(np.array(value))
+        check_level(value, name, zero=zero)
+        if isinstance(value, Tensor):
+            if value.ndim > 1 and value.numel() != value.shape[0]:
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}; "
+                    "give a float or one value for each image"
+                )
+            value = value.reshape(-1)
+        levels = batch_parameter(value, self.pixels, name)
+        levels = levels.expand(len(self.pixels), *levels.shape[1:])
+        return levels if self._unit is None else levels / self._unit**power
+
+    def given_noise(self, sigma: Any, profile: NoiseProfile | None = None) -> Noise | None:
+        """What the caller has said of the noise, in the unit of ``pixels``."""
+        if profile is not None:
+            if sigma is not None:
+                raise ValueError(
+                    "sigma and noise were both given; sigma means white noise, so drop one"
+                )
+            if not isinstance(profile, NoiseProfile):
+                raise TypeError(
+                    f"noise is a {type(profile).__name__}; give the result of tc.noise.estimate, "
+                    "or a level as sigma="
+                )
+            sigma = profile
+        if isinstance(sigma, NoiseProfile):
+            found = noise_argument(sigma, self.pixels)
+            assert isinstance(found, NoiseProfile)
+            return found if self._unit is None else rescaled(found, 1 / self._unit)
+        if sigma is None:
+            return None
+        if isinstance(sigma, (np.ndarray, list, tuple)):
+            array = np.array(sigma)
+            if isinstance(self._input, np.ndarray) and array.ndim == self.dims + 1:
+                array = np.moveaxis(array, -1, 0)[None]
+            sigma = torch.as_tensor(array).to(self.pixels.dtype)
+        check_level(sigma, "sigma")
+        levels = batch_parameter(sigma_layout(sigma, self.pixels), self.pixels, "sigma")
+        return levels if self._unit is None else levels / self._unit
+
+    def in_own_unit(self, profile: NoiseProfile) -> NoiseProfile:
+        """A profile of ``pixels`` as one of the input."""
+        return profile if self._unit is None else rescaled(profile, self._unit)
+
+    def noise(self, sigma: Any) -> Noise:
+        """What the caller has said, or else an estimate."""
+        given = self.given_noise(sigma)
+        return profile_of(self.observed(self.pixels)) if given is None else given
+
+    def run(self, function: Callable[..., Tensor], *others: Any, overlap: int = OVERLAP) -> Tensor:
+        with full_precision(self.pixels):
+            return tiled(function, self.pixels, *others, tile=self.tile, overlap=overlap)
+
+    def finish(self, result: Tensor, *, keep: Tensor | None = None, is_mask: bool = False) -> Any:
+        """The result as the input's kind; where ``keep`` is set, the input's own values."""
+        if self._unit is not None and not is_mask:
+            result = result * self._unit
+        if not is_finite(result):
+            raise FloatingPointError(
+                "the solver diverged and its result is not finite; check sigma and the input's "
+                "range, or compute in float64"
+            )
+        out = to_dtype(result, self._tensor.dtype)
+        if keep is not None:
+            out = select(keep, self._tensor.reshape(out.shape), out)
+        out = out.reshape(out.shape[out.ndim - self._tensor.ndim :])
+        return out if isinstance(self._input, Tensor) else like_array(out, self._input, self.dims)

@@ -1,0 +1,117 @@
+"""Rules that turn what is measured of an image into a solver's parameters.
+
+The logarithm of each parameter is linear in a few features that have no unit. The tables are
+fitted by ``train/fit_rules.py``; each row starts with the constant term.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._utils.modes import is_symbol
+from ...ops._differences import grad
+from ...ops._pointwise import spatial
+
+RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
+    "tv": {"a": (-2.65, -0.21)},
+    "elastica": {
+        "a": (-3.82, -0.3),
+        "b": (-4.16, -0.8),
+        "r1": (-3.68, -0.28),
+        "r2": (0.09, -0.37),
+        "r4": (-2.44, 0.34),
+    },
+    "gaussian-curvature": {
+        "alpha": (-0.92, 0.16),
+        "beta": (-1.78, -0.44),
+        "tau": (-0.89, -0.28),
+        "gamma": (2.03, -0.27),
+    },
+    "surface": {
+        "alpha": (-2.32, 0.0),
+        "beta": (-0.22, -0.22),
+        "tau": (-1.68, -0.12),
+        "gamma": (0.33, 0.39),
+    },
+    "deblur": {
+        "level 0": (-0.74, 0.69),
+        "trust 0": (-1.82, -0.02),
+        "memory 0": (-1.18, -0.02),
+        "level 1": (-0.89, 0.43),
+        "trust 1": (-1.28, 0.02),
+        "memory 1": (-1.47, -0.05),
+        "level 2": (-2.11, 0.65),
+        "trust 2": (-1.33, -0.11),
+    },
+    "bcaf": {
+        "gaussian": (0.72, -0.13, -0.07, -1.39, 0.04, 0.27),
+        "poisson": (-1.68, -0.09, -0.21, -3.84, 0.37, -0.14),
+        "alpha_w": (1.09, 0.35, 0.0, 0.07, -0.52, -0.41),
+        "alpha_p": (4.62, -0.28, 0.06, -0.01, -0.08, -0.79),
+    },
+    "bca": {
+        "gaussian": (-0.13, -0.25, -0.02, -0.25, 0.19, 0.11),
+        "poisson": (-1.01, -0.17, -0.11, -1.59, 0.25, -0.04),
+        "alpha": (4.39, -0.16, 0.13, 0.1, 0.23, -0.1),
+    },
+}
+
+THICK = 4.0
+"""From this step between slices on, a classical solver gains nothing from its third axis."""
+
+
+def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
+    """The rule's parameters, each with the features' shape."""
+    return {
+        name: torch.stack([c * x for c, x in zip(row[1:], features, strict=True)])
+        .sum(0)
+        .add(row[0])
+        .exp()
+        for name, row in RULES[rule].items()
+    }
+
+
+def volume_spacing(spacing: Sequence[float] | None) -> tuple[float, ...]:
+    """The spacing to solve with, for that of the voxels in units of the shortest step."""
+    return tuple(step**1.5 for step in spacing or (1.0, 1.0, 1.0))
+
+
+def volume_weight(spacing: Sequence[float]) -> float:
+    """The rules' weights are for two axes, and each further difference smooths as well."""
+    return 1 - 0.1 * (sum(step**-2 for step in spacing) - 2)
+
+
+def halved(x: Tensor) -> Tensor:
+    """Means of 2×2 blocks, which have half the noise; a single row or column stays as it is."""
+    sides = [2 if is_symbol(n) else min(2, int(n)) for n in x.shape[-2:]]
+    return F.avg_pool2d(x, sides) if x.ndim == 4 else F.avg_pool3d(x, [1, *sides])
+
+
+def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
+    """For each plane of a :func:`halved` batch, the log of how far its differences exceed noise.
+
+    It is near zero for a photograph at a noise of 0.1, and falls as the picture gets plainer.
+    """
+    sums = [
+        blocks.diff(order, dim).abs().mean(spatial(blocks), keepdim=True)
+        for dim in (-2, -1)
+        if is_symbol(blocks.shape[dim]) or blocks.shape[dim] > order
+    ]
+    step = torch.stack(sums).mean(0) if sums else 0 * blocks.mean(spatial(blocks), True)
+    noise_step = sigma / 2 * math.sqrt(math.comb(2 * order, order) * 2 / math.pi)
+    ratio = step / torch.maximum(noise_step, step / 30).clamp(
+        min=torch.finfo(step.dtype).tiny ** 0.5
+    )
+    return torch.log(torch.relu(ratio * ratio - 1) + 0.05)
+
+
+def edginess(blocks: Tensor) -> Tensor:
+    """For each plane, the log of how unevenly its differences are spread; zero for noise."""
+    down, along = grad(blocks)
+    square, axes = down**2 + along**2, spatial(blocks)
+    unit = square.detach().amax(axes, keepdim=True).clamp(min=torch.finfo(square.dtype).tiny)
+    square = square / unit + 1e-6
+    return torch.log(math.pi / 4 * square.mean(axes, True) / square.sqrt().mean(axes, True) ** 2)
