@@ -15,7 +15,7 @@ import torch
 import torchcurv as tc
 
 ROOT = Path(__file__).parents[1]
-LEVELS = "ops noise energy metrics solvers models tasks io training cli".split()  # noqa: SIM905
+LEVELS = "_utils ops noise energy metrics solvers models tasks io training cli".split()  # noqa: SIM905
 
 
 def public(module):
@@ -48,14 +48,15 @@ def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, tmp_path, monk
 
 
 def test_imports_point_one_way():
-    for path in (ROOT / "torchcurv").glob("*/*.py"):
+    for path in (ROOT / "torchcurv").glob("*/**/*.py"):
+        parts = path.relative_to(ROOT / "torchcurv").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 targets = (
                     [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
                 )
                 for target in set(targets) & set(LEVELS):
-                    assert LEVELS.index(target) < LEVELS.index(path.parent.name), (path, target)
+                    assert LEVELS.index(target) < LEVELS.index(parts[0]), (path, target)
 
 
 def test_the_solvers_and_tasks_load_nothing_heavy():
@@ -75,7 +76,7 @@ def test_the_solvers_and_tasks_load_nothing_heavy():
 
 def test_no_two_files_import_each_other_in_a_circle():
     graph = {}
-    for path in (ROOT / "torchcurv").glob("*/_[a-z]*.py"):
+    for path in (ROOT / "torchcurv").glob("*/**/*[a-z].py"):
         nodes = (n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom))
         graph[path] = {
             path.with_name(f"{name}.py")
@@ -84,3 +85,20 @@ def test_no_two_files_import_each_other_in_a_circle():
             for name in ([node.module] if node.module else [alias.name for alias in node.names])
         }
     graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.slow
+def test_a_type_checker_knows_the_public_api(tmp_path):
+    from mypy import api
+
+    lines = [
+        "import torch, torchcurv as tc",
+        "tc.load('w').solve(torch.rand(2, 2)).image",
+        "tc.TotalVariation()(torch.rand(2, 2), a=0.1, missing=None).sum()",
+        "tc.TotalVariation()(torch.rand(2, 2), mising=None)",
+        "tc.ElasticaSplitting()(torch.rand(2, 2), tua=0.1)",
+        "tc.denoize",
+    ]
+    (program := tmp_path / "user.py").write_text("\n".join(lines), "utf-8")
+    report = api.run([str(program)])[0]
+    assert re.findall(r"user.py:(\d): error", report) == ["4", "5", "6"]

@@ -6,18 +6,14 @@ A tensor with five axes is a batch of volumes, whose SSIM is the mean over the s
 import torch
 from torch import Tensor
 
-from ._utils.checks import as_batch, check_level, per_image
+from ._utils.checks import as_batch, check_level, dims_of, per_image
 from .ops._pointwise import total
 
 __all__ = ["dice", "psnr", "relative_error", "snr", "ssim"]
 
 
-def _dims(x: Tensor) -> int:
-    return 3 if getattr(x, "ndim", 0) == 5 else 2
-
-
 def _pair(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    dims = _dims(estimate)
+    dims = dims_of(estimate)
     x, y = as_batch(estimate, "estimate", dims), as_batch(reference, "reference", dims)
     if x.shape != y.shape:
         raise ValueError(
@@ -37,7 +33,7 @@ def psnr(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor
     check_level(data_range, "data_range", zero=False)
     x, y = _pair(estimate, reference)
     return per_image(
-        -10 * (((x - y) / data_range) ** 2).flatten(1).mean(1).log10(), estimate, _dims(estimate)
+        -10 * (((x - y) / data_range) ** 2).flatten(1).mean(1).log10(), estimate, dims_of(estimate)
     )
 
 
@@ -48,7 +44,7 @@ def snr(estimate: Tensor, reference: Tensor) -> Tensor:
     tensor(20.)
     """
     x, y = _pair(estimate, reference)
-    return per_image(10 * (total(x**2) / total((x - y) ** 2)).log10(), estimate, _dims(estimate))
+    return per_image(10 * (total(x**2) / total((x - y) ** 2)).log10(), estimate, dims_of(estimate))
 
 
 def relative_error(estimate: Tensor, reference: Tensor) -> Tensor:
@@ -59,7 +55,7 @@ def relative_error(estimate: Tensor, reference: Tensor) -> Tensor:
     """
     x, y = _pair(estimate, reference)
     return per_image(
-        (x - y).flatten(1).norm(dim=1) / y.flatten(1).norm(dim=1), estimate, _dims(estimate)
+        (x - y).flatten(1).norm(dim=1) / y.flatten(1).norm(dim=1), estimate, dims_of(estimate)
     )
 
 
@@ -71,7 +67,7 @@ def dice(estimate: Tensor, reference: Tensor) -> Tensor:
     """
     x, y = _pair((estimate > 0.5).float(), (reference > 0.5).float())
     size = total(x + y)
-    return per_image(torch.where(size > 0, 2 * total(x * y) / size, 1), estimate, _dims(estimate))
+    return per_image(torch.where(size > 0, 2 * total(x * y) / size, 1), estimate, dims_of(estimate))
 
 
 def ssim(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
@@ -101,4 +97,4 @@ def ssim(estimate: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor
     covariance = local_mean(x * y) - mx * my
     index = (2 * mx * my + 1e-4) / (mx * mx + my * my + 1e-4)
     index = index * (2 * covariance + 9e-4) / (spread + 9e-4)
-    return per_image(index.flatten(1).mean(1), estimate, _dims(estimate))
+    return per_image(index.flatten(1).mean(1), estimate, dims_of(estimate))

@@ -15,13 +15,13 @@ from torch import Tensor
 
 import torchcurv as tc
 from torchcurv._utils.archive import write_archive
-from torchcurv.noise._known_noise import measure
-from torchcurv.noise._network import Estimator, Verdict, knot_shares
-from torchcurv.noise._patch_features import Survey, patches_of, survey
+from torchcurv.noise._known_noise import profile_from_pair
+from torchcurv.noise._network import Estimator, Prediction, knot_shares
+from torchcurv.noise._patch_features import PatchFeatures, patch_features, patches_of
 from torchcurv.noise._profile import effective_level
-from torchcurv.noise._simulate import Dice
+from torchcurv.noise._simulate import Random, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
-from torchcurv.training._mixture import degrade, saved, scene
+from torchcurv.training._mixture import degrade, scene
 
 PATCHES, SHARD = 169, 250
 KINDS = {
@@ -37,53 +37,53 @@ KINDS = {
 }
 
 
-def picture(images: list[Tensor], kind: str, colour: bool, dice: Dice) -> Tensor:
-    side = dice.choice((24, 32, 48, 64, 96)) if dice.chance(0.15) else dice.choice((128, 180, 240))
-    sharp = kind == "clean" or (kind in ("camera", "snapshot") and dice.chance(0.15))
+def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tensor:
+    side = rng.choice((24, 32, 48, 64, 96)) if rng.chance(0.15) else rng.choice((128, 180, 240))
+    sharp = kind == "clean" or (kind in ("camera", "snapshot") and rng.chance(0.15))
     like = "white" if sharp else kind
-    if side > 100 and dice.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
-        size = round(64 * dice.log_uniform(1, 2.2))
-        parts = [scene(images, "white", (64, 64), colour, dice) for _ in range(4)]
+    if side > 100 and rng.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
+        size = round(64 * rng.log_uniform(1, 2.2))
+        parts = [scene(images, "white", (64, 64), colour, rng) for _ in range(4)]
         part = max(parts, key=lambda x: float(x.diff().abs().median()))
         part = F.interpolate(part, size, mode="bicubic").clamp(0, 1)[..., :side, :side]
         return mirror_pad(part, 0, side - part.shape[-2], 0, side - part.shape[-1])
-    x = scene(images, like, (side, side), colour, dice)
-    if dice.chance(0.05):  # Flat areas and sharp edges, as in drawings and test scenes.
-        steps = dice.randint(1, 4)
+    x = scene(images, like, (side, side), colour, rng)
+    if rng.chance(0.05):  # Flat areas and sharp edges, as in drawings and test scenes.
+        steps = rng.randint(1, 4)
         blurred = F.avg_pool2d(F.pad(x, (4,) * 4, "replicate"), 9, 1)
         x = 0.1 + 0.8 * (blurred * steps).round() / steps
     return x
 
 
-def example(images: list[Tensor], colour: bool, dice: Dice) -> tuple[Tensor, ...]:
-    """A survey, then the verdict that is wanted of it."""
-    kind = dice.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
-    noisy = clean = picture(images, kind, colour and dice.chance(0.96), dice)
+def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ...]:
+    """The features of an image, then the prediction that is wanted of them."""
+    kind = rng.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
+    noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
     if kind != "clean":
-        noisy = degrade(clean, kind, dice)[0]
-        if kind == "white" and dice.chance(0.15):
-            gains = torch.tensor([dice.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
+        noisy = degrade(clean, kind, rng)[0]
+        if kind == "white" and rng.chance(0.15):
+            gains = torch.tensor([rng.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
             noisy = torch.lerp(clean, noisy, gains)
-    elif dice.chance(0.2):
-        noisy = saved(clean, dice.randint(91, 98), dice.choice((0, 2)))
+    elif rng.chance(0.2):
+        noisy = jpeg_round_trip(clean, rng.randint(91, 98), rng.choice((0, 2)))
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
     stored, side = noisy.clone(), noisy.shape[-1]
-    if kind in ("clean", "white") and dice.chance(0.8 if kind == "clean" else 0.35):
+    if kind in ("clean", "white") and rng.chance(0.8 if kind == "clean" else 0.35):
         stored = (255 * stored.clamp(0, 1)).round() / 255
-    if dice.chance(0.15):
-        cut = dice.randrange(side * 2 // 3)
-        area = stored[..., :cut] if dice.chance(0.5) else stored[..., :cut, :]
-        area.fill_(dice.choice((0.0, 1.0, dice.random(), torch.nan)))
-    if dice.chance(0.07):
-        holes = torch.rand(side, side, generator=dice.generator) < dice.uniform(0.01, 0.7)
+    if rng.chance(0.15):
+        cut = rng.randrange(side * 2 // 3)
+        area = stored[..., :cut] if rng.chance(0.5) else stored[..., :cut, :]
+        area.fill_(rng.choice((0.0, 1.0, rng.random(), torch.nan)))
+    if rng.chance(0.07):
+        holes = torch.rand(side, side, generator=rng.generator) < rng.uniform(0.01, 0.7)
         stored = stored.masked_fill(holes, torch.nan)
     patches = patches_of(stored, PATCHES)
-    seen = survey(patches[:, :, torch.arange(PATCHES) % patches.shape[2]], side * side)
-    true, unit = measure(noisy, clean, seen.knots[:, :1]), seen.unit[..., None]
+    seen = patch_features(patches[:, :, torch.arange(PATCHES) % patches.shape[2]], side * side)
+    true, unit = profile_from_pair(noisy, clean, seen.knots[:, :1]), seen.unit[..., None]
     effective = effective_level(true.octaves)[..., None]
     # Noise under half a count cannot be told from a file's own rounding.
     there = ((true.level * effective[..., 0]).max() > 0.002) & (kind != "clean")
-    wanted = Verdict(
+    wanted = Prediction(
         torch.log((true.sigma * effective).clamp(min=0.001 * (kind == "clean")) / unit + 1e-3),
         true.octaves / effective,
         torch.log(true.level / seen.unit + 1e-3),
@@ -98,8 +98,8 @@ def surveys(images: list[Tensor], colour: bool, count: int, folder: Path) -> lis
     for index in range(count // SHARD):
         path = folder / f"{'colour' if colour else 'grey'}-{index}.pt"
         if not path.exists():
-            dice = Dice(2 * index + colour)
-            rows = [example(images, colour, dice) for _ in range(SHARD)]
+            rng = Random(2 * index + colour)
+            rows = [example(images, colour, rng) for _ in range(SHARD)]
             torch.save([torch.cat(column) for column in zip(*rows, strict=True)], path)
         shards.append(torch.load(path))
     return [torch.cat(column) for column in zip(*shards, strict=True)]
@@ -107,7 +107,10 @@ def surveys(images: list[Tensor], colour: bool, count: int, folder: Path) -> lis
 
 def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
     features, live, shares, *wanted = (column[rows] for column in data)
-    seen, want = Survey(features.float(), live, shares.float(), live, live), Verdict(*wanted)
+    seen, want = (
+        PatchFeatures(features.float(), live, shares.float(), live, live),
+        Prediction(*wanted),
+    )
     found, used = model(seen), live.any(-1).float()
     noisy = used * want.noisy
 

@@ -1,19 +1,16 @@
 """The simulator and the estimate, on pictures that the estimator was not trained on."""
 
-import io
 import pickle
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image
 from scipy import ndimage
 
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import near
-from torchcurv.noise._jpeg import compressed
-from torchcurv.noise._known_noise import measure
+from torchcurv.noise._known_noise import profile_from_pair
 from torchcurv.tasks._denoise.outliers import _ranked
 
 KINDS = ["camera", "sensor", "linear-speckle", "log-speckle"]
@@ -38,14 +35,6 @@ def test_bad_simulations_are_named():
             tc.noise.simulate(torch.rand(8, 8), *attempt)
     with pytest.raises(ValueError, match=r"scale it to \[0, 1\]"):
         tc.noise.simulate(255 * torch.ones(8, 8))
-
-
-def test_the_jpeg_model_agrees_with_libjpeg():
-    x = (255 * scenes.portrait(colour=True)).round() / 255
-    picture = Image.fromarray((255 * x).round().byte().permute(1, 2, 0).numpy())
-    picture.save(coded := io.BytesIO(), "JPEG", quality=70, subsampling=0)
-    peer = torch.from_numpy(np.array(Image.open(coded))).permute(2, 0, 1) / 255
-    assert tc.metrics.psnr(compressed(x[None], 70, False)[0], peer) > tc.metrics.psnr(x, peer) + 6
 
 
 def test_the_sorting_network_sorts():
@@ -74,7 +63,7 @@ def test_blurred_noise_is_coarse():
     clean = scenes.portrait()
     noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((256, 256)), 0.9)
     noisy = clean + 0.15 * torch.from_numpy(noise).float()
-    found, true = tc.noise.estimate(noisy), measure(noisy[None], clean[None])
+    found, true = tc.noise.estimate(noisy), profile_from_pair(noisy[None], clean[None])
     levels = [p.level[..., None] * p.octaves for p in (found, true)]
     assert (levels[0] / levels[1]).log().abs().max() < 0.3
     assert true.level == near((noisy - clean).std(), rel=0.01)

@@ -155,6 +155,13 @@ def test_the_older_hooks_still_work_beside_the_public_ones():
     close(Quadrupled(num_iters=1)(f), tc.TotalVariation(num_iters=4)(f))
 
 
+@pytest.mark.parametrize("name", ["step", "_step"])
+def test_a_mixins_step_is_the_one_that_runs(name):
+    still = type("Still", (), {name: lambda self, state, problem: state})
+    f = torch.rand(6, 6)
+    close(type("Mixed", (still, tc.TotalVariation), {})(num_iters=3)(f), f)
+
+
 def test_a_misspelt_name_fails():
     class Misspelt(Learned):
         def step(self, state, problem):

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .atomic import atomic_file
+from .files import atomic_file
 
-VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 1}
+VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 2}
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -9,10 +9,7 @@ from torch import Tensor
 
 from .modes import has_values
 
-_LAYOUTS = {
-    2: "(H, W), (C, H, W) or (B, C, H, W)",
-    3: "(D, H, W), (C, D, H, W) or (B, C, D, H, W)",
-}
+_LAYOUTS = {2: "(H, W), (C, H, W) or (B, C, H, W)", 3: "(D, H, W), (C, D, H, W) or (B, C, D, H, W)"}
 
 
 def check_float(x: Tensor, name: str) -> None:
@@ -25,6 +22,11 @@ def check_float(x: Tensor, name: str) -> None:
         )
     if not x.is_floating_point():
         raise TypeError(f"{name} has dtype {x.dtype}; convert it to floating point with .float()")
+
+
+def dims_of(x: object) -> int:
+    """A tensor with five axes is a batch of volumes."""
+    return 3 if getattr(x, "ndim", 0) == 5 else 2
 
 
 def as_batch(x: Tensor, name: str = "input", dims: int = 2) -> Tensor:

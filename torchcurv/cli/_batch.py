@@ -19,7 +19,7 @@ from .._utils.ranks import ranks
 from ..io._files import load, store
 from ..io._image import Reading
 from ..io._layout import check_axes
-from ..tasks._shared.tiling import watched
+from ..tasks._shared.tiling import reporting_progress
 from ._console import BlockProgress, cause, progress_bar, say
 from ._devices import Link, pick_device
 from ._findings import removal
@@ -84,11 +84,8 @@ class Pipeline:
     def _is_wanted(self, item: Item) -> bool:
         if not os.path.lexists(item.destination):
             return True
-        in_place = (
-            item.source.exists()
-            and item.destination.exists()
-            and item.source.samefile(item.destination)
-        )
+        both = item.source.exists() and item.destination.exists()
+        in_place = both and item.source.samefile(item.destination)
         if self.settings.resume and not in_place and item.destination.is_file():
             self.ledger.record(item, "skipped")
         elif self.settings.overwrite and not self.settings.resume:
@@ -108,9 +105,7 @@ class Pipeline:
         except _FILE_ERRORS as error:
             self.ledger.fail(item, error)
             return None
-        with contextlib.suppress(
-            RuntimeError
-        ):  # The solve then meets the fault, and deals with it.
+        with contextlib.suppress(RuntimeError):  # The solve meets the fault again.
             for part in work.parts:
                 self._link.send_ahead(part)
         return work
@@ -149,7 +144,10 @@ class Pipeline:
         """Solve a batch; if it fails, solve its halves, until the fault is pinned on one file."""
         start, results = time.perf_counter(), None
         try:
-            with BlockProgress(self._bar, works[0].item.source.name) as blocks, watched(blocks):
+            with (
+                BlockProgress(self._bar, works[0].item.source.name) as blocks,
+                reporting_progress(blocks),
+            ):
                 solved = self.task.solve(works, self._link, self.settings.tile, self.fused)
             results = [[self._link.fetch(part) for part in parts] for parts in solved]
             del solved
@@ -220,7 +218,7 @@ class Pipeline:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise OSError("the disk is full; make room, then pass --resume") from error
             return
-        notes = [*item.notes, *work.notes]
+        notes = list(dict.fromkeys((*item.notes, *work.notes)))
         for path, said in ((item.source, notes), (item.destination, losses)):
             for note in said:
                 say(f"warning: {path}: {note}")

@@ -2,17 +2,10 @@
 
 import os
 import time
-from typing import Self
+from typing import Any, Self
 
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TaskID,
-    TextColumn,
-    TimeRemainingColumn,
-)
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 _LOG_SECONDS = 10
 
@@ -50,7 +43,7 @@ class BlockProgress:
 
     def __init__(self, bar: Progress, name: str) -> None:
         self._bar, self._name = bar, printable(name)
-        self._row: TaskID | None = None
+        self._row: Any = None
         self._said = time.monotonic()
 
     def __call__(self, done: int, count: int) -> None:

@@ -12,7 +12,7 @@ from ..io._find import images_under
 from ..io._formats import format_by_content, format_by_name, split_name
 from ..io._image import Reading
 from ..io._table import read_table
-from ..tasks._deblur.psf import kernel_doubts
+from ..tasks._deblur.psf import psf_warnings
 from ._plan import Item
 
 
@@ -37,7 +37,7 @@ def read_kernel(path: Path) -> tuple[Tensor, list[str]]:
     planes = planes.reshape(planes.shape[-3:])
     if not planes.sum() > 0 or not planes.isfinite().all():
         raise ValueError(f"--kernel {path} must be finite, with a positive sum")
-    return planes.mean(0), kernel_doubts(planes)
+    return planes.mean(0), psf_warnings(planes)
 
 
 def _read_mask(path: Path, limit: int) -> Tensor:

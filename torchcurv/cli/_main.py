@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click import option
 
 from .. import __version__
 from ._console import cause, say
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 PATH = click.Path(path_type=Path)
+SUFFIXES = "png", "tif", "jpg", "bmp", "webp", "npy", "gif", "pnm", "jp2", "avif", "nii", "nii.gz"
 DENOISERS = ("curvnet", "elastica", "gaussian-curvature", "tv")
 
 
@@ -37,14 +39,14 @@ class Spacing(click.ParamType):
 
 POSITIVE, NON_NEGATIVE = Level(0, min_open=True), Level(0)
 
-device = click.option(
+device = option(
     "--device",
     type=click.Choice(("auto", "cpu", "cuda", "mps")),
     default="auto",
     help="Where to compute; auto takes a GPU if there is one.",
 )
-overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
-sigma = click.option(
+overwrite = option("--overwrite", is_flag=True, help="Replace existing output.")
+sigma = option(
     "--sigma",
     type=NON_NEGATIVE,
     help="Level of white noise in the file's own values, such as 25 for 8 bits. "
@@ -53,66 +55,49 @@ sigma = click.option(
 
 
 VOLUME = (
-    click.option(
+    option(
         "--volume/--no-volume",
         default=None,
         help="Solve a stack along its Z axis too; by default only NIfTI files are.",
     ),
-    click.option("--spacing", type=Spacing(), help="Of the voxels, in place of the file's."),
+    option("--spacing", type=Spacing(), help="Of the voxels, in place of the file's."),
 )
 
 
 def method(*choices: str, default: bool = True) -> Callable[..., Any]:
-    return click.option(
+    return option(
         "--method", type=click.Choice(choices), help=f"[default: {choices[0]}]" if default else None
     )
 
 
 BATCH_OPTIONS = (
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
-    click.option("-o", "--output", type=PATH, required=True, help="A folder, or one image's file."),
-    click.option(
+    option("-o", "--output", type=PATH, required=True, help="A folder, or one image's file."),
+    option(
         "--format",
         "suffix",
-        type=click.Choice(
-            (
-                "png",
-                "tif",
-                "jpg",
-                "bmp",
-                "webp",
-                "npy",
-                "gif",
-                "pnm",
-                "jp2",
-                "avif",
-                "nii",
-                "nii.gz",
-            )
-        ),
+        type=click.Choice(SUFFIXES),
         help="Convert the files of an output folder; by default each keeps its format.",
     ),
     overwrite,
-    click.option("--resume", is_flag=True, help="Skip inputs whose output exists."),
-    click.option("--compare", is_flag=True, help="Also write OUTPUT.compare.png for each file."),
-    click.option("--report", type=PATH, help="Append one JSON line for each file to this file."),
+    option("--resume", is_flag=True, help="Skip inputs whose output exists."),
+    option("--compare", is_flag=True, help="Also write OUTPUT.compare.png for each file."),
+    option("--report", type=PATH, help="Append one JSON line for each file to this file."),
     device,
-    click.option(
-        "--fused/--no-fused", default=None, help="Compile; by default only for long jobs."
-    ),
-    click.option("--tile", type=click.IntRange(128), help="Longest side worked on at once."),
-    click.option(
+    option("--fused/--no-fused", default=None, help="Compile; by default only for long jobs."),
+    option("--tile", type=click.IntRange(128), help="Longest side worked on at once."),
+    option(
         "--max-pixels",
         type=click.IntRange(1),
         default=1 << 28,
         show_default=True,
         help="Refuse a file that declares more.",
     ),
-    click.option("--axes", help="Names of the files' axes where they are unclear, as ZYX or YXC."),
-    click.option(
+    option("--axes", help="Names of the files' axes where they are unclear, as ZYX or YXC."),
+    option(
         "--alpha", type=click.Choice(("keep", "data")), help="Whether alpha is opacity or a band."
     ),
-    click.option(
+    option(
         "--palette",
         type=click.Choice(("values", "colours")),
         help="What is meant by a TIFF with a colour map.",
@@ -150,8 +135,8 @@ def task(name: str, summary: str, *options: Callable[..., Any]) -> None:
         given = {key: value for key, value in arguments.items() if value is not None}
         sys.exit(run_batch(name.replace("-", "_"), given, settings))
 
-    for option in reversed((*BATCH_OPTIONS[:2], *options, *BATCH_OPTIONS[2:])):
-        command = option(command)
+    for decorate in reversed((*BATCH_OPTIONS[:2], *options, *BATCH_OPTIONS[2:])):
+        command = decorate(command)
     main.command(name, help=summary)(command)
 
 
@@ -159,20 +144,16 @@ task(
     "denoise",
     "Remove the noise of a camera, a microscope or a scanner.",
     sigma,
-    click.option(
-        "--strength", type=NON_NEGATIVE, help="Under 1 leaves some grain; over 1 smooths more."
-    ),
-    click.option("--outliers", is_flag=True, help="First mend hot pixels, dead pixels, impulses."),
+    option("--strength", type=NON_NEGATIVE, help="Under 1 leaves some grain; over 1 smooths more."),
+    option("--outliers", is_flag=True, help="First mend hot pixels, dead pixels, impulses."),
     *VOLUME,
     method(*DENOISERS),
-    click.option(
-        "--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."
-    ),
+    option("--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."),
 )
 task(
     "denoise-poisson-gaussian",
     "Remove the photon and read noise of low-light images.",
-    click.option("--peak", type=POSITIVE, help="Photons for each count. Estimated unless given."),
+    option("--peak", type=POSITIVE, help="PoissonGaussian for each count. Estimated unless given."),
     sigma,
     *VOLUME,
     method("curvnet", "bcaf", "bca"),
@@ -180,10 +161,8 @@ task(
 task(
     "despeckle",
     "Remove the speckle of OCT and ultrasound, linear or log-compressed.",
-    click.option("--variance", type=POSITIVE, help="Of the speckle. Estimated unless given."),
-    click.option(
-        "--logarithmic/--linear", default=None, help="The scans' scale. Detected unless given."
-    ),
+    option("--variance", type=POSITIVE, help="Of the speckle. Estimated unless given."),
+    option("--logarithmic/--linear", default=None, help="The scans' scale. Detected unless given."),
     *VOLUME,
     method(*DENOISERS),
 )
@@ -196,7 +175,7 @@ task(
 task(
     "inpaint",
     "Fill the pixels that a mask marks.",
-    click.option(
+    option(
         "--mask",
         "--missing",
         "mask",
@@ -209,27 +188,23 @@ task(
 task(
     "deblur",
     "Undo a known blur.",
-    click.option("--kernel", type=FILE, required=True, help="The blur, as an image, .npy or CSV."),
+    option("--kernel", type=FILE, required=True, help="The blur, as an image, .npy or CSV."),
     sigma,
     method("curvnet", "elastica", "tv"),
 )
 task(
     "segment",
     "Split into two phases, and write an 8-bit mask.",
-    click.option(
-        "--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."
-    ),
-    click.option(
-        "--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."
-    ),
-    click.option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
+    option("--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."),
+    option("--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."),
+    option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
     *VOLUME,
     method("splitting", "alpd", "alm", "bcd", default=False),
 )
 
 
 @main.command()
-@click.option("-o", "--output", type=PATH, help="[default: torchcurv-demo.png]")
+@option("-o", "--output", type=PATH, help="[default: torchcurv-demo.png]")
 @overwrite
 @device
 def demo(output: Path | None, overwrite: bool, device: str) -> None:
@@ -241,9 +216,9 @@ def demo(output: Path | None, overwrite: bool, device: str) -> None:
 
 @main.command()
 @click.argument("config", type=FILE)
-@click.option("-o", "--output", type=PATH, required=True, help="The run's folder.")
-@click.option("--data", type=PATH, help="A folder of clean images, in place of data.clean.")
-@click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
+@option("-o", "--output", type=PATH, required=True, help="The run's folder.")
+@option("--data", type=PATH, help="A folder of clean images, in place of data.clean.")
+@option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
 @overwrite
 @device
 def train(**arguments: Any) -> None:

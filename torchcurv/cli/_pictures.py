@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.atomic import atomic_file
+from .._utils.files import atomic_file
 
 _LONGEST_SIDE = 1024
 _drawing = threading.Lock()  # matplotlib's text layout is not thread-safe.
@@ -34,11 +34,8 @@ def save_panels(path: Path, rows: Sequence[Sequence[Panel]], inches: float = 3.0
         grid = figure.add_gridspec(len(rows), columns, height_ratios=aspects)
         for r, row in enumerate(rows):
             for c, (title, image, low, high) in enumerate(row):
-                shown = (
-                    ((image.detach().cpu().double() - low) / (high - low or 1))
-                    .nan_to_num()
-                    .clamp(0, 1)
-                )
+                shown = (image.detach().cpu().double() - low) / (high - low or 1)
+                shown = shown.nan_to_num().clamp(0, 1)
                 array = shown.permute(1, 2, 0) if len(shown) == 3 else shown[0]
                 axes = figure.add_subplot(grid[r, c], title=title, xticks=[], yticks=[])
                 axes.imshow(array.numpy(), cmap="gray", vmin=0, vmax=1)

@@ -94,12 +94,8 @@ def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[
     sources = list(dict.fromkeys(found))
     if unknown := {source.parent for source in sources if not format_by_name(source)}:
         # A shell's wildcard also names the sidecars, which go along with their images.
-        beside = {
-            p
-            for s in sources
-            if s.parent in unknown and format_by_name(s)
-            for p in sidecars_of(s).values()
-        }
+        images = (s for s in sources if s.parent in unknown and format_by_name(s))
+        beside = {path for image in images for path in sidecars_of(image).values()}
         sources = [source for source in sources if source not in beside]
     counts = ", ".join(f"{n} {kind}" for kind, n in search.passed_over(sources).most_common())
     others = counts and f"passed over {counts}"

@@ -6,17 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._utils.findings import listener
 from ..io._convert import mask_form
 from ..io._image import Stored
 from ..models._curvnet import CurvNet
 from ..models._weights import load
-from ..noise._poisson_gaussian import BELOW_ZERO, below_zero
 from ..tasks._deblur import KernelWarning, deblur
-from ..tasks._denoise.task import denoise, found_noise
+from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
 from ..tasks._inpaint import inpaint
 from ..tasks._poisson_gaussian import denoise_poisson_gaussian
 from ..tasks._segment import segment
+from ..tasks._shared.job import Job
 from ..tasks._surface import smooth_surface
 from ._console import say
 from ._devices import Link
@@ -29,14 +30,8 @@ _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
 _TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
 # Roughly what the fused path saves on a CPU, in nanoseconds for each sample, and what it costs.
-_SAVED = {
-    "curvnet": 50,
-    "tv": 30,
-    "elastica": 90,
-    "gaussian-curvature": 180,
-    "bcaf": 150,
-    "bca": 300,
-}
+_SAVED = {"curvnet": 50, "tv": 30, "elastica": 90, "gaussian-curvature": 180}
+_SAVED |= {"bcaf": 150, "bca": 300}
 _SAVED_DEBLURRING = 150
 _COMPILE_SECONDS = 30
 
@@ -80,8 +75,6 @@ class Task:
         notes = list(stored.doubts)
         depth = self._depth(stored, notes)
         parts = parts_of(pixels, stored, mask, depth, self._function is segment)
-        if self._function is denoise_poisson_gaussian and any(below_zero(p.images) for p in parts):
-            notes.append(BELOW_ZERO)
         spacing = None if depth is None else self._spacing or stored.spacing
         return Work(item, stored, pixels, parts, depth, spacing, notes)
 
@@ -90,10 +83,8 @@ class Task:
             return False
         default = "gaussian-curvature" if self._function is smooth_surface else "curvnet"
         saved = _SAVED.get(self._options.get("method", default), _SAVED["curvnet"])
-        return (
-            samples * (_SAVED_DEBLURRING if self._function is deblur else saved) * 1e-9
-            > _COMPILE_SECONDS
-        )
+        saved = _SAVED_DEBLURRING if self._function is deblur else saved
+        return samples * saved * 1e-9 > _COMPILE_SECONDS
 
     @torch.no_grad()
     def solve(
@@ -128,18 +119,21 @@ class Task:
             options["spacing"] = works[0].spacing
         estimates = self._function is denoise and "sigma" not in options
         if estimates or (self._measures and self.denoises):
-            profile = found_noise(
-                images, options.get("missing"), options.get("outliers", False), tile
-            )
+            job = Job(images, options.get("missing"), tile, None)
+            profile = job.in_own_unit(estimated_noise(job, options.get("outliers", False)))
             options |= {"noise": profile} if estimates else {}
             if self._measures and index == 0:
                 profile = profile.to("cpu")
                 for k, work in enumerate(works):
                     own = profile[sum(counts[:k]) : sum(counts[: k + 1])]
                     work.facts["noise"] = noise_facts(own, work.stored.maximum)
-        with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said at the start.
-            warnings.filterwarnings("ignore", BELOW_ZERO)  # Said with the file's name.
-            return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
+        owners = [work for work, count in zip(works, counts, strict=True) for _ in range(count)]
+        token = listener.set(lambda image, note: owners[image].notes.append(note))
+        try:
+            with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said already.
+                return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
+        finally:
+            listener.reset(token)
 
     def form(self, work: Work) -> Stored:
         return mask_form(work.stored) if self._function is segment else work.stored

@@ -124,11 +124,8 @@ def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list
         values = (1 - values[..., :3]) * (1 - values[..., 3:4])
         image = replace(image, channels=3, colour="rgb", profile=None)
         notes.append(f"{format} has no CMYK, so it is stored as RGB without its profile")
-    if (
-        extras.shape[-1]
-        and not same
-        and ("alpha" not in holds.keeps or (holds.bits and extras.shape[-1] > 1))
-    ):
+    has_room = "alpha" in holds.keeps and not (holds.bits and extras.shape[-1] > 1)
+    if extras.shape[-1] and not same and not has_room:
         extras = extras[..., :0]
         notes.append(f"{format} cannot hold the alpha channel, so it is dropped")
     samples = quantise(values, dtype, image.maximum, image.scaling)

@@ -21,13 +21,11 @@ def _first_directory(exif: bytes) -> tuple[str, int, dict[int, int]]:
     return order, at, dict(_entries(exif, order, at))
 
 
-def orientation(exif: bytes | None) -> int:
+def orientation(exif: bytes) -> int:
     try:
-        order, _, places = _first_directory(exif or b"")
-        kind = struct.unpack_from(order + "H", exif or b"", places[_ORIENTATION] + 2)[0]
-        value = struct.unpack_from(order + "HI"[kind == 4], exif or b"", places[_ORIENTATION] + 8)[
-            0
-        ]
+        order, _, places = _first_directory(exif)
+        kind = struct.unpack_from(order + "H", exif, places[_ORIENTATION] + 2)[0]
+        (value,) = struct.unpack_from(order + "HI"[kind == 4], exif, places[_ORIENTATION] + 8)
     except (struct.error, KeyError):
         return 1
     return value if 1 <= value <= 8 else 1

@@ -1,18 +1,16 @@
 """Reading and writing any supported file."""
 
-import functools
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.atomic import atomic_file
 from .._utils.checks import check_choice
+from .._utils.files import atomic_file
 from . import _avif, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
 from ._convert import blank_form, convert, is_turned
 from ._formats import KNOWN, SUFFIXES, format_by_content, format_by_name
@@ -20,19 +18,9 @@ from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
 from ._sidecars import placed, with_sidecars
 
-Codec = tuple[Callable[[Path, Reading], Stored], Callable[[BinaryIO, Stored], list[str] | None]]
-
-_CODECS: dict[str, Codec] = {
-    "PNG": (_png.read, _png.write),
-    "JPEG": (_jpeg.read, _jpeg.write),
-    "TIFF": (_tiff.read, _tiff.write),
-    "NPY": (_npy.read, _npy.write),
-    "PNM": (_pnm.read, _pnm.write),
-    "JPEG 2000": (_jpeg2000.read, _jpeg2000.write),
-    "AVIF": (_avif.read, _avif.write),
-    "NIFTI": (_nifti.read, _nifti.write),
-    **{f: (functools.partial(_photo.read, format=f), _photo.write) for f in ("BMP", "WEBP", "GIF")},
-}
+_CODECS: dict[str, Any] = {"PNG": _png, "JPEG": _jpeg, "TIFF": _tiff, "NPY": _npy, "PNM": _pnm}
+_CODECS |= {"JPEG 2000": _jpeg2000, "AVIF": _avif, "NIFTI": _nifti}
+_CODECS |= dict.fromkeys(("BMP", "WEBP", "GIF"), _photo)
 
 
 def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
@@ -46,7 +34,7 @@ def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
         cut = "it is truncated, or " * bool(format_by_name(path))
         raise ValueError(f"{cut}it is not a {KNOWN} file")
     try:
-        stored = interpreted(with_sidecars(_CODECS[format][0](path, reading), path), reading)
+        stored = interpreted(with_sidecars(_CODECS[format].read(path, reading), path), reading)
         return to_pixels(stored), stored
     except (Refused, MemoryError, PermissionError):
         raise
@@ -125,7 +113,7 @@ def store(
                 f"{target} exists; pass overwrite=True or --overwrite to replace it"
             )
     with atomic_file(path) as file:
-        notes += _CODECS[format][1](file, image) or ()
+        notes += _CODECS[format].write(file, image) or ()
         for target, data in sidecars.items():  # Before the image, whose presence means all is done.
             with atomic_file(target) as small:
                 small.write(data)

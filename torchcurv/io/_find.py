@@ -18,11 +18,8 @@ def _is_image(path: Path) -> bool:
     if format_by_name(path):
         return True
     try:
-        return (
-            path.suffix.lower() not in _COMPANIONS
-            and path.is_file()
-            and bool(format_by_content(path))
-        )
+        is_candidate = path.suffix.lower() not in _COMPANIONS and path.is_file()
+        return is_candidate and bool(format_by_content(path))
     except OSError:
         return False
 

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.pickles import public
+
 MAX_PIXELS = 1 << 28
 _BLOCK = 1 << 20
 
@@ -69,6 +71,9 @@ class Stored:
     undo: Callable[["Stored"], "Stored"] | None = None
     """Back to the layout that the same format's codec takes."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state)  # type: ignore[misc]  # An older pickle lacks the later fields.
+
     @property
     def maximum(self) -> int:
         """The stored value of a pixel of one."""
@@ -81,6 +86,7 @@ class Stored:
         return self.samples.dtype.kind == "f" or self.nodata is not None or self.valid is not None
 
 
+@public("torchcurv.io")
 @dataclass
 class ImageFile:
     """What :func:`read` returns. Give it to :func:`write` as ``like`` to keep the file's form.

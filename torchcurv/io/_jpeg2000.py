@@ -35,12 +35,8 @@ def read(path: Path, reading: Reading) -> Stored:
     channels, colours = samples.shape[-1] - alphas, header.get(b"colr", b"")
     shuffled = any(kind == 0 and colour not in (k + 1, 65535) for k, kind, colour in roles)
     subsampled = any(steps != [1, 1] for _, *steps in components)
-    recoded = (
-        b"pclr" in header
-        or (colours.endswith(_SYCC[2:]) and colours[0] == 1)
-        or shuffled
-        or subsampled
-    )
+    is_ycc = colours.endswith(_SYCC[2:]) and colours[0] == 1
+    recoded = b"pclr" in header or is_ycc or shuffled or subsampled
     depth = 8 * samples.itemsize if b"pclr" in header else (stream[42] & 127) + 1
     names = {
         f"the {name.decode('latin-1').strip()} box": None

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, Image, WebPImagePlugin
 
 from . import _exif
+from ._formats import format_by_content
 from ._image import Reading, Stored, check_size, refuse_animation
 from ._layout import turned
 
@@ -95,7 +96,8 @@ def _unread(data: bytes, format: str) -> list[str]:
     return [f"its block {name.decode()!r}" for name in blocks if not name.startswith(b"NETSCAPE")]
 
 
-def read(path: Path, reading: Reading, format: str) -> Stored:
+def read(path: Path, reading: Reading) -> Stored:
+    format = str(format_by_content(path))
     with _READERS[format](path) as opened:
         check_size(opened.size, 1, reading.limit)
         if getattr(opened, "is_animated", False):
@@ -118,10 +120,8 @@ def _write_gif(file: BinaryIO, image: Stored) -> list[str]:
         notes.append(f"GIF holds {room} colours, so the {len(codes):,} of the result are reduced")
         reduced = Image.fromarray(np.ascontiguousarray(colours)).quantize(room)
         indices, palette = np.asarray(reduced), (reduced.getpalette() or [])[: 3 * room]
-    indices, options = (
-        indices.reshape(colours.shape[:2]).astype(np.uint8),
-        image.own.get("options", {}),
-    )
+    indices = indices.reshape(colours.shape[:2]).astype(np.uint8)
+    options = image.own.get("options", {})
     if alpha is not None:
         notes += ["GIF has no partial transparency"] * bool(((alpha > 0) & (alpha < 255)).any())
         indices, options = np.where(alpha < 128, 255, indices), {**options, "transparency": 255}

@@ -103,7 +103,7 @@ def read(path: Path, reading: Reading) -> Stored:
         own={"chunks": kept},
         own_names=tuple(dict.fromkeys(names)),
         losses=tuple(losses),
-        orientation=_exif.orientation(found.get(b"eXIf")),
+        orientation=_exif.orientation(found.get(b"eXIf", b"")),
     )
 
 

@@ -30,11 +30,8 @@ def _names(image: Path, kind: str) -> list[str]:
     stem, suffix = split_name(image.name)
     if kind != WORLD:
         return [kind.format(name=image.name, stem=stem)]
-    return (
-        [f"{stem}{suffix[:2]}{suffix[-1]}w", f"{image.name}w"]
-        if len(suffix) > 2
-        else [f"{stem}.wld"]
-    )
+    usual = [f"{stem}{suffix[:2]}{suffix[-1:]}w", f"{image.name}w"]
+    return usual if len(suffix) > 2 else [f"{stem}.wld"]
 
 
 def _beside(image: Path, name: str) -> Path | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.text import decode
+from .._utils.files import decode
 
 _LARGEST = 1 << 25
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")

@@ -140,12 +140,8 @@ def _with_colours(image: Stored, page: Any, measured: bool, reading: Reading) ->
             "its three or four planes are marked as colours, which tifffile does to a short stack "
             "by default; if they are slices, say so with --axes ZYX or axes="
         )
-        unsure = (
-            own["planar"]
-            and page.is_shaped
-            and '"axes"' not in page.description
-            and not reading.axes
-        )
+        unnamed = page.is_shaped and '"axes"' not in page.description
+        unsure = own["planar"] and unnamed and not reading.axes
         own = {**own, "photometric": PHOTOMETRIC.RGB}
         return replace(image, colour="rgb", own=own, doubts=(doubt,) * unsure)
     if photometric == PHOTOMETRIC.SEPARATED:

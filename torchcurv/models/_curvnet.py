@@ -11,16 +11,16 @@ from torch import Tensor
 
 from .._utils.archive import load_model
 from .._utils.checks import as_batch, check_choice, check_count, like_input
+from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
-from ..noise._units import NOISE_LEVEL, noise_argument, noise_units, remove
-from ..noise._whitening import visible_unit
+from ..noise._units import NOISE_LEVEL, apply_residual, noise_argument, noise_units, visible_unit
 from ..ops._differences import Field, grad
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
-from ..solvers._core.gradients import tied_to
+from ..solvers._core.gradients import with_zero_gradients
 from ..solvers._core.parameters import Versioned
 from ..solvers._splitting import ElasticaSplitting
-from ._unet import Hints, ProfiledUNet, UNet
+from ._unet import Conditioning, ProfiledUNet, UNet
 
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
 # Of the mean level: where a map of sigma is zero, the network still has a unit.
@@ -31,7 +31,7 @@ def shipped_weights(profiled: bool) -> Traversable:
     return resources.files(__package__) / f"curvnet{'-profiled' * profiled}.safetensors"
 
 
-def _in_turn(x: Tensor) -> Tensor:
+def _as_planes(x: Tensor) -> Tensor:
     """Every plane as an image of its own: the first channel of all images, then the second."""
     return x.transpose(0, 1).flatten(0, 1)[:, None]
 
@@ -53,6 +53,7 @@ class ProfiledMaps(NamedTuple):
     shift: Tensor
 
 
+@public()
 class CurvNet(Versioned):
     """A denoiser in which a CNN chooses the energy and a solver lowers it.
 
@@ -66,7 +67,7 @@ class CurvNet(Versioned):
             then predicts the noise.
         width: channels of the CNN at half resolution.
         num_iters: iterations of the solver.
-        profiled: a larger network that is also told how the noise depends on scale and
+        profiled: a larger network that is also planewise how the noise depends on scale and
             brightness, and sees colours together. Without it, all noise is taken for white.
         fused: run the solver through ``torch.compile``.
 
@@ -125,42 +126,44 @@ class CurvNet(Versioned):
             raise ValueError("return_maps=True needs a regulariser other than 'none'")
         batch = as_batch(x)
         if batch.shape[0] == 0:
-            nothing = tied_to(x.clone(), self)
+            nothing = with_zero_gradients(x.clone(), self)
             empty = nothing, nothing, (nothing, nothing)
             found_none = ProfiledMaps(*empty, nothing) if self.profiled else Maps(*empty)
             return (nothing, found_none) if return_maps else nothing
         if not return_maps:
-            result = remove(self.change, batch, noise_argument(sigma, batch))
-            return like_input(tied_to(result, self), x)
+            result = apply_residual(self.residual, batch, noise_argument(sigma, batch))
+            return like_input(with_zero_gradients(result, self), x)
         found: list[Tensor] = []
-        change = functools.partial(self.change, maps=found)
-        image = like_input(remove(change, batch, noise_argument(sigma, batch)), x)
+        residual = functools.partial(self.residual, maps=found)
+        image = like_input(apply_residual(residual, batch, noise_argument(sigma, batch)), x)
         a, b, down, along, *shift = (like_input(plane, x) for plane in found)
         maps = a, b, (down, along)
         return image, ProfiledMaps(*maps, shift[0]) if self.profiled else Maps(*maps)
 
-    def change(self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None = None) -> Tensor:
+    def residual(
+        self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None = None
+    ) -> Tensor:
         """What to add to a batch in opponent colours; the energy's maps go into ``maps``."""
         sigma = noise.sigma
         if noise.octaves is not None:
             sigma = sigma * effective_level(noise.octaves)[..., None, None]
         f, level, scale = noise_units(planes, sigma)
         shape = fast_shape(planes, self.network.stride)
-        f = pad_to(_in_turn(f), shape)
+        f = pad_to(_as_planes(f), shape)
         if noise.varies():
-            level = pad_to(_in_turn(level.expand_as(planes)), shape)
+            level = pad_to(_as_planes(level.expand_as(planes)), shape)
         else:
-            level = _in_turn(level.expand(*planes.shape[:2], 1, 1))
+            level = _as_planes(level.expand(*planes.shape[:2], 1, 1))
         slope = grad(f)
-        unit, hints = level.clamp(min=_LEAST_LEVEL), None
+        unit, conditioning = level.clamp(min=_LEAST_LEVEL), None
         if self.profiled:
             # Where the picture dwarfs the noise, the network sees it in a larger unit and its
             # result fades out. That bounds its input, and the harm that it can do.
             unit = visible_unit(dot(slope, slope), unit)
             share = level / unit
-            level, hints = level * share * share, self._hints(planes, noise, share)
+            level, conditioning = level * share * share, self._conditioning(planes, noise, share)
         coarse = F.avg_pool2d(unit, 2) if noise.varies() or self.profiled else unit
-        fields = self.network(f, coarse * (2 * NOISE_LEVEL), hints).split(1, dim=1)
+        fields = self.network(f, coarse * (2 * NOISE_LEVEL), conditioning).split(1, dim=1)
 
         def restored(plane: Tensor) -> Tensor:
             cut = cropped(level * plane, planes).reshape(planes.transpose(0, 1).shape)
@@ -178,17 +181,19 @@ class CurvNet(Versioned):
         # The unknown is the change u − f, which keeps its digits however faint the noise is.
         return restored(self.solver(shift, a=a, b=b, offset=add(v, slope, -1 / unit)))
 
-    def _hints(self, planes: Tensor, noise: LocalNoise, share: Tensor) -> Hints:
+    change = residual  # Its older name.
+
+    def _conditioning(self, planes: Tensor, noise: LocalNoise, share: Tensor) -> Conditioning:
         count, channels = planes.shape[:2]
         octaves = planes.new_zeros(count, channels, OCTAVES)
         if noise.octaves is not None:
             octaves = octaves + noise.octaves / effective_level(noise.octaves)[..., None] - 1
         index = torch.arange(channels, device=planes.device)
         roles = torch.stack((index == 0, index > 0), -1).to(planes.dtype) * float(channels == 3)
-        told = torch.cat((2 * octaves, roles.expand(count, -1, -1)), -1)
+        planewise = torch.cat((2 * octaves, roles.expand(count, -1, -1)), -1)
         faint = 1 - F.avg_pool2d(share, 2)
         growth = torch.zeros_like(faint)
         if noise.growth is not None:
-            growth = pad_to(_in_turn(noise.growth), (faint.shape[-2], faint.shape[-1]))
+            growth = pad_to(_as_planes(noise.growth), (faint.shape[-2], faint.shape[-1]))
         maps = 3 * torch.cat((growth, faint), 1)
-        return Hints(told.transpose(0, 1).flatten(0, 1), maps, channels == 3)
+        return Conditioning(planewise.transpose(0, 1).flatten(0, 1), maps, channels == 3)

@@ -6,28 +6,28 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-HINTS = 6
+CONDITIONS = 6
 
 M = TypeVar("M", bound=nn.Module)
 
 
-class Hints(NamedTuple):
+class Conditioning(NamedTuple):
     """What a :class:`ProfiledUNet` is told. All is zero for white noise on a grey image."""
 
     planes: Tensor
-    """``(N, HINTS)``: the noise in each octave, and whether the plane is luminance or colour."""
+    """``(N, CONDITIONS)``: the noise in each octave, and flags for luminance and chroma."""
     maps: Tensor
     """At half resolution: how the noise grows with brightness, and how faint it is."""
     colour: bool
 
 
-def _silent(layer: M) -> M:
+def _zeroed(layer: M) -> M:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
 
 
-def _packed(x: Tensor) -> Tensor:
+def _channels_last(x: Tensor) -> Tensor:
     """Channels last, where convolutions are quickest; unlike ``contiguous``, vmap allows this."""
     return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
@@ -66,7 +66,7 @@ class UNet(nn.Module):
             for parameter in self.tail.parameters():
                 parameter.mul_(0.1)
 
-    def forward(self, x: Tensor, unit: Tensor, hints: Hints | None = None) -> Tensor:
+    def forward(self, x: Tensor, unit: Tensor, conditioning: Conditioning | None = None) -> Tensor:
         """The fields for planes ``x``, in a ``unit`` that is constant or at half resolution."""
         device, dtype = x.device.type, self.head.weight.dtype
         if torch.is_autocast_enabled(device) and dtype == torch.float32:
@@ -76,12 +76,12 @@ class UNet(nn.Module):
             weight = self.head.weight.to(x.dtype)
             weight = weight - weight.mean((1, 2, 3), keepdim=True)
             y = F.pixel_unshuffle(F.pad(x, (2, 2, 2, 2), "replicate"), 2)
-            y = F.conv2d(_packed(y), weight)
+            y = F.conv2d(_channels_last(y), weight)
             assert self.head.bias is not None
             y = torch.addcmul(self.head.bias.to(x.dtype)[:, None, None], y, 1 / unit)
-        return F.pixel_shuffle(self._fields(y.to(dtype), hints).to(x.dtype).contiguous(), 2)
+        return F.pixel_shuffle(self._fields(y.to(dtype), conditioning).to(x.dtype).contiguous(), 2)
 
-    def _fields(self, y: Tensor, hints: Hints | None) -> Tensor:
+    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
         y = self.encode(y)
         return self.tail(self.decode(self.up(self.middle(self.down(y))) + y))
 
@@ -91,8 +91,8 @@ class Exchange(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.to_colour = _silent(nn.Conv2d(width, width, 1))
-        self.to_light = _silent(nn.Conv2d(width, width, 1))
+        self.to_colour = _zeroed(nn.Conv2d(width, width, 1))
+        self.to_light = _zeroed(nn.Conv2d(width, width, 1))
 
     def forward(self, y: Tensor) -> Tensor:
         light, warm, pink = y.chunk(3)
@@ -114,28 +114,32 @@ class ProfiledUNet(UNet):
         inner, deep = width * 3 // 2, width * 5 // 2
         self._widths = [width] * 3 + [inner] * 2 + [deep] * 2 + [width]
         self.steer = nn.Sequential(
-            nn.Linear(HINTS, width), nn.SiLU(), _silent(nn.Linear(width, 2 * sum(self._widths)))
+            nn.Linear(CONDITIONS, width),
+            nn.SiLU(),
+            _zeroed(nn.Linear(width, 2 * sum(self._widths))),
         )
-        self.head_maps = _silent(nn.Conv2d(2, width, 1, bias=False))
+        self.head_maps = _zeroed(nn.Conv2d(2, width, 1, bias=False))
         self.exchange = nn.ModuleList((Exchange(width), Exchange(inner)))
         self.deeper = nn.Conv2d(inner, deep, 2, stride=2)
         self.bottom = nn.ModuleList((Residual(deep), Residual(deep)))
-        self.rise = _silent(nn.ConvTranspose2d(deep, inner, 2, stride=2))
+        self.rise = _zeroed(nn.ConvTranspose2d(deep, inner, 2, stride=2))
         self.merge = Residual(inner)
-        _silent(self.merge.convs[-1])
-        self.shift = _silent(nn.Conv2d(width, 4, 1))
+        _zeroed(self.merge.convs[-1])
+        self.shift = _zeroed(nn.Conv2d(width, 4, 1))
 
-    def _fields(self, y: Tensor, hints: Hints | None) -> Tensor:
-        assert hints is not None
-        gains, biases = self.steer(hints.planes.to(y.dtype))[..., None, None].chunk(2, 1)
+    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
+        assert conditioning is not None
+        gains, biases = self.steer(conditioning.planes.to(y.dtype))[..., None, None].chunk(2, 1)
         steers = list(
             zip((1 + gains).split(self._widths, 1), biases.split(self._widths, 1), strict=True)
         )
-        y = torch.addcmul(self.head_maps(_packed(hints.maps.to(y.dtype))), y, steers[0][0])
+        y = torch.addcmul(
+            self.head_maps(_channels_last(conditioning.maps.to(y.dtype))), y, steers[0][0]
+        )
         y = self.encode[0](y.add_(steers[0][1]), steers[1])
-        y = self.encode[1](self.exchange[0](y) if hints.colour else y, steers[2])
+        y = self.encode[1](self.exchange[0](y) if conditioning.colour else y, steers[2])
         z = self.middle(self.down(y), steers[3])
-        z = self.exchange[1](z) if hints.colour else z
+        z = self.exchange[1](z) if conditioning.colour else z
         deep = self.bottom[1](self.bottom[0](self.deeper(z), steers[5]), steers[6])
         z = self.merge(self.rise(deep) + z, steers[4])
         y = self.decode(self.up(z).add_(y), steers[7])

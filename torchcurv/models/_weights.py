@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,16 +12,20 @@ from .._utils.archive import load_model, write_archive
 from .._utils.checks import check_choice, check_finite
 from ._curvnet import CurvNet
 
+_KINDS: dict[str, Any] = {"CurvNet": CurvNet, **solvers.BY_NAME}
+
+if TYPE_CHECKING:
+    Loaded = solvers.Solver[Any]  # Or a network: its call and other attributes are of any type.
+
 
 def build(name: str, arguments: dict[str, Any]) -> nn.Module:
-    known: dict[str, Any] = {"CurvNet": CurvNet, **solvers.BY_NAME}
-    check_choice(name, "model.name", known)
+    check_choice(name, "model.name", _KINDS)
     # A parameter that is not a single number is described by its shape, and filled in on loading.
     shaped = {k: torch.full(v["shape"], 0.5) for k, v in arguments.items() if isinstance(v, dict)}
-    return known[name](**{**arguments, **shaped})
+    return _KINDS[name](**{**arguments, **shaped})
 
 
-def load(path: str | os.PathLike[str], *, fused: bool = False) -> nn.Module:
+def load(path: str | os.PathLike[str], *, fused: bool = False) -> "Loaded":
     """Load the solver or CurvNet in a file from :func:`save` or ``torchcurv train``.
 
     The model is on the CPU, in evaluation mode. No code in the file is run.
@@ -33,7 +37,7 @@ def load(path: str | os.PathLike[str], *, fused: bool = False) -> nn.Module:
     model, header = load_model(Path(path), lambda name, kw: build(name, {**kw, "fused": fused}))
     if isinstance(model, solvers.Solver):
         model.trained_sigma = header.get("sigma")
-    return model
+    return cast("Loaded", model)
 
 
 def _arguments(model: CurvNet | solvers.Solver) -> dict[str, Any]:
@@ -61,10 +65,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     TotalVariation(a=0.25, lam=1, num_iters=7, boundary='neumann', fidelity='l2')
     """
     kind = type(model)
-    if not isinstance(model, (CurvNet, solvers.Solver)) or kind not in (
-        CurvNet,
-        *solvers.BY_NAME.values(),
-    ):
+    if not isinstance(model, (CurvNet, solvers.Solver)) or kind not in _KINDS.values():
         raise TypeError(
             f"model is a {kind.__name__}, which tc.load could not rebuild; give one of torchcurv's "
             "solvers or a CurvNet, unwrapped, or use torch.save(model.state_dict(), ...)"

@@ -1,4 +1,4 @@
-"""The profile of an image's noise, from the image alone."""
+"""Blind noise estimation: patch features go through a small network, which gives a profile."""
 
 import math
 from importlib import resources
@@ -9,9 +9,9 @@ from torch import Tensor
 from .._utils.archive import load_model
 from .._utils.arrays import Array, as_tensor, float_batch, missing_mask, spatial_dims
 from .._utils.modes import full_precision
-from .._utils.resident import resident
+from .._utils.module_cache import cached_module
 from ._network import Estimator, knot_shares
-from ._patch_features import MOST_PATCHES, patches_of, survey
+from ._patch_features import MOST_PATCHES, patch_features, patches_of
 from ._profile import NoiseProfile, effective_level, joined, normalised, white
 
 _SURE = 4.0  # The log odds of there being noise, from which all of it is counted.
@@ -37,19 +37,19 @@ def _sample(x: Tensor) -> Tensor:
 
 
 def _profile(x: Tensor) -> NoiseProfile:
-    seen = survey(_sample(x), x.shape[2:].numel())
-    found = resident(_estimator, x)(seen)
-    octaves = normalised(found.octaves.exp())
-    curve = found.levels - effective_level(octaves)[..., None].log()
+    features = patch_features(_sample(x), x.shape[2:].numel())
+    predicted = cached_module(_estimator, x)(features)
+    octaves = normalised(predicted.octaves.exp())
+    curve = predicted.levels - effective_level(octaves)[..., None].log()
     # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
-    plain = ((found.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
-    odds = found.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else found.noisy
-    there = (odds / _SURE).clamp(0, 1) * seen.live.any(-1)
-    relative = torch.lerp(curve, found.white_level[..., None], plain).exp()
-    unit = there * seen.unit
-    level = torch.sqrt((knot_shares(seen) * relative * relative).sum(-1) + 1e-20)
-    octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), plain))
-    return NoiseProfile(seen.knots, unit[..., None] * relative, octaves, unit * level)
+    whiteness = ((predicted.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
+    odds = predicted.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else predicted.noisy
+    presence = (odds / _SURE).clamp(0, 1) * features.live.any(-1)
+    relative = torch.lerp(curve, predicted.white_level[..., None], whiteness).exp()
+    unit = presence * features.unit
+    level = torch.sqrt((knot_shares(features) * relative * relative).sum(-1) + 1e-20)
+    octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), whiteness))
+    return NoiseProfile(features.knots, unit[..., None] * relative, octaves, unit * level)
 
 
 def profile_of(batch: Tensor) -> NoiseProfile:
@@ -67,7 +67,7 @@ def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = No
 
     A small network, trained on simulated noise, tells noise from texture in a sample of patches.
     An image in which it finds no noise gets a level of zero. It needs some thousands of pixels to
-    be sure, and it can take a fine, even texture with no plain area beside it for noise.
+    be sure, and it can take a fine, even texture with no whiteness area beside it for noise.
 
     Args:
         x: an image, a volume or a batch, as for ``tc.denoise``. A volume has one profile.

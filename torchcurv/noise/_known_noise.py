@@ -7,8 +7,8 @@ from torch import Tensor
 from ..ops._colour import decorrelate
 from ..ops._filters import binomial, reduced
 from ..ops._padding import mirror_pad
-from ..ops._transforms import cosine_basis
-from ._profile import OCTAVES, NoiseProfile, lightness, normalised
+from ..ops._transforms import dct_matrix
+from ._profile import OCTAVES, NoiseProfile, luminance, normalised
 
 SIDE = 2**OCTAVES
 _QUANTILES = (0.0, 0.06, 0.25, 0.5, 0.75, 0.92, 0.985, 1.0)
@@ -42,12 +42,12 @@ def octave_of(like: Tensor) -> Tensor:
     return sum((finest < 2**octave).long() for octave in range(OCTAVES))  # type: ignore[return-value]
 
 
-def measure(noisy: Tensor, clean: Tensor, knots: Tensor | None = None) -> NoiseProfile:
+def profile_from_pair(noisy: Tensor, clean: Tensor, knots: Tensor | None = None) -> NoiseProfile:
     """The profile of ``noisy − clean``, at the knots given or else at the image's own."""
     noise = decorrelate(noisy - clean)
     if knots is None:
-        knots = brightness_knots(binomial(reduced(lightness(noisy), 2)).flatten(2))
-    weights = knot_weights(binomial(reduced(lightness(clean), 2)).flatten(2), knots)
+        knots = brightness_knots(binomial(reduced(luminance(noisy), 2)).flatten(2))
+    weights = knot_weights(binomial(reduced(luminance(clean), 2)).flatten(2), knots)
     sums = (reduced(noise.square(), 2).flatten(2)[..., None, :] @ weights)[..., 0, :]
     counts = weights.sum(-2)
     # A knot with few pixels leans on its neighbours.
@@ -56,7 +56,7 @@ def measure(noisy: Tensor, clean: Tensor, knots: Tensor | None = None) -> NoiseP
     sigma = ((sums @ lean) / (counts @ lean)).sqrt()
 
     padded = mirror_pad(noise, 0, max(0, SIDE - noise.shape[-2]), 0, max(0, SIDE - noise.shape[-1]))
-    basis = cosine_basis(SIDE, noise)
+    basis = dct_matrix(SIDE, noise)
     blocks = padded.unfold(2, SIDE, SIDE).unfold(3, SIDE, SIDE)
     energy = (basis @ blocks @ basis.T).square().mean((2, 3)).flatten(2)
     bands = F.one_hot(octave_of(noise).flatten())[:, :OCTAVES].to(energy)

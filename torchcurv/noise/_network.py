@@ -4,20 +4,20 @@ Noise leaves the same floor in all patches of one brightness, and texture comes 
 network pools the patches by attention, shows each one the pool, and pools again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ._patch_features import FEATURES, Survey
+from ._patch_features import FEATURES, PatchFeatures
 from ._profile import KNOTS, OCTAVES
 
 _WIDTH = 48
 _ROUNDS = 3
 
 
-class Verdict(NamedTuple):
-    """For each plane. Levels are logarithms, in the survey's unit."""
+class Prediction(NamedTuple):
+    """For each plane. Levels are logarithms, in the features' unit."""
 
     levels: Tensor
     """The effective level at each knot."""
@@ -47,11 +47,11 @@ class Pool(nn.Module):
         super().__init__()
         self.attention = nn.Linear(_WIDTH, OCTAVES)
 
-    def forward(self, h: Tensor, logs: Tensor, seen: Survey) -> Pooled:
-        scores = (2 * self.attention(h) - logs).masked_fill(~seen.live[..., None], -1e4)
+    def forward(self, h: Tensor, logs: Tensor, patches: PatchFeatures) -> Pooled:
+        scores = (2 * self.attention(h) - logs).masked_fill(~patches.live[..., None], -1e4)
         weights = scores.softmax(-2)
         overall = (weights[..., None] * h.unflatten(-1, (OCTAVES, -1))).sum(-3).flatten(-2)
-        local = (weights[..., 1:2] * (seen.shares + 1e-3)).transpose(-2, -1)
+        local = (weights[..., 1:2] * (patches.shares + 1e-3)).transpose(-2, -1)
         by_knot = local @ torch.cat((h, logs), -1) / local.sum(-1, keepdim=True)
         return Pooled(overall, (weights * logs).sum(-2), by_knot)
 
@@ -62,36 +62,41 @@ class Estimator(nn.Module):
         self.embed = _mlp(FEATURES, 64, _WIDTH)
         self.to_colour, self.to_light = nn.Linear(_WIDTH, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
         self.pools = nn.ModuleList(Pool() for _ in range(_ROUNDS + 1))
-        self.tell = nn.ModuleList(_mlp(_WIDTH + OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
-        self.think = nn.ModuleList(_mlp(_WIDTH + 2 * OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
+        self.broadcast = nn.ModuleList(_mlp(_WIDTH + OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
+        self.update = nn.ModuleList(_mlp(_WIDTH + 2 * OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
         self.knot = _mlp(_WIDTH + OCTAVES + 1, 48, 12)
         self.decide = _mlp(_WIDTH + OCTAVES + 12 * KNOTS, 128, KNOTS + OCTAVES + 3)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], *args: Any) -> None:
+        for key in [key for key in state if key.startswith(("tell.", "think."))]:  # Format 1.
+            state[key.replace("tell", "broadcast").replace("think", "update")] = state.pop(key)
+        super()._load_from_state_dict(state, *args)
 
     def _exchange(self, h: Tensor) -> Tensor:
         if h.shape[1] != 3:
             return h
         light, colour = h.split((1, 2), 1)
-        seen = self.to_light(colour.mean(1, keepdim=True))
-        return torch.cat((light + seen, colour + self.to_colour(light)), 1)
+        from_colour = self.to_light(colour.mean(1, keepdim=True))
+        return torch.cat((light + from_colour, colour + self.to_colour(light)), 1)
 
-    def forward(self, seen: Survey) -> Verdict:
-        logs, h = seen.features[..., :OCTAVES], self._exchange(self.embed(seen.features))
-        for pool, tell, think in zip(self.pools, self.tell, self.think, strict=False):
-            pooled = pool(h, logs, seen)
-            news = tell(torch.cat((pooled.overall, pooled.floor), -1))[..., None, :]
+    def forward(self, patches: PatchFeatures) -> Prediction:
+        logs, h = patches.features[..., :OCTAVES], self._exchange(self.embed(patches.features))
+        for pool, broadcast, update in zip(self.pools, self.broadcast, self.update, strict=False):
+            pooled = pool(h, logs, patches)
+            context = broadcast(torch.cat((pooled.overall, pooled.floor), -1))[..., None, :]
             above = (
                 logs - pooled.floor[..., None, :],
-                logs - seen.shares @ pooled.by_knot[..., _WIDTH:],
+                logs - patches.shares @ pooled.by_knot[..., _WIDTH:],
             )
-            h = h + news + think(torch.cat((h + news, 2 * above[0], 2 * above[1]), -1))
-        overall, floor, by_knot = self.pools[-1](h, logs, seen)
+            h = h + context + update(torch.cat((h + context, 2 * above[0], 2 * above[1]), -1))
+        overall, floor, by_knot = self.pools[-1](h, logs, patches)
         features, levels = by_knot.split((_WIDTH, OCTAVES), -1)
         rise = levels - floor[..., None, :]
-        knots = self.knot(torch.cat((features, 2 * rise, knot_shares(seen)[..., None]), -1))
+        knots = self.knot(torch.cat((features, 2 * rise, knot_shares(patches)[..., None]), -1))
         outputs = self.decide(torch.cat((overall, floor, knots.flatten(-2)), -1))
         curve, octaves, rest = outputs.split((KNOTS, OCTAVES, 3), -1)
         base = floor[..., :2].mean(-1, keepdim=True)
-        return Verdict(
+        return Prediction(
             base + 0.3 * (curve + knots[..., 0]),
             0.5 * (floor - base + octaves),
             floor[..., 0] + 0.05 * rest[..., 0],
@@ -100,7 +105,7 @@ class Estimator(nn.Module):
         )
 
 
-def knot_shares(seen: Survey) -> Tensor:
+def knot_shares(patches: PatchFeatures) -> Tensor:
     """The share of each plane's live pixels that falls to each knot."""
-    live = seen.live[..., None]
-    return (seen.shares * live).sum(-2) / live.sum(-2).clamp(min=1)
+    live = patches.live[..., None]
+    return (patches.shares * live).sum(-2) / live.sum(-2).clamp(min=1)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..ops._colour import decorrelate
 from ..ops._filters import binomial
-from ..ops._transforms import cosine_basis
+from ..ops._transforms import dct_matrix
 from ._known_noise import SIDE, brightness_knots, knot_weights, octave_of
-from ._profile import OCTAVES, lightness
+from ._profile import OCTAVES, luminance
 
 FEATURES = 39
 MOST_PATCHES = 1600
@@ -21,7 +21,7 @@ _MOST_MISSING = 0.85
 _EPS = 1e-24
 
 
-class Survey(NamedTuple):
+class PatchFeatures(NamedTuple):
     """All have the axes ``(B, C, ...)``, and N counts the patches."""
 
     features: Tensor
@@ -99,7 +99,7 @@ def _shape_of(detail: Tensor) -> list[Tensor]:
     ]
 
 
-def survey(patches: Tensor, pixels: int) -> Survey:
+def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     """Describe the patches of images that have this many pixels. NaN and Inf are missing."""
     known = patches.isfinite()
     patches = patches.masked_fill(~known, torch.nan)
@@ -110,19 +110,19 @@ def survey(patches: Tensor, pixels: int) -> Survey:
     flags = [_mean(flag.to(low.dtype)) for flag in (patches == low, patches == high, ~known)]
     ties = patches[..., 1:, :] == patches[..., :-1, :], patches[..., 1:] == patches[..., :-1]
     flags += [_mean(tie.to(low.dtype)) for tie in ties]
-    origin, span = lightness(low), high - low
+    origin, span = luminance(low), high - low
     if patches.shape[1] == 3:
-        flags, span = [lightness(flag) for flag in flags], span.amax(1, keepdim=True)
+        flags, span = [luminance(flag) for flag in flags], span.amax(1, keepdim=True)
     span = torch.where(span > 0, span, 1)
 
     weight = known.to(low.dtype)
     x = torch.where(known, patches - origin, 0) / span
     centre = x.sum((-2, -1), keepdim=True) / weight.sum((-2, -1), keepdim=True).clamp(min=1)
     x = torch.where(known, x, (_smooth(x) + 0.01 * centre) / (_smooth(weight) + 0.01))
-    levels = _blocks(lightness(x), 4)
+    levels = _blocks(luminance(x), 4)
     x = decorrelate((x - centre).flatten(2, 3)).unflatten(2, (-1, SIDE))
 
-    basis, bands = cosine_basis(SIDE, x), _bands(x)
+    basis, bands = dct_matrix(SIDE, x), _bands(x)
     spectrum = _both_sides(x, basis).flatten(-2)
     energy = spectrum.square() @ bands
     fine = energy[..., :2].sum(-1)
@@ -155,7 +155,7 @@ def survey(patches: Tensor, pixels: int) -> Survey:
     )
     columns = torch.stack([s.expand_as(fine) for s in scalars], -1)
     features = torch.cat((logs, sparsity, 2 * together.square(), columns), -1)
-    return Survey(
+    return PatchFeatures(
         torch.where(live[..., None], features, 0),
         live,
         shares.expand(-1, x.shape[1], -1, -1),

@@ -6,19 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_batch, per_image
-from .._utils.modes import full_precision, has_values
+from .._utils.checks import as_batch, dims_of, per_image
+from .._utils.modes import full_precision
 from ..ops._pointwise import within
 from ._profile import KNOTS, OCTAVES, NoiseProfile
 from ._white_level import band_energies, windows
 
-BELOW_ZERO = (
-    "the image's mean is negative, but light is not, so the result is clipped at zero; "
-    "add back the offset that was subtracted, or use denoise"
-)
 
-
-class Photons(NamedTuple):
+class PoissonGaussian(NamedTuple):
     """``variance = gain·(x − dark) + read``, each with the axes of a batch."""
 
     gain: Tensor
@@ -72,18 +67,12 @@ def variance_lines(batch: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
     return gain, floor
 
 
-def below_zero(x: Tensor) -> bool:
-    """Whether an image's mean is further under zero than noise round a dark level would put it."""
-    values = x.detach().flatten(1)
-    mean = values.nanmean(1, True)
-    spread = (values - mean).square().nanmean(1, True).sqrt()
-    return has_values(x) and bool((mean < -(0.2 + 5 / values.shape[1] ** 0.5) * spread).any())
-
-
-def photon_model(x: Tensor, measured: Tensor, gain: Tensor | None, read: Tensor | None) -> Photons:
+def fit_poisson_gaussian(
+    x: Tensor, measured: Tensor, gain: Tensor | None, read: Tensor | None
+) -> PoissonGaussian:
     """Complete what is known from ``measured``, which is ``x`` with NaN where that is missing."""
     if gain is not None and read is not None:
-        return Photons(gain, read, torch.zeros_like(gain))
+        return PoissonGaussian(gain, read, torch.zeros_like(gain))
     mean = x.mean(within(x), keepdim=True)
     slope, floor = (v.view(mean.shape) for v in variance_lines(measured, measured is not x))
     # The fitted line is surest at the mean, so it pivots there to meet what is known.
@@ -93,10 +82,10 @@ def photon_model(x: Tensor, measured: Tensor, gain: Tensor | None, read: Tensor 
     read = torch.relu(floor) if read is None else read
     # A line that would cross zero variance at a positive level reveals a camera's dark offset.
     dark = torch.relu(read - floor) / torch.where(gain > 0, gain, torch.inf)
-    return Photons(gain, read, torch.minimum(dark, torch.relu(mean)))
+    return PoissonGaussian(gain, read, torch.minimum(dark, torch.relu(mean)))
 
 
-def photon_profile(model: Photons, x: Tensor) -> NoiseProfile:
+def photon_profile(model: PoissonGaussian, x: Tensor) -> NoiseProfile:
     """For a batch with one channel."""
     gain, read, dark = (value.view(-1, 1, 1) for value in model)
     values = x.flatten(2)
@@ -121,6 +110,6 @@ def estimate_poisson_gaussian(x: Tensor) -> tuple[Tensor, Tensor]:
     >>> round(peak.item(), -1), round(sigma.item(), 1)
     (20.0, 0.1)
     """
-    dims = 3 if getattr(x, "ndim", 0) == 5 else 2
+    dims = dims_of(x)
     gain, floor = variance_lines(as_batch(x, "input", dims), True)
     return per_image(1 / gain.clamp(min=0), x, dims), per_image(floor.clamp(min=0).sqrt(), x, dims)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.pickles import public
 from ..ops._filters import binomial, enlarged, reduced
 from ..ops._pointwise import guarded
 
@@ -33,6 +34,7 @@ class LocalNoise(NamedTuple):
         return any(size != 1 for size in self.sigma.shape[2:])
 
 
+@public("torchcurv.noise")
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseProfile:
     """How strong the noise of each image is, by brightness, channel and scale.
@@ -125,12 +127,12 @@ def normalised(octaves: Tensor) -> Tensor:
     return octaves / _mean_level(octaves, OCTAVE_SHARES)[..., None]
 
 
-def lightness(x: Tensor) -> Tensor:
+def luminance(x: Tensor) -> Tensor:
     """What the noise's level follows: the mean of R, G and B, or else each channel itself."""
     return x.mean(1, keepdim=True) if x.shape[1] == 3 else x
 
 
-def along_curve(at: Tensor, knots: Tensor, values: Sequence[Tensor]) -> list[Tensor]:
+def interpolate_curves(at: Tensor, knots: Tensor, values: Sequence[Tensor]) -> list[Tensor]:
     """Interpolate each ``(B, C, K)`` table at the values of a batch; level past the ends."""
     axes = (None,) * (at.ndim - 2)
     knots = knots[:, : at.shape[1]]
@@ -155,10 +157,14 @@ def local_noise(profile: NoiseProfile, x: Tensor) -> LocalNoise:
     span, rise = (t[..., 2:] - t[..., :-2] for t in ends)
     span = torch.maximum(span, 2 * sigma)
     growth = (rise / torch.where(span > 0, span, 1)).clamp(-1, 1)
-    sigma, growth = along_curve(binomial(reduced(lightness(x), 2)), knots, (sigma, growth))
+    sigma, growth = interpolate_curves(binomial(reduced(luminance(x), 2)), knots, (sigma, growth))
     return LocalNoise(enlarged(sigma, 2, x), growth, profile.octaves)
 
 
 def effective_level(octaves: Tensor) -> Tensor:
     """The white level that is about as hard to tell from the picture, over ``sigma``."""
     return _mean_level(octaves, (0.3, 0.35, 0.25, 0.1))
+
+
+# A profile holds only tensors, so ``torch.load`` may open it, under its old path too.
+torch.serialization.add_safe_globals([NoiseProfile, (NoiseProfile, f"{__name__}.NoiseProfile")])

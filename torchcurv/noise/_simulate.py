@@ -1,9 +1,11 @@
 """Noise as instruments make it. Each image gets an instrument of its own, drawn at random."""
 
+import io
 import math
 import random
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +14,10 @@ from ..ops._colour import decorrelate, recorrelate
 from ..ops._differences import grad
 from ..ops._filters import binomial
 from ..ops._pointwise import norm
-from ._jpeg import compressed
-from ._profile import lightness
+from ._profile import luminance
 
 
-class Dice(random.Random):
+class Random(random.Random):
     """Settings come from Python's generator, and fields of noise from torch's."""
 
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
@@ -46,7 +47,9 @@ def _blurred(noise: Tensor, down: float, along: float) -> Tensor:
     return _filtered(noise, lambda v, u: torch.exp(-2 * math.pi**2 * (down**2 * v + along**2 * u)))
 
 
-def _reduced_noise(noise: Tensor, corner: float, slope: float, blur: float, leak: float) -> Tensor:
+def _noise_reduction(
+    noise: Tensor, corner: float, slope: float, blur: float, leak: float
+) -> Tensor:
     """A camera's own noise reduction, which leaves the coarse noise and a little of the fine."""
 
     def gain(v: Tensor, u: Tensor) -> Tensor:
@@ -60,17 +63,17 @@ def _rms(x: Tensor) -> Tensor:
     return x.square().mean().sqrt() + 1e-12
 
 
-def _uneven(x: Tensor, dice: Dice, depth: float) -> Tensor:
+def _signal_dependence(x: Tensor, rng: Random, depth: float) -> Tensor:
     """A smooth random factor that follows the brightness, as a tone curve's slope does."""
-    tilt, bow = dice.uniform(-depth, depth), dice.uniform(-1.5 * depth, 0.5 * depth)
+    tilt, bow = rng.uniform(-depth, depth), rng.uniform(-1.5 * depth, 0.5 * depth)
     centred = 2 * x.clamp(0, 1) - 1
     return torch.exp(centred * (tilt + bow * centred))
 
 
-def _demosaiced(noise: Tensor, dice: Dice) -> Tensor:
+def _demosaiced(noise: Tensor, rng: Random) -> Tensor:
     """Keep one colour at each pixel, as a Bayer filter does, and interpolate the others."""
-    rows = (torch.arange(noise.shape[-2], device=noise.device)[:, None] + dice.randrange(2)) % 2
-    cols = (torch.arange(noise.shape[-1], device=noise.device) + dice.randrange(2)) % 2
+    rows = (torch.arange(noise.shape[-2], device=noise.device)[:, None] + rng.randrange(2)) % 2
+    cols = (torch.arange(noise.shape[-1], device=noise.device) + rng.randrange(2)) % 2
     sites = torch.stack([rows + cols == k for k in range(3)]).to(noise)
     mosaic = (noise * sites).sum(1, keepdim=True)
 
@@ -80,85 +83,96 @@ def _demosaiced(noise: Tensor, dice: Dice) -> Tensor:
     plain = spread(mosaic)
     # Better methods put the detail that one colour saw into all three.
     detail = mosaic - (plain * sites).sum(1, keepdim=True) + 0.5 * (mosaic - binomial(mosaic))
-    return plain + dice.uniform(0, 1) * detail
+    return plain + rng.uniform(0, 1) * detail
 
 
-def _camera(x: Tensor, sigma: float, dice: Dice) -> Tensor:
+def jpeg_round_trip(x: Tensor, quality: int, subsampling: int) -> Tensor:
+    """One grey or RGB image in [0, 1], saved by Pillow and read again."""
+    from PIL import Image
+
+    array = (255 * x[0].clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(-1).cpu().numpy()
+    file = io.BytesIO()
+    Image.fromarray(array).save(file, "JPEG", quality=quality, subsampling=subsampling)
+    decoded = torch.from_numpy(np.atleast_3d(np.array(Image.open(file))))
+    return decoded.permute(2, 0, 1)[None].to(x) / 255
+
+
+def _camera(x: Tensor, sigma: float, rng: Random) -> Tensor:
     if x.shape[1] not in (1, 3):
-        return torch.cat([_camera(band, sigma, dice) for band in x.split(1, 1)], 1)
+        return torch.cat([_camera(band, sigma, rng) for band in x.split(1, 1)], 1)
     rgb = x.expand(-1, 3, -1, -1)
     light = rgb.clamp(0, 1) ** 2.2
-    balance = x.new_tensor([dice.uniform(1, 2.4), 1, dice.uniform(1, 2.2)]).view(3, 1, 1)
-    noise = dice.normal(rgb) * (balance * light + balance**2 * dice.log_uniform(0.001, 0.1)).sqrt()
-    noise = _demosaiced(noise, dice) if dice.chance(0.75) else noise
-    noise = noise * (light + dice.log_uniform(0.004, 0.08)) ** (1 / 2.2 - 1)
-    noise = noise * _uneven(lightness(x), dice, 0.5)
+    balance = x.new_tensor([rng.uniform(1, 2.4), 1, rng.uniform(1, 2.2)]).view(3, 1, 1)
+    noise = rng.normal(rgb) * (balance * light + balance**2 * rng.log_uniform(0.001, 0.1)).sqrt()
+    noise = _demosaiced(noise, rng) if rng.chance(0.75) else noise
+    noise = noise * (light + rng.log_uniform(0.004, 0.08)) ** (1 / 2.2 - 1)
+    noise = noise * _signal_dependence(luminance(x), rng, 0.5)
     luma, chroma = decorrelate(noise).split((1, 2), 1)
-    if dice.chance(0.8):
-        slope, blur = dice.uniform(0.2, 2.0), dice.uniform(0, 0.7)
-        luma = _reduced_noise(luma, dice.log_uniform(0.04, 0.4), slope, blur, 0)
-        slope, leak = dice.uniform(0.8, 3), dice.log_uniform(0.003, 0.2)
-        chroma = _reduced_noise(chroma, dice.log_uniform(0.02, 0.2), slope, blur, leak)
-        if dice.chance(0.4):  # It spares edges, and the strongest grains.
-            edges = binomial(norm(grad(binomial(lightness(x)))))
-            luma = luma * (1 + dice.uniform(0, 1.2) * edges / (edges + 2 * sigma))
-            luma = luma * (1 + dice.uniform(0, 0.5) * (luma / _rms(luma)).abs())
-    if dice.chance(0.3):  # Sharpening.
-        luma = luma + dice.uniform(0, 1.5) * (luma - _blurred(luma, 1.2, 1.2))
-    chroma = chroma * (dice.log_uniform(0.2, 1.3) * _rms(luma) / _rms(chroma))
+    if rng.chance(0.8):
+        slope, blur = rng.uniform(0.2, 2.0), rng.uniform(0, 0.7)
+        luma = _noise_reduction(luma, rng.log_uniform(0.04, 0.4), slope, blur, 0)
+        slope, leak = rng.uniform(0.8, 3), rng.log_uniform(0.003, 0.2)
+        chroma = _noise_reduction(chroma, rng.log_uniform(0.02, 0.2), slope, blur, leak)
+        if rng.chance(0.4):  # It spares edges, and the strongest grains.
+            edges = binomial(norm(grad(binomial(luminance(x)))))
+            luma = luma * (1 + rng.uniform(0, 1.2) * edges / (edges + 2 * sigma))
+            luma = luma * (1 + rng.uniform(0, 0.5) * (luma / _rms(luma)).abs())
+    if rng.chance(0.3):  # Sharpening.
+        luma = luma + rng.uniform(0, 1.5) * (luma - _blurred(luma, 1.2, 1.2))
+    chroma = chroma * (rng.log_uniform(0.2, 1.3) * _rms(luma) / _rms(chroma))
     noise = luma if x.shape[1] == 1 else recorrelate(torch.cat((luma, chroma), 1))
     noisy = (x + noise * (sigma / _rms(noise))).clamp(0, 1)
-    if dice.chance(0.7):
+    if rng.chance(0.7):
         # Coarse settings go with soft pictures, or compression would be all that there is to see.
         coarsest = float((40 * sigma / _rms(x - binomial(x))).clamp(2, 35))
-        quality = 100 - dice.uniform(2, coarsest)
-        noisy = compressed(noisy, quality, dice.chance(0.7)).clamp(0, 1)
+        quality = round(100 - rng.uniform(2, coarsest))
+        noisy = jpeg_round_trip(noisy, quality, 2 if rng.chance(0.7) else 0)
     return (255 * noisy).round() / 255
 
 
-def _sensor(x: Tensor, sigma: float, dice: Dice) -> Tensor:
-    read = dice.log_uniform(0.003, 0.8)
-    light = (x - dice.chance(0.4) * x.min()).clamp(min=0)  # The rest is the sensor's dark offset.
+def _sensor(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    read = rng.log_uniform(0.003, 0.8)
+    light = (x - rng.chance(0.4) * x.min()).clamp(min=0)  # The rest is the sensor's dark offset.
     gain = (1 - read) * sigma**2 / light.mean().clamp(min=sigma / 2)
-    photons = torch.poisson(light / gain, dice.generator)
+    photons = torch.poisson(light / gain, rng.generator)
     # A photomultiplier answers each photon with a pulse of random height.
-    pulses = dice.chance(0.5) * dice.uniform(0, 0.6) * photons.sqrt() * dice.normal(x)
-    noise = gain * (photons + pulses) - light + sigma * read**0.5 * dice.normal(x)
-    if dice.chance(0.25):  # A scanning detector lags along its line.
-        lag = dice.uniform(0.2, 0.7)
-        noise = _blurred(noise, 0, lag) if dice.chance(0.7) else _blurred(noise, lag, 0)
-    elif dice.chance(0.2):  # A scintillator or resampling spreads each count.
-        noise = _blurred(noise, *[dice.uniform(0.2, 1.0)] * 2)
-    if dice.chance(0.1):
-        noise = noise + dice.uniform(0, 0.15) * _rms(noise) * dice.normal(x[..., :1])
+    pulses = rng.chance(0.5) * rng.uniform(0, 0.6) * photons.sqrt() * rng.normal(x)
+    noise = gain * (photons + pulses) - light + sigma * read**0.5 * rng.normal(x)
+    if rng.chance(0.25):  # A scanning detector lags along its line.
+        lag = rng.uniform(0.2, 0.7)
+        noise = _blurred(noise, 0, lag) if rng.chance(0.7) else _blurred(noise, lag, 0)
+    elif rng.chance(0.2):  # A scintillator or resampling spreads each count.
+        noise = _blurred(noise, *[rng.uniform(0.2, 1.0)] * 2)
+    if rng.chance(0.1):
+        noise = noise + rng.uniform(0, 0.15) * _rms(noise) * rng.normal(x[..., :1])
     noisy = x + noise * (sigma / _rms(noise))
-    return (255 * noisy.clamp(0, 1)).round() / 255 if dice.chance(0.4) and sigma > 0.004 else noisy
+    return (255 * noisy.clamp(0, 1)).round() / 255 if rng.chance(0.4) and sigma > 0.004 else noisy
 
 
-def _interference(x: Tensor, dice: Dice) -> Tensor:
+def _speckle_intensity(x: Tensor, rng: Random) -> Tensor:
     """The intensity of a few looks at a random field, as the instrument's optics blur it."""
-    looks, width = dice.choice((1, 1, 1, 2, 3, 6)), dice.log_uniform(0.2, 1.4)
-    widths = (width * dice.log_uniform(0.5, 1.6) for _ in range(2))
-    field = _blurred(dice.normal(x.expand(2 * looks, -1, -1, -1)), *widths)
+    looks, width = rng.choice((1, 1, 1, 2, 3, 6)), rng.log_uniform(0.2, 1.4)
+    widths = (width * rng.log_uniform(0.5, 1.6) for _ in range(2))
+    field = _blurred(rng.normal(x.expand(2 * looks, -1, -1, -1)), *widths)
     intensity = field.square().mean(0, keepdim=True)
-    if dice.chance(0.25):  # Resampling for display.
-        intensity = torch.lerp(intensity, binomial(intensity), dice.uniform(0.2, 1))
+    if rng.chance(0.25):  # Resampling for display.
+        intensity = torch.lerp(intensity, binomial(intensity), rng.uniform(0.2, 1))
     return intensity / intensity.mean()
 
 
-def _linear_speckle(x: Tensor, sigma: float, dice: Dice) -> Tensor:
-    intensity = _interference(x, dice)
+def _linear_speckle(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    intensity = _speckle_intensity(x, rng)
     factor = intensity ** (sigma / _rms(x) / _rms(intensity - 1)).clamp(max=1)
     return x * factor / factor.mean()
 
 
-def _log_speckle(x: Tensor, sigma: float, dice: Dice) -> Tensor:
-    noise = torch.log(_interference(x, dice) + dice.log_uniform(0.01, 1))
-    noise = (noise - noise.mean()) * _uneven(x, dice, 0.4)
+def _log_speckle(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    noise = torch.log(_speckle_intensity(x, rng) + rng.log_uniform(0.01, 1))
+    noise = (noise - noise.mean()) * _signal_dependence(x, rng, 0.4)
     return (x + noise * (sigma / _rms(noise))).clamp(0, 1)
 
 
-INSTRUMENTS: dict[str, tuple[Callable[[Tensor, float, Dice], Tensor], tuple[float, float]]] = {
+INSTRUMENTS: dict[str, tuple[Callable[[Tensor, float, Random], Tensor], tuple[float, float]]] = {
     "camera": (_camera, (0.006, 0.08)),
     "sensor": (_sensor, (0.006, 0.25)),
     "linear-speckle": (_linear_speckle, (0.03, 0.4)),
@@ -191,9 +205,9 @@ def simulate(
         raise ValueError(f"input reaches {reach:g}; scale it to [0, 1] first")
     if sigma is not None:
         check_level(sigma, "sigma", zero=False)
-    dice = Dice(int(torch.randint(1 << 62, ())) if seed is None else seed, x.device)
+    rng = Random(int(torch.randint(1 << 62, ())) if seed is None else seed, x.device)
     images = [
-        instrument(image, dice.log_uniform(*levels) if sigma is None else sigma, dice)
+        instrument(image, rng.log_uniform(*levels) if sigma is None else sigma, rng)
         for image in batch.split(1)
     ]
     return like_input(torch.cat(images), x)

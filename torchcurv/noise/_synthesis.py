@@ -3,15 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_batch, batch_parameter, check_level, like_input
+from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, like_input
 
 
 def _generator(seed: int | None, device: torch.device) -> torch.Generator | None:
     return None if seed is None else torch.Generator(device).manual_seed(seed)
-
-
-def _batch(x: Tensor) -> Tensor:
-    return as_batch(x, "input", 3 if getattr(x, "ndim", 0) == 5 else 2)
 
 
 def _level(value: Tensor | float, batch: Tensor, name: str, *, zero: bool = True) -> Tensor:
@@ -29,7 +25,7 @@ def gaussian(x: Tensor, sigma: Tensor | float, *, seed: int | None = None) -> Te
     >>> round(tc.noise.gaussian(torch.zeros(256, 256), 0.1, seed=0).std().item(), 2)
     0.1
     """
-    batch = _batch(x)
+    batch = as_batch(x, dims=dims_of(x))
     noise = _normal(batch, _generator(seed, x.device))
     return like_input(batch + _level(sigma, batch, "sigma") * noise, x)
 
@@ -42,7 +38,7 @@ def poisson_gaussian(
     >>> round(tc.noise.poisson_gaussian(torch.ones(256, 256), 100, seed=0).std().item(), 2)
     0.1
     """
-    batch, generator = _batch(x), _generator(seed, x.device)
+    batch, generator = as_batch(x, dims=dims_of(x)), _generator(seed, x.device)
     check_level(batch, "input")
     peak = _level(peak, batch, "peak", zero=False)
     photons = torch.poisson(peak * batch, generator) / peak
@@ -55,7 +51,7 @@ def speckle(x: Tensor, variance: Tensor | float, *, seed: int | None = None) -> 
     >>> round(tc.noise.speckle(torch.ones(256, 256), 0.02, seed=0).var().item(), 2)
     0.02
     """
-    batch = _batch(x)
+    batch = as_batch(x, dims=dims_of(x))
     variance = _level(variance, batch, "variance", zero=False)
     # torch.distributions.Gamma draws from this function, but takes no generator.
     draw = torch._standard_gamma((1 / variance).expand_as(batch), _generator(seed, x.device))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._utils.checks import batch_parameter, check_level
 from ..ops._colour import decorrelate, recorrelate
+from ..ops._filters import local_mean
 from ..ops._pointwise import guarded, spatial, within
 from ._profile import LocalNoise, NoiseProfile, effective_level, local_noise
 
@@ -18,7 +19,7 @@ NOISE_LEVEL = 0.1
 Noise = Tensor | NoiseProfile
 """A profile, or the standard deviation of white noise as a tensor that broadcasts to the batch."""
 
-Change = Callable[[Tensor, LocalNoise], Tensor]
+Residual = Callable[[Tensor, LocalNoise], Tensor]
 """A denoiser: from a batch in opponent colours and its noise, to what must be added to it."""
 
 _LEAST_GAIN = 0.1  # Channels are balanced no further, or one would drown the others' colour.
@@ -82,13 +83,13 @@ def _rotated(x: Tensor, source: Tensor, target: Tensor) -> Tensor:
     return x - both * (along / size) + 2 * target * seen
 
 
-def remove(change: Change, x: Tensor, noise: Noise) -> Tensor:
+def apply_residual(residual: Residual, x: Tensor, noise: Noise) -> Tensor:
     """Apply a denoiser to a batch. A negative sigma counts as zero."""
     if isinstance(noise, NoiseProfile):
-        return x + recorrelate(change(decorrelate(x), local_noise(noise, x)))
+        return x + recorrelate(residual(decorrelate(x), local_noise(noise, x)))
     sigma = noise.clamp(min=0)
     if x.shape[1] != 3 or sigma.shape[1] == 1:
-        return x + recorrelate(change(decorrelate(x), LocalNoise(sigma)))
+        return x + recorrelate(residual(decorrelate(x), LocalNoise(sigma)))
     # Opponent colours keep white noise white only if R, G and B have the same amount of it.
     mean = sigma.mean(spatial(x), keepdim=True)
     top = mean.amax(1, keepdim=True)
@@ -100,7 +101,7 @@ def remove(change: Change, x: Tensor, noise: Noise) -> Tensor:
     alone = torch.eye(3, device=x.device, dtype=x.dtype).view(3, 1, 3, *(1,) * (x.ndim - 2))
     parts = [decorrelate(_rotated(share * one, tilted, grey)) ** 2 for one in alone.unbind()]
     mixed = torch.sqrt(guarded(parts[0] + parts[1] + parts[2], 1e-20))
-    step = change(decorrelate(_rotated(x / gain, tilted, grey)), LocalNoise(top * mixed))
+    step = residual(decorrelate(_rotated(x / gain, tilted, grey)), LocalNoise(top * mixed))
     present = (share / mixed[:, :1]).clamp(max=1)
     return x + gain * present * _rotated(recorrelate(step), grey, tilted)
 
@@ -119,3 +120,11 @@ def noise_units(
     safe = torch.maximum(mean, least)
     safe = torch.where(safe > 0, safe, 1)
     return centred * (level / safe), sigma / safe, safe / level
+
+
+def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
+    """``level``, or more where the picture's slopes are over twelve times the noise.
+
+    There a denoiser can gain nothing and may do harm, so its result is faded out in proportion.
+    """
+    return (level**4 + (local_mean(slope_squared, 4) / (12 * NOISE_LEVEL) ** 2) ** 2).sqrt().sqrt()

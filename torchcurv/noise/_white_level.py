@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.checks import as_batch, per_image
 from .._utils.modes import full_precision
-from ..ops._transforms import cosine_basis
+from ..ops._transforms import dct_matrix
 
 _MAX_PATCHES = 12_000
 
@@ -35,7 +35,7 @@ def band_energies(patches: Tensor) -> tuple[Tensor, Tensor]:
     In white noise the two are independent, so choosing patches by one does not bias the other.
     """
     height, width = patches.shape[-2:]
-    basis = torch.kron(cosine_basis(height, patches), cosine_basis(width, patches))
+    basis = torch.kron(dct_matrix(height, patches), dct_matrix(width, patches))
     energy = (patches.flatten(-2) @ basis.T) ** 2
     down, along = (torch.arange(n, device=patches.device) for n in (height, width))
     band = (down[:, None] + along).flatten() / max(1, height + width - 2)

@@ -39,6 +39,5 @@ def determinant(rows: tuple[Field, ...]) -> Tensor:
 
 def gaussian_curvature_density(slope: Field, grid: Geometry) -> Tensor:
     """``|det D²u| / (1 + |∇u|²)^(3/2)``: absolute Gaussian curvature times surface area."""
-    return determinant(hessian(slope, grid)).abs() / (1 + dot(slope, slope)) ** (
-        len(slope) / 2 + 0.5
-    )
+    area = (1 + dot(slope, slope)) ** (len(slope) / 2 + 0.5)
+    return determinant(hessian(slope, grid)).abs() / area

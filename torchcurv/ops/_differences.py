@@ -69,7 +69,7 @@ def _difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tens
     return steps if boundary == "periodic" else steps.masked_fill(_at_edge(x, dim, not backward), 0)
 
 
-def _flux_balance(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
+def _adjoint_difference(x: Tensor, dim: int, boundary: Boundary, backward: bool) -> Tensor:
     if boundary == "periodic":
         return _difference(x, dim, boundary, not backward)
     if compiling():
@@ -91,72 +91,69 @@ def _per_length(x: Tensor, grid: Lattice, dim: int) -> Tensor:
     return x if grid.spacing is None or grid.spacing[dim] == 1 else x / grid.spacing[dim]
 
 
-def derivative(u: Tensor, dim: int, grid: Lattice, backward: bool = False) -> Tensor:
-    """One component of the gradient."""
-    return _per_length(_difference(u, dim, grid.boundary, backward), grid, dim)
-
-
-def outflow(component: Tensor, dim: int, grid: Lattice, backward: bool = False) -> Tensor:
-    """One term of the divergence."""
-    return _per_length(_flux_balance(component, dim, grid.boundary, backward), grid, dim)
-
-
 # Lists, since torch.compile cannot trace a generator inside an autograd function.
-def _grad(u: Tensor, axes: Sequence[int], grid: Lattice, backward: bool) -> Field:
-    return tuple([derivative(u, dim, grid, backward) for dim in axes])
+def _differences(u: Tensor, axes: Sequence[int], boundary: Boundary, backward: bool) -> Field:
+    return tuple([_difference(u, dim, boundary, backward) for dim in axes])
 
 
-def _div(p: Field, axes: Sequence[int], grid: Lattice, backward: bool) -> Tensor:
-    first, *others = [outflow(c, dim, grid, backward) for c, dim in zip(p, axes, strict=True)]
-    return sum(others, first)
+def _adjoints(p: Field, axes: Sequence[int], boundary: Boundary, backward: bool) -> Field:
+    return tuple([_adjoint_difference(p[k], dim, boundary, backward) for k, dim in enumerate(axes)])
 
 
 class _Grad(torch.autograd.Function):
-    """Names the adjoint, so that the backward pass is the same cheap stencil."""
+    """Names the adjoint, so that the backward pass is the same cheap stencil.
+
+    The spacing stays outside: compiled, it is a symbol, which an autograd function cannot take.
+    """
 
     @staticmethod
     def forward(ctx: Any, u: Tensor, *scheme: Any) -> Field:
         ctx.scheme = scheme
-        return _grad(u, *scheme)
+        return _differences(u, *scheme)
 
     @staticmethod
     def backward(ctx: Any, *p: Tensor) -> tuple[Tensor | None, ...]:
-        return -pinned(_div(tuple([pinned(c) for c in p]), *ctx.scheme)), None, None, None
+        first, *others = _adjoints(tuple([pinned(c) for c in p]), *ctx.scheme)
+        return -pinned(sum(others, first)), None, None, None
 
 
 class _Div(torch.autograd.Function):
+    """Likewise for the terms of the divergence."""
+
     @staticmethod
-    def forward(ctx: Any, grid: Lattice, backward: bool, *p: Tensor) -> Tensor:
-        ctx.scheme = grid.axes(), grid, backward
-        return _div(p, *ctx.scheme)
+    def forward(ctx: Any, axes: Any, boundary: Boundary, backward: bool, *p: Tensor) -> Field:
+        ctx.axes, ctx.scheme = axes, (boundary, backward)
+        return _adjoints(p, axes, boundary, backward)
 
     @staticmethod
     def backward(ctx: Any, *u: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *[-pinned(c) for c in _grad(pinned(u[0]), *ctx.scheme)]
+        p = [-pinned(_difference(pinned(u[k]), d, *ctx.scheme)) for k, d in enumerate(ctx.axes)]
+        return None, None, None, *p
 
 
-def _named_adjoint(grid: Lattice, *inputs: Tensor) -> bool:
-    # Compiled, a spacing is a symbol, which cannot be handed to an autograd function.
-    return (plain() or (compiling() and grid.spacing is None)) and recorded(*inputs)
+def _uses_own_adjoint(*inputs: Tensor) -> bool:
+    return (plain() or compiling()) and recorded(*inputs)
 
 
-def grad_inline(u: Tensor, grid: Geometry, backward: bool = False) -> Field:
+def grad_inline(
+    u: Tensor, grid: Geometry, backward: bool = False, axes: Sequence[int] | None = None
+) -> Field:
     """:func:`grad` that stores nothing when compiled: for a cheap input and a result read once."""
     grid = lattice(grid)
-    return (_Grad.apply if _named_adjoint(grid, u) else _grad)(u, grid.axes(), grid, backward)
+    axes = axes or grid.axes()
+    p = (_Grad.apply if _uses_own_adjoint(u) else _differences)(u, axes, grid.boundary, backward)
+    return tuple([_per_length(c, grid, dim) for c, dim in zip(p, axes, strict=True)])
 
 
-def derivative_inline(u: Tensor, dim: int, grid: Lattice) -> Tensor:
-    """One component of that."""
-    return (_Grad.apply if _named_adjoint(grid, u) else _grad)(u, (dim,), grid, False)[0]
-
-
-def div_inline(p: Field, grid: Geometry, backward: bool = False) -> Tensor:
-    """Likewise for :func:`div`."""
+def div_inline(
+    p: Field, grid: Geometry, backward: bool = False, axes: Sequence[int] | None = None
+) -> Tensor:
+    """Likewise for :func:`div`. With ``axes``, only their terms."""
     grid = lattice(grid)
-    if _named_adjoint(grid, *p):
-        return _Div.apply(grid, backward, *p)
-    return _div(p, grid.axes(), grid, backward)
+    scheme = axes or grid.axes(), grid.boundary, backward
+    terms = _Div.apply(*scheme, *p) if _uses_own_adjoint(*p) else _adjoints(p, *scheme)
+    first, *others = [_per_length(t, grid, dim) for t, dim in zip(terms, scheme[0], strict=True)]
+    return sum(others, first)
 
 
 def stored_field(p: Field) -> Field:

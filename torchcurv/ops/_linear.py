@@ -134,9 +134,7 @@ def chebyshev(matrix: LinearMap, rhs: Tensor, steps: Sequence[int]) -> Tensor:
     gain = 2 * (1 + torch.cosh(angle)) * now / after
     going = (k < count) / (1 + (k == 0))
     x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
-    for inertia, stride in zip(
-        (going * before / after).unbind(), (going * gain).unbind(), strict=True
-    ):
+    for inertia, stride in zip(going * before / after, going * gain, strict=True):
         d = torch.addcmul(inertia * d, stride, r)
         x, r = x + d, r - matrix(d)
     return x

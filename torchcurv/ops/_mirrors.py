@@ -33,16 +33,12 @@ def mirrored_field(p: Field | None, like: Tensor) -> Field | None:
     """Likewise for a field of forward differences, which lie between the pixels."""
     if p is None:
         return None
-    return tuple(
-        torch.cat(
-            [
-                -_flipped(c, axes).roll(-1, dim) if dim in axes else _flipped(c, axes)
-                for axes in _flips(like.ndim)
-            ],
-            1,
-        )
-        for c, dim in zip(p, range(-len(p), 0), strict=True)
-    )
+
+    def seen(c: Tensor, dim: int, axes: tuple[int, ...]) -> Tensor:
+        return -_flipped(c, axes).roll(-1, dim) if dim in axes else _flipped(c, axes)
+
+    flips = _flips(like.ndim)
+    return tuple(torch.cat([seen(p[dim], dim, a) for a in flips], 1) for dim in range(-len(p), 0))
 
 
 def mean_of_mirrors(x: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ def zero_field(like: Tensor) -> Field:
     return tuple(torch.zeros_like(like) for _ in spatial(like))
 
 
-def _by_hand(*inputs: Tensor) -> bool:
+def _needs_custom_backward(*inputs: Tensor) -> bool:
     """Whether to help an eager backward pass, which pays for every operation."""
     return plain() and recorded(*inputs)
 
@@ -93,7 +93,7 @@ class _Add(torch.autograd.Function):
 
 
 def dot(p: Field, q: Field) -> Tensor:
-    if _by_hand(*p, *q):
+    if _needs_custom_backward(*p, *q):
         return _Dot.apply(len(p), *p, *(() if p is q else q))
     product = p[0] * q[0]
     for left, right in zip(p[1:], q[1:], strict=True):
@@ -109,7 +109,7 @@ def exceeds(x: Tensor, y: Tensor | float) -> Tensor:
 
 def larger(x: Tensor, y: Tensor) -> Tensor:
     """``torch.maximum`` of finite values, with a quicker gradient."""
-    return torch.lerp(y, x, exceeds(x, y)) if _by_hand(x, y) else torch.maximum(x, y)
+    return torch.lerp(y, x, exceeds(x, y)) if _needs_custom_backward(x, y) else torch.maximum(x, y)
 
 
 def at_least(x: Tensor, floor: float) -> Tensor:
@@ -124,7 +124,7 @@ def scale(factor: Tensor | float, p: Field) -> Field:
 def add(p: Field, q: Field, factor: Tensor | float = 1.0) -> Field:
     """``p + factor·q``."""
     if isinstance(factor, Tensor):
-        if _by_hand(factor, *q):
+        if _needs_custom_backward(factor, *q):
             return _Add.apply(factor, *p, *q)
         return tuple(torch.addcmul(x, factor, y) for x, y in zip(p, q, strict=True))
     return tuple(torch.add(x, y, alpha=factor) for x, y in zip(p, q, strict=True))
@@ -140,7 +140,7 @@ def norm(p: Field) -> Tensor:
     >>> tc.ops.norm((torch.tensor(3.0), torch.tensor(4.0)))
     tensor(5.)
     """
-    return _Norm.apply(*p) if _by_hand(*p) else torch.sqrt(guarded(dot(p, p)))
+    return _Norm.apply(*p) if _needs_custom_backward(*p) else torch.sqrt(guarded(dot(p, p)))
 
 
 def normalise(p: Field) -> Field:

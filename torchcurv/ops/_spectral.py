@@ -9,11 +9,11 @@ from torch import Tensor
 from .._utils.modes import exporting, traced, transformed
 from ._lattice import Geometry, Lattice, lattice
 from ._padding import largest_factor
-from ._transforms import Cosine, Fourier, Products, Symbol, products_are_rounded
+from ._transforms import DCT, Fourier, MatrixTransform, Symbol, products_are_rounded
 
 
 def _prefers_products(like: Tensor, grid: Lattice) -> bool:
-    """Products cost the sum of the sides for each pixel; an FFT is slow at large prime factors."""
+    """A matrix costs the sum of the sides for each pixel; an FFT is slow at large prime factors."""
     if exporting():  # ONNX has no complex numbers.
         return True
     if traced() or not like.is_cpu or products_are_rounded(like):
@@ -34,11 +34,11 @@ class Spectrum:
     def __init__(self, like: Tensor, grid: Geometry, even: bool = True) -> None:
         grid = lattice(grid)
         self.boundary = grid.boundary
-        self._transform: Products | Fourier | Cosine
+        self._transform: MatrixTransform | Fourier | DCT
         if (even or grid.boundary == "neumann") and _prefers_products(like, grid):
-            self._transform = Products(like, grid, grid.axes())
+            self._transform = MatrixTransform(like, grid, grid.axes())
         else:
-            self._transform = (Fourier if grid.boundary == "periodic" else Cosine)(like, grid)
+            self._transform = (Fourier if grid.boundary == "periodic" else DCT)(like, grid)
         self.frequencies = self._transform.frequencies
         self.stiffness = tuple(_stiffness(table, grid) for table in self.frequencies)
         """The symbol of ``−Δ``."""

@@ -27,7 +27,7 @@ def _phases(rows: Tensor, cols: Tensor, period: Tensor, like: Tensor) -> Tensor:
     return ((rows[:, None] * cols) % period).to(like.dtype) * (2 * math.pi / period.to(like.dtype))
 
 
-def cosine_basis(size: int, like: Tensor) -> Tensor:
+def dct_matrix(size: int, like: Tensor) -> Tensor:
     """The orthonormal cosine transform (DCT-II) as a matrix, one frequency in each row."""
     k = torch.arange(size, device=like.device)
     count = torch.ones_like(k).sum()
@@ -35,7 +35,7 @@ def cosine_basis(size: int, like: Tensor) -> Tensor:
     return torch.cos(_phases(k, 2 * k + 1, 4 * count, like)) * weights[:, None]
 
 
-def _hartley_basis(size: int, like: Tensor) -> Tensor:
+def _hartley_matrix(size: int, like: Tensor) -> Tensor:
     """The real form of the Fourier transform, for filters that are even along each axis."""
     k = torch.arange(size, device=like.device)
     count = torch.ones_like(k).sum()
@@ -56,22 +56,27 @@ def _flat(x: Tensor, dim: int) -> Tensor:
 
 
 def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
-    """Multiply along one of the last three axes, at full precision."""
+    """Multiply along one of the last three axes, at full precision.
+
+    Along the last two, ``matrix`` may be a stack of them that broadcasts against ``x``.
+    """
     if products_are_rounded(x):
         return along_axis(matrix.double(), x.double(), dim).to(x.dtype)
     if dim == -1:
-        return x @ matrix.T
+        return x @ matrix.mT
+    if matrix.ndim > 2:
+        return matrix @ x
     columns = x.reshape(math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
     product = torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)
     return product.reshape(*x.shape[:dim], matrix.shape[0], *x.shape[dim + 1 :])
 
 
-class Products:
+class MatrixTransform:
     """A matrix product along each axis: quick for small sizes, and free of complex numbers."""
 
     def __init__(self, like: Tensor, grid: Lattice, axes: Sequence[int]) -> None:
         periodic = grid.boundary == "periodic"
-        basis = _hartley_basis if periodic else cosine_basis
+        basis = _hartley_matrix if periodic else dct_matrix
         self._bases = {dim: basis(like.shape[dim], like) for dim in axes}
         sizes = [like.shape[dim] for dim in axes]
         self.frequencies = [tuple((1 + periodic) * _ramp(n, n, like) for n in sizes)]
@@ -136,7 +141,7 @@ def _permute(x: Tensor, index: Tensor) -> Tensor:
     return flat.unsqueeze(-2).expand(*x.shape[:-1], -1).gather(-1, index.expand_as(x))
 
 
-class Cosine:
+class DCT:
     """The Neumann case by one real FFT of the same size on reordered pixels (Makhoul, 1980).
 
     After a twiddle, each Fourier coefficient and its mirror down the rows hold four cosine
@@ -146,7 +151,7 @@ class Cosine:
 
     def __init__(self, like: Tensor, grid: Lattice) -> None:
         height, width = self._size = like.shape[-2], like.shape[-1]
-        self._across = Products(like, grid, grid.axes()[:-2])
+        self._across = MatrixTransform(like, grid, grid.axes()[:-2])
         slices = self._across.frequencies[0]
         rows, cols = _ramp(height, height, like), _ramp(width // 2 + 1, width, like)
         self.frequencies = [
@@ -169,3 +174,6 @@ class Cosine:
         z = _divide_pair(*pair, self._mirror, shift, *symbol)
         u = _permute(torch.fft.irfft2(_complex(z) * backward, s=self._size), self._restore)
         return self._across.synthesise(u)
+
+
+Products, Cosine = MatrixTransform, DCT  # As older pickles name them.

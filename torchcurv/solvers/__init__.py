@@ -12,19 +12,5 @@ from ._splitting import ElasticaSplitting
 from ._total_variation import TotalVariation
 
 BY_NAME: dict[str, type[Solver]] = {
-    solver.__name__: solver
-    for solver in (
-        TotalVariation,
-        ElasticaSplitting,
-        ElasticaALPD,
-        ElasticaALM,
-        ElasticaBCD,
-        GaussianCurvature,
-        BCA,
-        BCAf,
-        SplittingSegmentation,
-        ALPDSegmentation,
-        ALMSegmentation,
-        ElasticaLogits,
-    )
+    name: kind for name, kind in globals().items() if isinstance(kind, type) and kind is not Solver
 }

@@ -1,29 +1,22 @@
 """Euler's elastica by the augmented Lagrangian method of Tai, Hahn and Chung."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from .._utils.pickles import public
+from ..ops import norm, project_ball, shrink
 from ..ops._differences import Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._pointwise import (
-    add,
-    dot,
-    norm,
-    project_ball,
-    scale,
-    shrink,
-    subtract,
-    within,
-    zero_field,
-)
+from ..ops._pointwise import add, dot, scale, subtract, within, zero_field
 from ._core.energies import drop_missing, elastica_objective, fill_missing
+from ._core.keywords import Denoising, Given, Options
 from ._core.parameters import SCALAR, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 PENALTIES = {"r1": SCALAR, "r2": SPECTRAL, "r3": SPECTRAL, "r4": SPECTRAL}
 
@@ -42,35 +35,29 @@ class State(NamedTuple):
 
 
 @stage
-def _source(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, grid: Lattice) -> Tensor:
+def _u_rhs(pull: Tensor, p: Field, lambda2: Field, r2: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of the u-step, over r₂."""
     return pull / r2 - div_inline(add(p, lambda2, 1 / r2), grid)
 
 
 @stage
-def _split_slope(
+def _p_and_m_steps(
     u: Tensor, state: State, a: Tensor, b: Tensor, r: tuple[Tensor, ...], grid: Lattice
 ) -> tuple[Field, Field, Tensor, Field, Tensor, Tensor]:
     """The p- and m-steps and their multipliers. Also returns ``w = 2b|p|`` and ``div n``."""
     r1, r2, r4 = r
-    slope, curvature, tie = grad(u, grid), div(state.n, grid), r1 + state.lambda1
-    p = add(slope, subtract(scale(tie, state.m), state.lambda2), 1 / r2)
-    p = shrink(p, (a + b * curvature * curvature + tie) / r2)
-    m = project_ball(add(state.n, add(state.lambda4, p, tie), 1 / r4))
+    slope, curvature, coupling = grad(u, grid), div(state.n, grid), r1 + state.lambda1
+    p = add(slope, subtract(scale(coupling, state.m), state.lambda2), 1 / r2)
+    p = shrink(p, (a + b * curvature * curvature + coupling) / r2)
+    m = project_ball(add(state.n, add(state.lambda4, p, coupling), 1 / r4))
     length = norm(p)
     lambda1 = state.lambda1 + r1 * (length - dot(m, p))
     return p, m, lambda1, add(state.lambda2, subtract(p, slope), r2), 2 * b * length, curvature
 
 
 @stage
-def _freeze(
-    m: Field,
-    lambda4: Field,
-    w: Tensor,
-    curvature: Tensor,
-    c: Tensor,
-    r4: Tensor,
-    grid: Lattice,
+def _n_rhs(
+    m: Field, lambda4: Field, w: Tensor, curvature: Tensor, c: Tensor, r4: Tensor, grid: Lattice
 ) -> tuple[Field, Tensor]:
     """g in ``r₄n − c∇div n = g``, where the constant c stands in for w; and ``div g / c``."""
     g = add(subtract(scale(r4, m), lambda4), grad_inline((w - c) * curvature, grid))
@@ -79,7 +66,7 @@ def _freeze(
 
 
 @stage
-def _bend(
+def _n_step(
     g: Field, curvature: Tensor, m: Field, lambda4: Field, c: Tensor, r4: Tensor, grid: Lattice
 ) -> tuple[Field, Field]:
     """n from its divergence, and its multiplier."""
@@ -101,20 +88,21 @@ def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None)
         weight, pull = problem["lam"], problem["lam"] * problem.f
     else:
         weight, pull = r3, r3 * state.v + lambda3
-    v = u = solve(_source(pull, state.p, state.lambda2, r2, grid), weight / r2)
+    v = u = solve(_u_rhs(pull, state.p, state.lambda2, r2, grid), weight / r2)
     if fit is not None:
         v = fit(u - lambda3 / r3)
         lambda3 = lambda3 + r3 * (v - u)
-    p, m, lambda1, lambda2, w, curvature = _split_slope(
+    p, m, lambda1, lambda2, w, curvature = _p_and_m_steps(
         u, state, problem["a"], problem["b"], (r1, r2, r4), grid
     )
     # The divergence of the n-equation is a scalar screened Poisson equation for div n.
     c = w.amax(within(problem.f), keepdim=True) + 1e-4 * r4
-    g, rhs = _freeze(m, state.lambda4, w, curvature, c, r4, grid)
-    n, lambda4 = _bend(g, solve(rhs, r4 / c), m, state.lambda4, c, r4, grid)
+    g, rhs = _n_rhs(m, state.lambda4, w, curvature, c, r4, grid)
+    n, lambda4 = _n_step(g, solve(rhs, r4 / c), m, state.lambda4, c, r4, grid)
     return State(v, p, m, n, lambda1, lambda2, lambda3, lambda4)
 
 
+@public()
 class ElasticaALM(Solver[State]):
     """Euler's elastica by the augmented Lagrangian method: the baseline of the newer papers.
 
@@ -141,6 +129,17 @@ class ElasticaALM(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
     extras = ("missing",)
+
+    if TYPE_CHECKING:
+
+        class _Call(Denoising, total=False):
+            r1: Given
+            r2: Given
+            r3: Given
+            r4: Given
+            missing: Tensor | None
+
+        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,

@@ -1,22 +1,25 @@
 """Euler's elastica by the augmented Lagrangian primal-dual method, mended so that it converges."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from .._utils.pickles import public
 from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, dot, project_ball, scale, solve_rank_two, subtract, zero_field
 from ._core.energies import elastica_objective
+from ._core.keywords import Denoising, Given, Options
 from ._core.parameters import SCALAR, WEIGHT, Value
 from ._core.problem import Problem
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 _DUAL_STEP = 0.3 / 8  # A safe share of the primal-dual bound; 8 is the squared norm of ∇.
-_PHI_INERTIA = 0.01
+_PHI_INERTIA = 0.01  # The proximal weight on φ, which keeps its step defined where ∇u·n is zero.
+_LEAST_DETERMINANT = 0.1  # Lemma 4's matrix can be singular.
 
 
 class State(NamedTuple):
@@ -28,7 +31,7 @@ class State(NamedTuple):
 
 
 @stage
-def _drift(
+def _regulariser_force(
     state: State, a: Tensor, b: Tensor, gamma: Tensor, grid: Lattice
 ) -> tuple[Tensor, Tensor]:
     """``div F`` of the u-subproblem, and the weight h inside F."""
@@ -39,7 +42,7 @@ def _drift(
 
 
 @stage
-def _turn(
+def _n_step(
     u: Tensor, state: State, h: Tensor, a: Tensor, tau: Tensor, gamma: Tensor, grid: Lattice
 ) -> tuple[Field, Tensor, Field, Field]:
     """The n-subproblem, as projected ascent; then β and the multiplier. Also returns ``∇u·n``."""
@@ -47,22 +50,24 @@ def _turn(
     slope, beta = grad(2 * u - state.u, grid), state.beta
     stride = _DUAL_STEP * min(1.0, *grid.steps()) ** 2
     x = add(state.n, slope, stride * tau / (torch.maximum(h, a) + 1e-6))
-    n = project_ball(solve_rank_two(scale(gamma / tau, slope), beta, x, 0.1))  # Lemma 4
+    n = project_ball(
+        solve_rank_two(scale(gamma / tau, slope), beta, x, _LEAST_DETERMINANT)
+    )  # Lemma 4
     along = dot(slope, n)
     q = add(state.q, subtract(scale(along, n), slope), gamma)
     return n, along, add(beta, subtract(q, beta), 1 / (1 + tau)), q
 
 
 @stage
-def _follow_curvature(phi: Tensor, n: Field, along: Tensor, b: Tensor, grid: Lattice) -> Tensor:
+def _phi_step(phi: Tensor, n: Field, along: Tensor, b: Tensor, grid: Lattice) -> Tensor:
     """The φ-subproblem."""
     theta = _PHI_INERTIA / (_PHI_INERTIA + 2 * b * torch.relu(along))
     return theta * phi + (1 - theta) * div_inline(n, grid)
 
 
 @stage
-def _fit(u: Tensor, drift: Tensor, f: Tensor, lam: Tensor, tau: Tensor) -> Tensor:
-    return (tau * u + lam * f + drift) / (tau + lam)
+def _u_step(u: Tensor, force: Tensor, f: Tensor, lam: Tensor, tau: Tensor) -> Tensor:
+    return (tau * u + lam * f + force) / (tau + lam)
 
 
 def start(u: Tensor) -> State:
@@ -70,14 +75,15 @@ def start(u: Tensor) -> State:
 
 
 def step(state: State, problem: Problem, move: Callable[[Tensor], Tensor]) -> State:
-    """One iteration, in which ``move`` makes the new u from the regulariser's drift."""
+    """One iteration, in which ``move`` makes the new u from the regulariser's force."""
     a, b, gamma, grid = problem["a"], problem["b"], problem["gamma"], problem.grid
-    drift, h = _drift(state, a, b, gamma, grid)
-    u = move(drift)
-    n, along, beta, q = _turn(u, state, h, a, problem["tau"], gamma, grid)
-    return State(u, n, _follow_curvature(state.phi, n, along, b, grid), beta, q)
+    force, h = _regulariser_force(state, a, b, gamma, grid)
+    u = move(force)
+    n, along, beta, q = _n_step(u, state, h, a, problem["tau"], gamma, grid)
+    return State(u, n, _phi_step(state.phi, n, along, b, grid), beta, q)
 
 
+@public()
 class ElasticaALPD(Solver[State]):
     """Euler's elastica denoising by an augmented Lagrangian primal-dual method.
 
@@ -105,6 +111,12 @@ class ElasticaALPD(Solver[State]):
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
     _spectral = False
 
+    if TYPE_CHECKING:
+
+        def __call__(
+            self, f: Tensor, *, tau: Given = ..., gamma: Given = ..., **rest: Unpack[Denoising]
+        ) -> Tensor: ...
+
     def __init__(
         self,
         a: Value = 0.05,
@@ -124,7 +136,7 @@ class ElasticaALPD(Solver[State]):
 
     def step(self, state: State, problem: Problem) -> State:
         lam, tau = problem["lam"], problem["tau"]
-        return step(state, problem, lambda drift: _fit(state.u, drift, problem.f, lam, tau))
+        return step(state, problem, lambda force: _u_step(state.u, force, problem.f, lam, tau))
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return elastica_objective(state.u, problem)

@@ -1,28 +1,21 @@
 """Bilinear-constraint ADMM for Poisson-Gaussian noise. Equation numbers follow the paper."""
 
-from typing import NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import check_count
+from .._utils.pickles import public
+from ..ops import norm, project_ball
 from ..ops._differences import Field, div, div_inline, grad, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._pointwise import (
-    add,
-    norm,
-    positive_root,
-    project_ball,
-    reflection,
-    scale,
-    tiny,
-    total,
-    zero_field,
-)
+from ..ops._pointwise import add, positive_root, reflection, scale, tiny, total, zero_field
+from ._core.keywords import Given, Options, PhotonCounts
 from ._core.parameters import SCALAR, SPECTRAL, Value
 from ._core.problem import Problem
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 FLOOR = 1e-4
 """The paper's ε, the lower bound on v."""
@@ -52,7 +45,7 @@ def _target(state: State, lam2: Tensor, alpha: Tensor) -> Tensor:
 
 
 @stage
-def _bilinear(
+def _v_and_w_steps(
     u: Tensor, w: Tensor, multiplier: Tensor, f: Tensor, lam1: Tensor, lam2: Tensor, alpha: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The v-step (3.6), the w-step (3.5) and the multiplier (3.3d)."""
@@ -65,7 +58,9 @@ def _bilinear(
 
 def _finish(u: Tensor, field: Field, state: State, problem: Problem, alpha: Tensor) -> State:
     lam1, lam2 = problem["lam1"], problem["lam2"]
-    return State(u, *_bilinear(u, state.w, state.multiplier, problem.f, lam1, lam2, alpha), field)
+    return State(
+        u, *_v_and_w_steps(u, state.w, state.multiplier, problem.f, lam1, lam2, alpha), field
+    )
 
 
 def _tv_ic_energy(state: State, problem: Problem) -> Tensor:
@@ -83,18 +78,19 @@ def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, grid: Lattice) -> F
 
 
 @stage
-def _source(state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
+def _u_rhs(state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
     reflected = scale(reflection(state.field, 1 / alpha_p), state.field)
     return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, grid)
 
 
 @stage
-def _split_slope(u: Tensor, field: Field, alpha_p: Tensor, grid: Lattice) -> Field:
+def _p_step(u: Tensor, field: Field, alpha_p: Tensor, grid: Lattice) -> Field:
     """(3.30) and (3.26f): what shrinkage took off the field is ``−Λp/αp``."""
     return add(grad_inline(u, grid), field, (1 / (alpha_p * norm(field))).clamp(max=1))
 
 
+@public()
 class BCA(Solver[State]):
     """Poisson-Gaussian denoising by bilinear-constraint ADMM, with an inner TV solver.
 
@@ -120,6 +116,13 @@ class BCA(Solver[State]):
     ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
     counts_photons = True
     _spectral = False
+    _settings = ("inner_iters",)
+
+    if TYPE_CHECKING:
+
+        def __call__(
+            self, f: Tensor, *, alpha: Given = ..., **rest: Unpack[PhotonCounts]
+        ) -> Tensor: ...
 
     def __init__(
         self,
@@ -133,9 +136,6 @@ class BCA(Solver[State]):
     ) -> None:
         super().__init__({"lam1": lam1, "lam2": lam2, "alpha": alpha}, num_iters, **options)
         self.inner_iters = check_count(inner_iters, "inner_iters")
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("inner_iters",)
 
     def init(self, problem: Problem) -> State:
         return _start(problem.f)
@@ -151,6 +151,7 @@ class BCA(Solver[State]):
         return _tv_ic_energy(state, problem)
 
 
+@public()
 class BCAf(Solver[State]):
     """The fully split variant of :class:`BCA`: the same energy, with one pair of FFTs an iteration.
 
@@ -168,6 +169,17 @@ class BCAf(Solver[State]):
 
     ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha_w": SPECTRAL, "alpha_p": SPECTRAL}
     counts_photons = True
+
+    if TYPE_CHECKING:
+
+        def __call__(
+            self,
+            f: Tensor,
+            *,
+            alpha_w: Given = ...,
+            alpha_p: Given = ...,
+            **rest: Unpack[PhotonCounts],
+        ) -> Tensor: ...
 
     def __init__(
         self,
@@ -187,9 +199,9 @@ class BCAf(Solver[State]):
 
     def step(self, state: State, problem: Problem) -> State:
         alpha_w, alpha_p, grid = problem["alpha_w"], problem["alpha_p"], problem.grid
-        rhs = _source(state, problem["lam2"], alpha_w, alpha_p, grid)
+        rhs = _u_rhs(state, problem["lam2"], alpha_w, alpha_p, grid)
         u = problem.spectrum.solve(rhs, alpha_w / alpha_p)
-        return _finish(u, _split_slope(u, state.field, alpha_p, grid), state, problem, alpha_w)
+        return _finish(u, _p_step(u, state.field, alpha_p, grid), state, problem, alpha_w)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return _tv_ic_energy(state, problem)

@@ -1,19 +1,21 @@
 """The Gaussian curvature model by operator splitting. Equation numbers follow the paper."""
 
-from typing import NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import check_choice, check_count, check_level
+from .._utils.pickles import public
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
 from ..ops._differences import Field, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
+from ._core.keywords import Given, Options
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 _DAMPING = 0.8  # The paper's ρ₁.
 _LEAST_DENOMINATOR = 0.25  # (3.26) reaches zero for large heights or time steps.
@@ -51,7 +53,7 @@ def _differentiate(state: State, boundary: Boundary) -> tuple[Field, tuple[Field
 
 
 @stage
-def _flatten(
+def _pixelwise_steps(
     p: Field,
     rows: tuple[Field, ...],
     alpha: Tensor,
@@ -67,18 +69,19 @@ def _flatten(
 
 
 @stage
-def _slope_source(p: Field, rows: tuple[Field, ...], gamma: Tensor, boundary: Boundary) -> Field:
+def _slope_rhs(p: Field, rows: tuple[Field, ...], gamma: Tensor, boundary: Boundary) -> Field:
     """The right-hand sides of step 3, (4.7)."""
     down = gamma * p[0] - div_inline(rows[0], boundary, backward=True)
     return down, gamma * p[1] - div_inline(rows[1], boundary, backward=True)
 
 
 @stage
-def _height_source(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tensor:
+def _height_rhs(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tensor:
     """The right-hand side of step 4, (4.11), over γ."""
     return shift * f - div_inline(p, boundary)
 
 
+@public()
 class GaussianCurvature(Solver[State]):
     """Surface smoothing and denoising with Gaussian curvature.
 
@@ -112,7 +115,19 @@ class GaussianCurvature(Solver[State]):
         "gamma": SPECTRAL,
         "momentum": MOMENTUM,
     }
-    _flat_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
+    _settings = ("inner_method", "inner_iters", "presmooth")
+    _why_2d_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
+
+    if TYPE_CHECKING:
+
+        class _Call(TypedDict, total=False):
+            alpha: Given
+            beta: Given
+            tau: Given
+            gamma: Given
+            momentum: Given
+
+        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,
@@ -135,9 +150,6 @@ class GaussianCurvature(Solver[State]):
         self.inner_method, self.presmooth = inner_method, float(presmooth)
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
-    def _settings(self) -> tuple[str, ...]:
-        return "inner_method", "inner_iters", "presmooth"
-
     def init(self, problem: Problem) -> State:
         u = problem.f
         if self.presmooth:  # (3.60)
@@ -148,11 +160,13 @@ class GaussianCurvature(Solver[State]):
     def step(self, state: State, problem: Problem) -> State:
         tau, gamma, boundary = problem["tau"], problem["gamma"], problem.boundary
         solve, inner = problem.spectrum.solve, (self.inner_method, self.inner_iters)
-        p, rows = _flatten(*_differentiate(state, boundary), problem["alpha"], tau, gamma, inner)
-        down, along = _slope_source(p, rows, gamma, boundary)
+        p, rows = _pixelwise_steps(
+            *_differentiate(state, boundary), problem["alpha"], tau, gamma, inner
+        )
+        down, along = _slope_rhs(p, rows, gamma, boundary)
         p = solve(down, gamma), solve(along, gamma)
         shift = tau / (problem["beta"] * gamma)
-        return State(solve(_height_source(p, problem.f, shift, boundary), shift), p)
+        return State(solve(_height_rhs(p, problem.f, shift, boundary), shift), p)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         slope = grad(state.u, problem.boundary)

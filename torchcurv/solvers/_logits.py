@@ -1,18 +1,20 @@
 """A segmentation head that regularises logits, and so cannot saturate."""
 
-from typing import NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._utils.pickles import public
 from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, dot, norm, scale, soft_normal, total, zero_field
+from ._core.keywords import Elastica, Given, Options
 from ._core.parameters import SCALAR, WEIGHT, Value
 from ._core.problem import Problem
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 _FLAT = 0.05  # A probability that changes by less than this from pixel to pixel has no outline.
 _FOLLOW = 0.1  # A bound that kept up with the curvature would make the iteration cycle.
@@ -30,21 +32,20 @@ def _probabilities(logits: Tensor) -> Tensor:
     return logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
 
 
-def _tension(slope: Field, a: Tensor, b: Tensor, grid: Lattice) -> Tensor:
+def _length_weight(slope: Field, a: Tensor, b: Tensor, grid: Lattice) -> Tensor:
     return a + b * div(soft_normal(slope, _FLAT), grid) ** 2
 
 
 @stage
 def _ascend(state: State, z: Tensor, a: Tensor, b: Tensor, tau: Tensor, grid: Lattice) -> State:
     slope = grad(_probabilities(state.logits), grid)
-    p, bound = (
-        add(state.p, slope, tau),
-        torch.lerp(state.bound, _tension(slope, a, b, grid), _FOLLOW),
-    )
+    p = add(state.p, slope, tau)
+    bound = torch.lerp(state.bound, _length_weight(slope, a, b, grid), _FOLLOW)
     p = scale((bound / norm(p)).clamp(max=1), p)
     return State(z + div_inline(p, grid), p, bound)
 
 
+@public()
 class ElasticaLogits(Solver[State]):
     """The last layer of a segmentation network: logits in, regularised logits out.
 
@@ -69,6 +70,10 @@ class ElasticaLogits(Solver[State]):
     segments = True
     _spectral = False
 
+    if TYPE_CHECKING:
+
+        def __call__(self, f: Tensor, *, tau: Given = ..., **rest: Unpack[Elastica]) -> Tensor: ...
+
     def __init__(
         self,
         a: Value = 0.3,
@@ -81,10 +86,8 @@ class ElasticaLogits(Solver[State]):
         super().__init__({"a": a, "b": b, "tau": tau}, num_iters, **options)
 
     def init(self, problem: Problem) -> State:
-        z = problem.f
-        bound = _tension(
-            grad(_probabilities(z), problem.grid), problem["a"], problem["b"], problem.grid
-        )
+        z, grid = problem.f, problem.grid
+        bound = _length_weight(grad(_probabilities(z), grid), problem["a"], problem["b"], grid)
         return State(z.clone(), zero_field(z), bound)
 
     def constants(self, problem: Problem) -> dict[str, float]:
@@ -97,8 +100,6 @@ class ElasticaLogits(Solver[State]):
     def energy(self, state: State, problem: Problem) -> Tensor:
         x, u = state.logits, _probabilities(state.logits)
         slope = grad(u, problem.grid)
-        outline = (
-            _tension(slope, problem["a"], problem["b"], problem.grid) * dot(slope, slope).sqrt()
-        )
+        weight = _length_weight(slope, problem["a"], problem["b"], problem.grid)
         partition = F.softplus(x) if x.shape[1] == 1 else x.logsumexp(1, keepdim=True)
-        return total(outline + u * (x - problem.f)) - total(partition)
+        return total(weight * dot(slope, slope).sqrt() + u * (x - problem.f)) - total(partition)

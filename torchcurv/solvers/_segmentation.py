@@ -1,19 +1,27 @@
 """Two-phase elastica segmentation: the denoisers' steps, driven by the Chan–Vese data term."""
 
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import torch
 from torch import Tensor
 
+from .._utils.pickles import public
 from ..ops._pointwise import total
 from . import _alm, _alpd, _splitting
 from ._core import chan_vese
 from ._core.energies import elastica_regulariser
+from ._core.keywords import Elastica, Given, Options
 from ._core.parameters import MOMENTUM, SCALAR, WEIGHT, Value
 from ._core.problem import Problem, image_argument
-from ._core.solver import Options, S, Solver
+from ._core.solver import S, Solver
 
 _MODEL = {"a": WEIGHT, "b": WEIGHT, "eta": SCALAR}
+
+
+class _Model(Elastica, total=False):
+    eta: Given
+    init: Tensor | None
+    logits: Tensor | None
 
 
 class _Segmenter(Solver[S]):
@@ -24,7 +32,10 @@ class _Segmenter(Solver[S]):
         return f[:, :1]
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        masks = {k: v.to(f.dtype) if _is_boolean(v) else v for k, v in extras.items()}
+        masks = {
+            k: v.to(f.dtype) if getattr(v, "dtype", None) == torch.bool else v
+            for k, v in extras.items()
+        }
         return {name: image_argument(value, f, name) for name, value in masks.items()}
 
     def _first_mask(self, problem: Problem) -> Tensor:
@@ -34,7 +45,7 @@ class _Segmenter(Solver[S]):
             return torch.sigmoid(problem["logits"])
         return chan_vese.first_guess(problem.f, problem.grid)
 
-    def _push(self, u: Tensor, problem: Problem) -> Tensor:
+    def _data_force(self, u: Tensor, problem: Problem) -> Tensor:
         """Minus the data term's gradient."""
         logits = problem["logits"]
         return problem["eta"] * (
@@ -46,17 +57,14 @@ class _Segmenter(Solver[S]):
 
     def energy(self, state: S, problem: Problem) -> Tensor:
         u = state[0]
-        energy = self._regulariser(u, problem) - u * self._push(u, problem)
+        energy = self._regulariser(u, problem) - u * self._data_force(u, problem)
         if problem["logits"] is None:
             outside = chan_vese.means(problem.f, u)[1]
             energy = energy + problem["eta"] * ((problem.f - outside) ** 2).mean(1, keepdim=True)
         return total(energy)
 
 
-def _is_boolean(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.dtype == torch.bool
-
-
+@public()
 class SplittingSegmentation(_Segmenter[_splitting.State]):
     """Two-phase segmentation by the steps of :class:`ElasticaSplitting`.
 
@@ -83,6 +91,13 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
 
     ranges = {**_MODEL, "tau": SCALAR, "momentum": MOMENTUM}
     symmetric = False
+    _settings = ("symmetric",)
+
+    if TYPE_CHECKING:
+
+        def __call__(
+            self, f: Tensor, *, tau: Given = ..., momentum: Given = ..., **rest: Unpack[_Model]
+        ) -> Tensor: ...
 
     def __init__(
         self,
@@ -100,9 +115,6 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         super().__init__(values, num_iters, **options)
         self.symmetric = symmetric
 
-    def _settings(self) -> tuple[str, ...]:
-        return ("symmetric",) * self.symmetric
-
     def _regulariser(self, u: Tensor, problem: Problem) -> Tensor:
         return _splitting.regulariser(u, problem, self.symmetric)
 
@@ -113,11 +125,12 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         tau = problem["tau"]
         # Momentum can carry the mask out of [0, 1], where the phases have no means.
         mask = state.u if problem["momentum"] is None else state.u.clamp(0, 1)
-        target = torch.addcmul(state.u, tau, self._push(mask, problem))  # (61)
+        target = torch.addcmul(state.u, tau, self._data_force(mask, problem))  # (61)
         u, normal = _splitting.step(state, problem, target, torch.ones_like(tau), self.symmetric)
         return _splitting.State(u.clamp(0, 1), normal)
 
 
+@public()
 class ALPDSegmentation(_Segmenter[_alpd.State]):
     """The model of :class:`SplittingSegmentation` by the steps of :class:`ElasticaALPD`.
 
@@ -139,6 +152,12 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
     ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
     _spectral = False
 
+    if TYPE_CHECKING:
+
+        def __call__(
+            self, f: Tensor, *, tau: Given = ..., gamma: Given = ..., **rest: Unpack[_Model]
+        ) -> Tensor: ...
+
     def __init__(
         self,
         a: Value = 0.4,
@@ -158,11 +177,14 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
 
     def step(self, state: _alpd.State, problem: Problem) -> _alpd.State:
         def move(drift: Tensor) -> Tensor:
-            return (state.u + (drift + self._push(state.u, problem)) / problem["tau"]).clamp(0, 1)
+            return (state.u + (drift + self._data_force(state.u, problem)) / problem["tau"]).clamp(
+                0, 1
+            )
 
         return _alpd.step(state, problem, move)
 
 
+@public()
 class ALMSegmentation(_Segmenter[_alm.State]):
     """The model of :class:`SplittingSegmentation` by the steps of :class:`ElasticaALM`.
 
@@ -182,6 +204,16 @@ class ALMSegmentation(_Segmenter[_alm.State]):
     """
 
     ranges = {**_MODEL, **_alm.PENALTIES}
+
+    if TYPE_CHECKING:
+
+        class _Call(_Model, total=False):
+            r1: Given
+            r2: Given
+            r3: Given
+            r4: Given
+
+        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,
@@ -203,5 +235,5 @@ class ALMSegmentation(_Segmenter[_alm.State]):
         return _alm.start(self._first_mask(problem), problem)
 
     def step(self, state: _alm.State, problem: Problem) -> _alm.State:
-        push = self._push(state.v, problem) / problem["r3"]
-        return _alm.step(state, problem, lambda x: (x + push).clamp(0, 1))
+        force = self._data_force(state.v, problem) / problem["r3"]
+        return _alm.step(state, problem, lambda x: (x + force).clamp(0, 1))

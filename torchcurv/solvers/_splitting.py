@@ -1,20 +1,22 @@
 """Euler's elastica by operator splitting. Equation numbers follow the authors' slides."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from ..ops._differences import Field, derivative_inline, div, div_inline, stored_field
+from .._utils.pickles import public
+from ..ops._differences import Field, div, div_inline, grad_inline, stored_field
 from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
 from ..ops._mirrors import mean_of_mirrors, mirrored, mirrored_field
 from ..ops._pointwise import add, larger, norm, project_aligned, scale, soft_normal, total
 from ._core.energies import elastica_regulariser, offset_slope
+from ._core.keywords import Denoising, Given, Options
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem, image_argument
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 # The first normal fades out under this slope; otherwise its gradient on flat areas nears a million.
 _FLAT = 1e-3
@@ -26,12 +28,12 @@ class State(NamedTuple):
     """The paper's λ. A symmetric solver has one for each mirror image, along the channels."""
 
 
-def _relaxed(
+def _jacobi_sweep(
     normal: Tensor, w: Tensor, moment: Tensor, base: Tensor, dim: int, grid: Lattice
 ) -> Tensor:
     """One component of (28), by a damped Jacobi sweep; ``base`` is ``γ + 4w``."""
     step = grid.steps()[dim]
-    force, rise = derivative_inline(moment, dim, grid), derivative_inline(w, dim, grid)
+    force, rise = [grad_inline(x, grid, axes=(dim,))[0] for x in (moment, w)]
     if step != 1:
         base = torch.add(base, w, alpha=4 / step**2 - 4)
     return normal + force / torch.add(base, rise, alpha=2 / step)
@@ -56,11 +58,11 @@ def _pixelwise_steps(
     w, normal = 2 * tau * b * length, list(state.normal)
     base = torch.add(gamma, w, alpha=4)
     if grid.volume:  # One sweep is stable for two axes at a time, so the third goes first.
-        normal[0] = _relaxed(normal[0], w, w * curvature, base, -3, grid)
+        normal[0] = _jacobi_sweep(normal[0], w, w * curvature, base, -3, grid)
         curvature = div(tuple(normal), grid)
     moment = w * curvature
     for dim in (-2, -1):
-        normal[dim] = _relaxed(normal[dim], w, moment, base, dim, grid)
+        normal[dim] = _jacobi_sweep(normal[dim], w, moment, base, dim, grid)
 
     p = scale(length / size, p)
     length, mu = project_aligned(p, length, stored_field(tuple(normal)), gamma)  # (30)
@@ -78,13 +80,8 @@ def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
 
 def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool) -> State:
     """The three fractional steps; the last draws u to ``pull / shift``, weighed by ``shift``."""
-    a, b, tau, offset, u = (
-        problem["a"],
-        problem["b"],
-        problem["tau"],
-        problem.get("offset"),
-        state.u,
-    )
+    a, b, tau = problem["a"], problem["b"], problem["tau"]
+    u, offset = state.u, problem.get("offset")
     if symmetric:
         seen = State(mirrored(u, u), state.normal)
         weights = mirrored(a, u), mirrored(b, u), tau
@@ -105,6 +102,7 @@ def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
     return mean_of_mirrors(elastica_regulariser(mirrored(u, u), seen))
 
 
+@public()
 class ElasticaSplitting(Solver[State]):
     """Euler's elastica denoising by operator splitting.
 
@@ -135,6 +133,16 @@ class ElasticaSplitting(Solver[State]):
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL, "momentum": MOMENTUM}
     extras = ("offset",)
     symmetric = False
+    _settings = ("symmetric",)
+
+    if TYPE_CHECKING:
+
+        class _Call(Denoising, total=False):
+            tau: Given
+            momentum: Given
+            offset: Field | list[Tensor] | None
+
+        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,
@@ -151,9 +159,6 @@ class ElasticaSplitting(Solver[State]):
         values = {"a": a, "b": b, "lam": lam, "tau": tau, "momentum": momentum}
         super().__init__(values, num_iters, **options)
         self.symmetric = symmetric
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("symmetric",) * self.symmetric
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         if "offset" not in extras:

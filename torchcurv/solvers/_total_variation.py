@@ -1,11 +1,13 @@
 """Total variation by over-relaxed ADMM, in Douglas–Rachford form."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import check_choice, check_level
+from .._utils.pickles import public
+from ..ops import norm
 from ..ops._differences import Field, div_inline, grad, grad_inline, laplacian
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
@@ -14,7 +16,6 @@ from ..ops._pointwise import (
     add,
     dot,
     guarded,
-    norm,
     positive_root,
     reflection,
     scale,
@@ -25,12 +26,14 @@ from ..ops._pointwise import (
 )
 from ._core.data_term import Observation
 from ._core.energies import drop_missing
+from ._core.keywords import Data, Given, Options
 from ._core.parameters import SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem, with_init
-from ._core.solver import Options, Solver
+from ._core.solver import Solver
 
 _RELAXATION = 1.8
-_PENALTY = 10.0  # The shrinkage threshold is the image's typical slope divided by this.
+_PENALTY = 10.0  # The shrinkage threshold is the image's root-mean-square slope divided by this.
+_VOLUME_SLACK = 2.5  # A volume converges sooner under less penalty, unless its slices are alike.
 _CG_STEPS = {"kernel": 2, "operator": 4}
 
 
@@ -69,7 +72,7 @@ def _relax_slope(u: Tensor, t: Field, factor: Tensor, grid: Lattice) -> Field:
 
 
 @stage
-def _fit(
+def _data_prox(
     s: Tensor, f: Tensor, c: Tensor, missing: Tensor | None, kind: str, shift: float, l2: float
 ) -> Tensor:
     """The proximal map of ``c`` times the fidelity."""
@@ -85,6 +88,7 @@ def _fit(
     return z if missing is None else torch.where(missing, s, z)
 
 
+@public()
 class TotalVariation(Solver[State]):
     """Total variation restoration, solved to its true minimiser.
 
@@ -116,7 +120,14 @@ class TotalVariation(Solver[State]):
 
     ranges = {"a": WEIGHT, "lam": SPECTRAL}
     extras = ("missing", "kernel", "operator", "init")
-    l2_weight = 1.0
+    shift, l2_weight = 0.0, 1.0
+    _settings = ("fidelity", "shift", "l2_weight")
+
+    if TYPE_CHECKING:
+
+        def __call__(
+            self, f: Tensor, *, a: Given = ..., lam: Given = ..., **rest: Unpack[Data]
+        ) -> Tensor: ...
 
     def __init__(
         self,
@@ -143,9 +154,6 @@ class TotalVariation(Solver[State]):
             )
         self.fidelity, self.shift, self.l2_weight = fidelity, float(shift), float(l2_weight)
 
-    def _settings(self) -> tuple[str, ...]:
-        return "fidelity", *["shift"] * bool(self.shift), *["l2_weight"] * (self.l2_weight != 1)
-
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         return with_init(extras, f)
 
@@ -153,23 +161,23 @@ class TotalVariation(Solver[State]):
         observe = Observation(problem)
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
         slope = grad(observe.guess, problem.grid)
-        typical = torch.sqrt(guarded(dot(slope, slope).mean(within(problem.f), True)))
-        if problem.grid.volume:  # It converges sooner under less penalty, unless slices are alike.
-            across = slope[0].square().mean(within(problem.f), True) / typical**2
-            typical = typical * (1 + 2.5 * across)
-        constants: dict[str, Any] = {"observe": observe, "typical": typical}
+        rms_slope = torch.sqrt(guarded(dot(slope, slope).mean(within(problem.f), True)))
+        if problem.grid.volume:
+            across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
+            rms_slope = rms_slope * (1 + _VOLUME_SLACK * across)
+        constants: dict[str, Any] = {"observe": observe, "rms_slope": rms_slope}
         if observe.blur is not None:
             constants["power"] = observe.blur.power(problem.spectrum)
-        weights = None if problem.scheduled else self._weights(problem, observe, typical)
+        weights = None if problem.scheduled else self._weights(problem, observe, rms_slope)
         return {**constants, "weights": weights}
 
     def _is_split(self, problem: Problem) -> bool:
         return self.fidelity != "l2" or problem["missing"] is not None
 
-    def _weights(self, problem: Problem, observe: Observation, typical: Tensor) -> Weights:
+    def _weights(self, problem: Problem, observe: Observation, rms_slope: Tensor) -> Weights:
         a, lam = problem["a"], problem["lam"]
         gain = 1.0 if problem["operator"] is None else observe.diagonal
-        rho = _PENALTY * a.mean(within(a), keepdim=True) / typical + 1e-6 * lam * gain
+        rho = _PENALTY * a.mean(within(a), keepdim=True) / rms_slope + 1e-6 * lam * gain
         if self.fidelity != "l2":
             r = rho / (8 * gain)
         else:
@@ -178,7 +186,9 @@ class TotalVariation(Solver[State]):
         return Weights(a / rho, r / rho, lam / r, pull)
 
     def _weights_now(self, problem: Problem) -> Weights:
-        return problem["weights"] or self._weights(problem, problem["observe"], problem["typical"])
+        return problem["weights"] or self._weights(
+            problem, problem["observe"], problem["rms_slope"]
+        )
 
     def init(self, problem: Problem) -> State:
         observe, u = problem["observe"], problem["init"]
@@ -187,7 +197,7 @@ class TotalVariation(Solver[State]):
             t = scale(0.25, grad(u, problem.grid))
         else:  # With the multiplier that it would have if it were the minimiser.
             t, threshold = grad(u, problem.grid), self._weights_now(problem).threshold
-            t = add(t, soft_normal(t, 1e-3 * problem["typical"]), threshold)
+            t = add(t, soft_normal(t, 1e-3 * problem["rms_slope"]), threshold)
         if not self._is_split(problem):
             return State(u, t, None)
         plain = problem["operator"] is None and problem["init"] is None
@@ -197,7 +207,9 @@ class TotalVariation(Solver[State]):
         (u, t, s), observe, grid = state, problem["observe"], problem.grid
         threshold, weight, c, pull = self._weights_now(problem)
         if s is not None:
-            z = _fit(s, problem.f, c, problem["missing"], self.fidelity, self.shift, self.l2_weight)
+            z = _data_prox(
+                s, problem.f, c, problem["missing"], self.fidelity, self.shift, self.l2_weight
+            )
             pull = observe.adjoint(weight * (2 * z - s))
         rhs, factor = _reflect_slope(t, threshold, pull, grid)
         if observe.is_identity:

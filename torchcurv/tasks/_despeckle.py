@@ -1,4 +1,4 @@
-"""Removal of speckle."""
+"""Despeckling. Speckle multiplies the picture, so it is additive noise in its logarithm."""
 
 from collections.abc import Sequence
 
@@ -8,12 +8,36 @@ from torch import Tensor
 from .._utils.arrays import Array
 from .._utils.checks import check_choice
 from .._utils.modes import has_values
-from ..noise import _speckle
 from ..noise._estimate import profile_of
+from ..noise._profile import NoiseProfile
 from ..noise._units import Noise
 from ._denoise.methods import METHODS
-from ._denoise.routes import denoise_batch
+from ._denoise.task import denoise_batch
 from ._shared.job import Image, Job
+
+_PEDESTAL = 0.02  # Of the mean, added before the logarithm so that black stays finite.
+
+
+def _to_logs(x: Tensor, mean: Tensor) -> Tensor:
+    return (x.clamp(min=0) / torch.where(mean > 0, mean, 1) + _PEDESTAL).log()
+
+
+def _from_logs(logs: Tensor) -> Tensor:
+    """Up to a factor: the mean of a logarithm is below the logarithm of the mean."""
+    return torch.relu(logs.exp() - _PEDESTAL)
+
+
+def _log_sigma(variance: Tensor) -> Tensor:
+    """The standard deviation of the logarithm of a gamma-distributed multiplier."""
+    return torch.special.polygamma(1, 1 / variance).sqrt()
+
+
+def _is_linear(profile: NoiseProfile) -> Tensor:
+    """For each image, whether its noise grows about in proportion to the brightness."""
+    at, sigma = profile.brightness[:, 0], profile.sigma[:, 0]
+    growth = sigma[:, -3] / torch.where(sigma[:, 1] > 0, sigma[:, 1], 1)
+    contrast = at[:, -3] / torch.where(at[:, 1] > 0, at[:, 1], 1)
+    return (at[:, 1] > 0) & (growth * growth > contrast)
 
 
 def despeckle(
@@ -52,7 +76,7 @@ def despeckle(
         return job.finish(job.pixels.clone())
     mean = job.known_mean(job.pixels)
     if logarithmic is None and variance is None:
-        linear = _speckle.is_linear(profile_of(job.observed(job.pixels)))
+        linear = _is_linear(profile_of(job.observed(job.pixels)))
         linear = linear.view(-1, *(1,) * (mean.ndim - 1))
     else:
         linear = torch.full_like(mean, not logarithmic, dtype=torch.bool)
@@ -61,13 +85,13 @@ def despeckle(
                 f"input has the mean {float(mean.min()):g}, but intensities are not negative; "
                 "for a scan in decibels give no variance, and leave logarithmic as it is"
             )
-    scan = torch.where(linear, _speckle.to_logs(job.pixels, mean), job.pixels)
+    scan = torch.where(linear, _to_logs(job.pixels, mean), job.pixels)
     if variance is None:
         noise: Noise = profile_of(job.observed(scan))
     else:
-        noise = _speckle.log_sigma(job.level(variance, "variance", zero=False))
+        noise = _log_sigma(job.level(variance, "variance", zero=False))
     scan = denoise_batch(scan, noise, method, job.tile, fused, job.spacing)
-    light = _speckle.from_logs(scan.masked_fill(~linear, 0))
+    light = _from_logs(scan.masked_fill(~linear, 0))
     light = light * (mean / job.known_mean(light).clamp(min=1e-6))
     return job.finish(
         torch.where(linear, light, scan + (mean - job.known_mean(scan))), keep=job.missing

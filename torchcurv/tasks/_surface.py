@@ -9,8 +9,8 @@ from .._utils.arrays import Array
 from .._utils.checks import check_choice
 from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
-from ._denoise.methods import shipped
-from ._denoise.routes import denoise_with
+from ._denoise.methods import pick
+from ._denoise.task import run_tiled
 from ._shared.job import Image, Job
 
 _RULES = {"gaussian-curvature": "surface", "elastica": "elastica", "tv": "tv"}
@@ -63,5 +63,5 @@ def smooth_surface(
         # Rough ground passes for coarse noise, so only the finest octave counts.
         noise = (noise.level * noise.octaves[..., 0])[..., None, None]
     plane = _tilt(surfaces)
-    level = denoise_with(shipped(_RULES[method], heights, fused), surfaces - plane, noise, job.tile)
+    level = run_tiled(pick(_RULES[method], heights, fused), surfaces - plane, noise, job.tile)
     return job.finish((level + plane).reshape(heights.shape), keep=job.missing)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._utils.checks import check_choice, check_count, check_level
-from .._utils.text import decode
+from .._utils.files import decode
 from ..noise._simulate import INSTRUMENTS
 
 Span = tuple[float, float]

@@ -16,7 +16,7 @@ from .._utils.checks import check_finite
 from ..io._find import images_under
 from ..io._formats import split_name
 from ..noise._profile import NoiseProfile, joined
-from ..noise._simulate import INSTRUMENTS, Dice
+from ..noise._simulate import INSTRUMENTS, Random
 from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
@@ -73,8 +73,8 @@ def _uniform(span: Span, count: int) -> Tensor:
     return span[0] + (span[1] - span[0]) * torch.rand(count)
 
 
-def _dice() -> Dice:
-    return Dice(int(torch.randint(1 << 62, ())))
+def _dice() -> Random:
+    return Random(int(torch.randint(1 << 62, ())))
 
 
 class Dataset:
@@ -125,9 +125,9 @@ class Dataset:
 
     def _mixed(self, images: list[Tensor], count: int, side: int, turn: int) -> Batch:
         """``count`` planes: that many grey patches, or a third as many in colour."""
-        colour, dice = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _dice()
+        colour, rng = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _dice()
         count = max(1, count // 3) if colour else count
-        examples = (_mixture.example(images, side, colour, dice) for _ in range(count))
+        examples = (_mixture.example(images, side, colour, rng) for _ in range(count))
         noisy, clean, profiles = zip(*examples, strict=True)
         return Batch(torch.cat(noisy), torch.cat(clean), profile=joined(profiles))
 
@@ -135,7 +135,7 @@ class Dataset:
         batch = self._with_noise(images)
         if batch.sigma is not None or not self.config.model.get("profiled"):
             return batch
-        return batch._replace(profile=_mixture.roughly_measured(*batch[:2], _DOUBT, _dice()))
+        return batch._replace(profile=_mixture.perturbed_profile(*batch[:2], _DOUBT, _dice()))
 
     def _with_noise(self, images: Tensor) -> Batch:
         if self.config.data.noisy:

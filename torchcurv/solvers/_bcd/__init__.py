@@ -1,21 +1,24 @@
 """Euler's elastica by penalty relaxation and block coordinate descent."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import check_count
+from ..._utils.pickles import public
 from ...ops._differences import Field, div_inline, grad, shifted, stored_field
 from ...ops._fusion import stage
 from ...ops._lattice import Boundary
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import add, dot, scale, soft_normal, total
 from .._core.data_term import Observation
+from .._core.keywords import Data, Denoising, Given, Options
+from .._core.keywords import Elastica as Elastica
 from .._core.parameters import FRACTION, SCALAR, WEIGHT, Value
 from .._core.problem import Problem, with_init
-from .._core.solver import Options, Solver
-from .penalty import Weights, density, gradient_in_u, gradient_in_w, penalty, tension
+from .._core.solver import Solver
+from .penalty import Weights, density, gradient_in_u, gradient_in_w, length_weight, penalty
 from .sweep import make_grid, sweep
 
 _PROXIMITY = 0.01  # The paper's c.
@@ -36,11 +39,11 @@ class State(NamedTuple):
 def _quadratic_model(
     u: Tensor, w: Field, weights: Weights, boundary: Boundary
 ) -> tuple[Tensor, Tensor, Tensor, Tensor2x2]:
-    """The tension, the regulariser's density and gradient, and its diffusion tensor.
+    """The weight on length, the regulariser's density and gradient, and its diffusion tensor.
 
     The tensor is the lagged diffusivity plus a Gauss–Newton bound on the penalty.
     """
-    slope, weight = grad(u, boundary), tension(w, weights, boundary)
+    slope, weight = grad(u, boundary), length_weight(w, weights, boundary)
     here = penalty(slope, w, weights)
     lagged = (weight + here.rate) / here.length
     j = add(w, slope, -1 / here.length)
@@ -58,7 +61,7 @@ def _jacobi(diffusion: Tensor2x2, data: Tensor, boundary: Boundary) -> Tensor:
 
 
 @stage
-def _curve(
+def _hessian_product(
     d: Tensor, normal: Tensor, lam: Tensor, diffusion: Tensor2x2, boundary: Boundary
 ) -> Tensor:
     """The model's matrix times d, given ``KᵀK d``."""
@@ -68,13 +71,14 @@ def _curve(
 
 
 @stage
-def _rise(
+def _regulariser_change(
     u: Tensor, w: Field, weight: Tensor, before: Tensor, weights: Weights, boundary: Boundary
 ) -> Tensor:
     """How much the regulariser has grown, summed after the subtraction to keep its digits."""
     return total(density(grad(u, boundary), w, weight, weights) - before)
 
 
+@public()
 class ElasticaBCD(Solver[State]):
     """Euler's elastica for denoising, inpainting and linear inverse problems.
 
@@ -119,8 +123,19 @@ class ElasticaBCD(Solver[State]):
     }
     extras = ("missing", "kernel", "operator", "init")
     _spectral = False
+    _settings = ("inner_iters",)
     _stops = ("change", "residual")
-    _flat_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
+    _why_2d_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
+
+    if TYPE_CHECKING:
+
+        class _Call(Denoising, Data, total=False):
+            penalty: Given
+            eps: Given
+            mu: Given
+            theta: Given
+
+        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,
@@ -139,9 +154,6 @@ class ElasticaBCD(Solver[State]):
         values = dict(zip(self.ranges, (a, b, lam, penalty, eps, mu, theta), strict=True))
         super().__init__(values, num_iters, **options)
         self.inner_iters = check_count(inner_iters, "inner_iters")
-
-    def _settings(self) -> tuple[str, ...]:
-        return ("inner_iters",)
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         return with_init(extras, f)
@@ -167,17 +179,13 @@ class ElasticaBCD(Solver[State]):
 
     def _descend(self, state: State, weights: Weights, problem: Problem) -> Tensor:
         """Algorithm 2: a lagged-diffusivity step on (4.3), shortened until Ψ falls."""
-        (u, w, _), observe, lam, boundary = (
-            state,
-            problem["observe"],
-            problem["lam"],
-            problem.boundary,
-        )
+        (u, w, _), boundary = state, problem.boundary
+        observe, lam = problem["observe"], problem["lam"]
         weight, before, gradient, diffusion = _quadratic_model(u, w, weights, boundary)
         pull = lam * observe.adjoint(observe(u) - problem.f)
         jacobi = _jacobi(diffusion, lam * observe.diagonal, boundary)
         d = conjugate_gradient(
-            lambda x: _curve(x, observe.adjoint(observe(x)), lam, diffusion, boundary),
+            lambda x: _hessian_product(x, observe.adjoint(observe(x)), lam, diffusion, boundary),
             -(gradient + pull),
             self.inner_iters,
             lambda r: jacobi * r,
@@ -186,13 +194,13 @@ class ElasticaBCD(Solver[State]):
             linear, quadratic = total(pull * d), lam / 2 * total(observe(d) ** 2)
             size = torch.zeros_like(linear)
             for t in _STEP_SIZES:
-                rise = _rise(u.add(d, alpha=t), w, weight, before, weights, boundary)
+                rise = _regulariser_change(u.add(d, alpha=t), w, weight, before, weights, boundary)
                 size = torch.where(rise + t * linear + t * t * quadratic <= 0, t, size)
         return torch.addcmul(u, size, d)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         weights, slope = self._weights(state, problem), grad(state.u, problem.boundary)
-        weight = tension(state.w, weights, problem.boundary)
+        weight = length_weight(state.w, weights, problem.boundary)
         misfit = total((problem["observe"](state.u) - problem.f) ** 2)
         return total(density(slope, state.w, weight, weights)) + problem["lam"] / 2 * misfit
 
@@ -200,7 +208,7 @@ class ElasticaBCD(Solver[State]):
         (u, w, _), observe, boundary = state, problem["observe"], problem.boundary
         weights, slope = self._weights(state, problem), grad(u, boundary)
         here = penalty(slope, w, weights)
-        in_u = gradient_in_u(slope, w, tension(w, weights, boundary), here, boundary)
+        in_u = gradient_in_u(slope, w, length_weight(w, weights, boundary), here, boundary)
         in_u = in_u + problem["lam"] * observe.adjoint(observe(u) - problem.f)
         in_w = gradient_in_w(w, 2 * weights.b * here.length, scale(here.rate, slope), boundary)
         slack = 1 - dot(w, w)

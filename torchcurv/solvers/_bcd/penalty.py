@@ -40,7 +40,7 @@ def penalty(slope: Field, w: Field, weights: Weights) -> Penalty:
     return Penalty(length, sigma * value, sigma * ramp, sigma / torch.maximum(mu, 2 * z.abs()))
 
 
-def tension(w: Field, weights: Weights, boundary: Boundary) -> Tensor:
+def length_weight(w: Field, weights: Weights, boundary: Boundary) -> Tensor:
     """``a + b (div w)²``, the weight on the length."""
     return weights.a + weights.b * div(w, boundary) ** 2
 

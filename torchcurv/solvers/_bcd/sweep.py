@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops import norm, project_ball
 from ...ops._differences import Field, grad, shifted, stored_field
 from ...ops._fusion import stage
 from ...ops._lattice import Boundary
@@ -15,8 +16,6 @@ from ...ops._pointwise import (
     dot,
     exceeds,
     guarded,
-    norm,
-    project_ball,
     scale,
     subtract,
     symmetric_solver,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...ops._differences import derivative, laplacian, outflow
+from ...ops._differences import div_inline, grad_inline, laplacian
 from ...ops._fusion import stage
 from ...ops._lattice import Lattice
 from ...ops._pointwise import guarded, spatial
@@ -56,7 +56,7 @@ def first_guess(f: Tensor, grid: Lattice) -> Tensor:
         f = f + laplacian(f, plane) / 6
         if grid.volume:
             depth = min(1.0, grid.steps()[1] / grid.steps()[0]) ** 2 / 6
-            f = f + depth * outflow(derivative(f, -3, plane), -3, plane)
+            f = f + depth * div_inline(grad_inline(f, plane, axes=(-3,)), plane, axes=(-3,))
     s = _main_axis(f)
     inside, outside = s.amax(spatial(f), keepdim=True), s.amin(spatial(f), keepdim=True)
     for _ in range(_ROUNDS):

@@ -54,7 +54,10 @@ def _iterate(
     if hold:
         previous = old.state if old.previous is None else old.previous
         new = map_tensors(pick, new, Run(old.state, None if new.previous is None else previous))
-    energies = so_far.energies and (*so_far.energies, solver._energy(new.state, now).flatten())
+    energies = so_far.energies and (
+        *so_far.energies,
+        solver._hook("energy")(new.state, now).flatten(),
+    )
     return Progress(new, so_far.iterations + running, quiet, diverged, energies)
 
 
@@ -62,8 +65,8 @@ def _check_values(solver: Any, problem: Problem) -> None:
     check_finite(problem.f)
     for name, value in problem.values.items():
         for tensor in tensors_in(value):
-            if name in solver._ranges:
-                solver._ranges[name].check(name, tensor)
+            if name in solver.ranges:
+                solver.ranges[name].check(name, tensor)
             elif tensor.is_floating_point():
                 check_finite(tensor, name)
 
@@ -92,22 +95,16 @@ def converge(
     name, f = type(solver).__name__, problem.f
     count = torch.zeros(len(f), dtype=torch.long, device=f.device)
     if len(f) == 0:
-        nothing, energies = count.bool(), f.new_zeros(1, 0) if history else None
+        nothing, none = count.bool(), f.new_zeros(1, 0) if history else None
         snapshot = Snapshot(name, tuple(f.shape), None, 0)
-        return Result(
-            layout.restore(problem.domain), count, nothing, nothing, energies, None, snapshot
-        )
+        return Result(layout.restore(problem.domain), count, nothing, nothing, none, None, snapshot)
     _check_values(solver, problem)
     run, first = solver._begin(problem), 0
     if state is not None:
         run, first = _resumed(state, name, f), state.iteration
-    start = (solver._energy(run.state, problem.at(first)).flatten(),) if history else ()
-    progress, done, hold, moving = (
-        Progress(run, count, count, count.bool(), start),
-        0,
-        False,
-        len(f),
-    )
+    start = (solver._hook("energy")(run.state, problem.at(first)).flatten(),) if history else ()
+    progress = Progress(run, count, count, count.bool(), start)
+    done, hold, moving = 0, False, len(f)
     while moving and done < max_iters:
         trial, end = progress, min(done + _ROUND, max_iters)
         for k in range(done, end):
@@ -120,7 +117,7 @@ def converge(
             progress, done = trial, end if moving else most
     now, (last, previous) = problem.at(first + max(done, 1) - 1), progress.run
     residuals = solver._residuals(last, now)
-    diverged = progress.diverged | ~solver._energy(last, now).flatten().isfinite()
+    diverged = progress.diverged | ~solver._hook("energy")(last, now).flatten().isfinite()
     if failed := [index for index, bad in enumerate(diverged.tolist()) if bad]:
         warnings.warn(
             f"{name} diverged on image(s) {failed}; "
@@ -128,15 +125,13 @@ def converge(
             RuntimeWarning,
             stacklevel=4,
         )
-    shape = (len(f),) * (layout.ndim == f.ndim)
+    shape, energies = (len(f),) * (layout.ndim == f.ndim), progress.energies[: done + 1]
     return Result(
         image=layout.restore(last[0]),
         iterations=progress.iterations.reshape(shape),
         converged=((progress.quiet >= _PATIENCE) & ~diverged).reshape(shape),
         diverged=diverged.reshape(shape),
-        energies=torch.stack(progress.energies[: done + 1]).reshape(-1, *shape)
-        if history
-        else None,
+        energies=torch.stack(energies).reshape(-1, *shape) if history else None,
         residuals=None if residuals is None else residuals.reshape(*shape, -1),
         state=Snapshot(name, tuple(f.shape), last, first + done, previous),
     )

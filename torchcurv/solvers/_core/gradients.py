@@ -12,7 +12,7 @@ from .problem import Problem
 from .result import Run
 
 
-def tied_to(u: Tensor, module: nn.Module) -> Tensor:
+def with_zero_gradients(u: Tensor, module: nn.Module) -> Tensor:
     """``u``, with a gradient of zero for each parameter that had no part in it.
 
     ``DistributedDataParallel`` waits for them all, and which ones act depends on the call.

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..._utils.checks import check_level
 from ..._utils.modes import has_values, traced
+from ..._utils.pickles import public
 
 Value = Tensor | float
 
@@ -19,6 +20,7 @@ _MAX_LOG = 30.0
 _MAX_LOGIT = 15.0
 
 
+@public()
 @dataclass(frozen=True)
 class Range:
     """The values that a solver's parameter may take: by default any positive float or map.
@@ -101,7 +103,8 @@ class Parametrised(Versioned):
     has loaded a value for each iteration holds ``raw_<name>`` as a buffer.
     """
 
-    _ranges: Mapping[str, Range] = {}
+    ranges: ClassVar[Mapping[str, Range]] = {}
+    """The parameters, by name."""
     num_iters: int
     per_iteration: bool
 
@@ -113,16 +116,16 @@ class Parametrised(Versioned):
         dims: int,
     ) -> None:
         super().__init__()
-        for name in values.keys() - self._ranges.keys():
+        for name in values.keys() - self.ranges.keys():
             raise ValueError(f"{name!r} is not in {type(self).__name__}.ranges; declare it there")
         if isinstance(learnable, bool):
-            learnable = [n for n in values if learnable and not self._ranges[n].optional]
+            learnable = [n for n in values if learnable and not self.ranges[n].optional]
         self.learnable = (learnable,) if isinstance(learnable, str) else tuple(learnable)
         for name in self.learnable:
             if name not in values:
                 raise ValueError(f"learnable names {name!r}; choose from {', '.join(values)}")
         for name, value in values.items():
-            allowed = self._ranges[name]
+            allowed = self.ranges[name]
             allowed.check(name, value)
             allowed.check_shape(name, value, dims)
             if isinstance(value, Tensor):
@@ -147,7 +150,7 @@ class Parametrised(Versioned):
         return self.per_iteration if name in self.learnable else self._raw(name) is not None
 
     def __getattr__(self, name: str) -> Any:
-        allowed = self._ranges.get(name)
+        allowed = self.ranges.get(name)
         if allowed is not None:
             if (raw := self._raw(name)) is not None:
                 return allowed.decode(raw)
@@ -160,10 +163,10 @@ class Parametrised(Versioned):
             raise AttributeError(
                 f"{name} is learned and cannot be assigned; pass {name}= to the call instead"
             )
-        if name not in self._ranges or isinstance(value, nn.Parameter):
+        if name not in self.ranges or isinstance(value, nn.Parameter):
             return super().__setattr__(name, value)
         if not isinstance(value, Tensor):
-            self._ranges[name].check(name, value)
+            self.ranges[name].check(name, value)
             value = self._like(name).new_tensor(value)
         if name in self._parameters:
             return super().__setattr__(name, value)
@@ -172,17 +175,17 @@ class Parametrised(Versioned):
 
     def _like(self, name: str) -> Tensor:
         """A tensor of the device and dtype in which this parameter is, or would be, held."""
-        held = (getattr(self, other) for other in (name, *self._ranges))
+        held = (getattr(self, other) for other in (name, *self.ranges))
         return next(value for value in held if isinstance(value, Tensor)).detach()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
-        for name in self._ranges:
+        for name in self.ranges:
             self._adapt(name, state_dict, prefix + name, f"{prefix}raw_{name}")
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     def _adapt(self, name: str, state: dict[str, Tensor], plain: str, raw: str) -> None:
         """Let a learned value load into a fixed one and the reverse, and an absent option stay."""
-        allowed, own, like = self._ranges[name], self._raw(name), self._like(name)
+        allowed, own, like = self.ranges[name], self._raw(name), self._like(name)
         if name in self.learnable:
             if plain in state and raw not in state:
                 value = allowed.encode(name, state.pop(plain))
@@ -209,5 +212,5 @@ class Parametrised(Versioned):
             text = ", ".join(f"{v:.4g}" for v in value.detach().reshape(-1).tolist())
             return f"[{text}]" if value.ndim else text
 
-        values = {name: getattr(self, name) for name in self._ranges}
+        values = {name: getattr(self, name) for name in self.ranges}
         return ", ".join(f"{n}={show(v)}" for n, v in values.items() if isinstance(v, Tensor))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import as_batch, broadcast_map
+from ..._utils.pickles import public
 from ...ops._lattice import Boundary, Lattice
 from ...ops._spectral import Spectrum
 
@@ -31,6 +32,7 @@ def tensors_in(tree: Any) -> list[Tensor]:
     return [tree] if isinstance(tree, Tensor) else []
 
 
+@public()
 @dataclass
 class Problem:
     """One call of a solver, as its steps see it.

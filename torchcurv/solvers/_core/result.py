@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..._utils.pickles import public
+
 
 class Run(NamedTuple):
     """What the loop carries from one iteration to the next."""
@@ -25,6 +27,7 @@ class Snapshot:
     previous: Any = None
 
 
+@public()
 @dataclass(frozen=True)
 class Result:
     """The outcome of ``solve``. Per-image fields are ``(B,)``, or scalars for a single image.

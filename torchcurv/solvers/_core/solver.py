@@ -1,23 +1,25 @@
 """What every solver shares: its options, how a call becomes a problem, and the unrolled loop."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, TypedDict, TypeVar
+from functools import cache, partial
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import as_batch, batch_parameter, check_choice, check_count, check_level
 from ..._utils.modes import full_precision, traced, transformed
+from ..._utils.pickles import public
 from ...ops._fusion import fusing
 from ...ops._lattice import Boundary, Lattice, lattice
 from ...ops._spectral import Spectrum
 from .convergence import converge
 from .data_term import Layout, measurements
-from .gradients import checkpointed, tied_to
-from .parameters import Parametrised, Range, Value
+from .gradients import checkpointed, with_zero_gradients
+from .old_hooks import link_hooks
+from .parameters import Parametrised, Value
 from .problem import Problem, kernel_argument, map_tensors, mask_argument, tensors_in
 from .result import Result, Run, Snapshot
 
@@ -25,31 +27,10 @@ S = TypeVar("S", bound=tuple)
 
 _CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 _MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
-_HOOKS = {
-    "ranges": "_ranges",
-    "extras": "_extras",
-    "constants": "_constants",
-    "init": "_start",
-    "step": "_step",
-    "energy": "_energy",
-}
-"""What a subclass defines, and the older name of each, by which the loop calls it."""
+_FLAGS = "learnable", "per_iteration", "checkpoint", "grad_iters", "fused", "spacing"
 
 
-class Options(TypedDict, total=False):
-    """The keywords that every solver's constructor passes on to :class:`Solver`."""
-
-    learnable: bool | Iterable[str]
-    per_iteration: bool
-    boundary: Boundary
-    spatial_dims: int
-    spacing: Sequence[float] | None
-    checkpoint: bool
-    grad_iters: int | None
-    fused: bool
-
-
-@functools.cache
+@cache
 def _keep_temporaries_on_heap() -> None:
     """Free one large untouched block, so that glibc recycles temporaries instead of remapping."""
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
@@ -59,6 +40,7 @@ def _absent(solver: Any) -> Any:
     raise AttributeError
 
 
+@public()
 class Solver(Parametrised, Generic[S]):
     """The base class of all solvers: an iteration unrolled as a differentiable module.
 
@@ -82,8 +64,6 @@ class Solver(Parametrised, Generic[S]):
     (True, 2)
     """
 
-    ranges: ClassVar[Mapping[str, Range]] = {}
-    """The parameters, by name."""
     extras: ClassVar[tuple[str, ...]] = ()
     """Other keywords of a call. A step reads each from the problem, as None if it is not given."""
     segments: ClassVar[bool] = False
@@ -92,24 +72,27 @@ class Solver(Parametrised, Generic[S]):
     """Whether the model depends on where the input's zero is."""
     trained_sigma: float | None = None
     """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
+    # The options' defaults, which also serve an object that was pickled before one existed.
+    learnable: tuple[str, ...] = ()
+    per_iteration = checkpoint = fused = False
+    grad_iters: int | None = None
     spatial_dims: int = 2
     spacing: tuple[float, ...] | None = None
 
-    _extras: ClassVar[tuple[str, ...]] = ()
+    _hooks: ClassVar[dict[str, str]]
     _spectral: ClassVar[bool] = True
+    _settings: ClassVar[tuple[str, ...]] = ()
+    """The constructor's own arguments that are not parameters. A later one has a class default."""
     _stops: ClassVar[tuple[str, ...]] = ("change",)
-    _flat_only: ClassVar[str | None] = None
+    _why_2d_only: ClassVar[str | None] = None
     """Why the step works on images with square pixels only, if so."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        own = vars(cls)
-        for public, older in _HOOKS.items():
-            if public in own and older not in own:
-                setattr(cls, older, own[public])
-        for name in cls._ranges.keys() & {*_HOOKS, "segments", "spacing"}:
-            if name not in own:
-                setattr(cls, name, property(_absent))  # So that the parameter is what is read.
+        own = set(vars(cls))
+        link_hooks(cls)
+        for name in cls.ranges.keys() & set(dir(Solver)) - own:
+            setattr(cls, name, property(_absent))  # So that the parameter is what is read.
 
     def __init__(
         self,
@@ -125,25 +108,20 @@ class Solver(Parametrised, Generic[S]):
         grad_iters: int | None = None,
         fused: bool = False,
     ) -> None:
-        num_iters, grid = (
-            check_count(num_iters, "num_iters"),
-            lattice(boundary, spatial_dims, spacing),
-        )
-        if self._flat_only and (grid.volume or grid.spacing):
+        num_iters = check_count(num_iters, "num_iters")
+        grid = lattice(boundary, spatial_dims, spacing)
+        if self._why_2d_only and (grid.volume or grid.spacing):
             asked = "spatial_dims=3" if grid.volume else f"spacing={spacing!r}"
             raise ValueError(
-                f"{type(self).__name__} does not take {asked}: {self._flat_only}. "
+                f"{type(self).__name__} does not take {asked}: {self._why_2d_only}. "
                 "Use ElasticaSplitting or TotalVariation"
             )
         super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes()))
-        self.num_iters = num_iters
-        self.per_iteration = per_iteration
-        self.boundary = boundary
+        self.num_iters, self.per_iteration, self.boundary = num_iters, per_iteration, boundary
         if grid.volume or grid.spacing:
             self.spatial_dims, self.spacing = len(grid.axes()), grid.spacing
-        self.checkpoint = checkpoint
+        self.checkpoint, self.fused = checkpoint, fused
         self.grad_iters = None if grad_iters is None else check_count(grad_iters, "grad_iters")
-        self.fused = fused
 
     # What a solver defines.
 
@@ -163,7 +141,8 @@ class Solver(Parametrised, Generic[S]):
         """Whatever all iterations share; steps read it from the problem by name."""
         return {}
 
-    _start, _step, _energy, _constants = init, step, energy, constants
+    def _hook(self, name: str) -> Any:
+        return getattr(self, self._hooks[name])
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         """Check the extra call arguments and give their tensors the axes of a batch."""
@@ -176,20 +155,16 @@ class Solver(Parametrised, Generic[S]):
     def _residuals(self, state: S, problem: Problem) -> Tensor | None:
         return None
 
-    def _settings(self) -> tuple[str, ...]:
-        """Names of the solver's own constructor arguments that are not parameters."""
-        return ()
-
     # The loop.
 
     def forward(self, f: Tensor, **arguments: Any) -> Tensor:
         """Run ``num_iters`` iterations on ``f``; a keyword overrides a parameter for this call."""
         with full_precision(f):
-            problem, layout = self._pose(f, arguments)
+            problem, layout = self._make_problem(f, arguments)
             pieces = self._pieces(problem)
             results = [self._unroll(piece) for piece in pieces] or [problem.domain.clone()]
             u = results[0] if len(results) == 1 else torch.cat(results)
-            return layout.restore(tied_to(u, self))
+            return layout.restore(with_zero_gradients(u, self))
 
     def _pieces(self, problem: Problem) -> list[Problem]:
         count = problem.f.shape[0]
@@ -203,17 +178,15 @@ class Solver(Parametrised, Generic[S]):
         size = math.ceil(count / math.ceil(count / max(1, _CHUNK_PIXELS // problem.f[0].numel())))
         return [problem.images(i, i + size) for i in range(0, count, size)]
 
-    def _pose(self, data: Tensor, arguments: dict[str, Any]) -> tuple[Problem, Layout]:
+    def _make_problem(self, data: Tensor, arguments: dict[str, Any]) -> tuple[Problem, Layout]:
         given = {name: value for name, value in arguments.items() if value is not None}
         for name in arguments:
-            if name not in self._ranges and name not in self._extras:
-                known = ", ".join((*self._ranges, *self._extras))
+            if name not in self.ranges and name not in self.extras:
+                known = ", ".join((*self.ranges, *self.extras))
                 raise TypeError(f"{type(self).__name__} takes no argument {name!r}; use {known}")
-        extras = {name: given[name] for name in self._extras if name in given}
+        extras = {name: given[name] for name in self.extras if name in given}
         dims = self.spatial_dims
-        grid = Lattice(
-            self.boundary, dims == 3, None if "spacing" in self._ranges else self.spacing
-        )
+        grid = Lattice(self.boundary, dims == 3, None if "spacing" in self.ranges else self.spacing)
         if "operator" in extras:
             f, domain, layout = measurements(data, extras, dims)
         else:
@@ -225,9 +198,9 @@ class Solver(Parametrised, Generic[S]):
             domain = self._domain(f, extras)
         if "kernel" in extras:
             extras["kernel"] = kernel_argument(extras["kernel"], f)
-        values = dict.fromkeys(self._extras) | self._arguments(domain, extras)
-        scheduled = tuple(n for n in self._ranges if n not in given and self._is_scheduled(n))
-        for name, allowed in self._ranges.items():
+        values = dict.fromkeys(self.extras) | self._arguments(domain, extras)
+        scheduled = tuple(n for n in self.ranges if n not in given and self._is_scheduled(n))
+        for name, allowed in self.ranges.items():
             value = given[name] if name in given else getattr(self, name)
             if name in scheduled:
                 values[name] = tuple(batch_parameter(v, domain, name) for v in value.unbind())
@@ -251,8 +224,8 @@ class Solver(Parametrised, Generic[S]):
             problem.f, problem.values = map_tensors(
                 lambda x: x if x._base is None else x.clone(), given
             )
-        problem.values.update(self._constants(problem))
-        return Run(self._start(problem.at(0)), None)
+        problem.values.update(self._hook("constants")(problem))
+        return Run(self._hook("init")(problem.at(0)), None)
 
     def _advance(self, run: Run, problem: Problem, first: int, stop: int) -> Run:
         state, previous = run
@@ -261,18 +234,16 @@ class Solver(Parametrised, Generic[S]):
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             # Otherwise the first iteration, whose state is partly constant, compiles on its own.
             state = map_tensors(_tracked, state)
-        accelerated = "momentum" in self._ranges and self._ranges["momentum"].optional
+        accelerated = "momentum" in self.ranges and self.ranges["momentum"].optional
         with fusing() if compiled else contextlib.nullcontext():
             for k in range(first, stop):
                 now, ahead = problem.at(k), state
                 if accelerated and now["momentum"] is not None:
                     if previous is not None:  # It builds up as Nesterov's does.
                         reach = 1 + now["momentum"].clamp(max=k / (k + 3))
-                        ahead = map_tensors(
-                            functools.partial(_extrapolated, reach), previous, state
-                        )
+                        ahead = map_tensors(partial(torch.lerp, weight=reach), previous, state)
                     previous = state
-                state = self._step(ahead, now)
+                state = self._hook("step")(ahead, now)
         return Run(state, previous)
 
     def _unroll(self, problem: Problem) -> Tensor:
@@ -314,16 +285,17 @@ class Solver(Parametrised, Generic[S]):
         check_count(max_iters, "max_iters")
         check_choice(stop, "stop", self._stops)
         with full_precision(f):
-            problem, layout = self._pose(f, arguments)
+            problem, layout = self._make_problem(f, arguments)
             return converge(self, problem, layout, tol, max_iters, history, state, stop)
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, less the parameters and the options that are not in use."""
-        flags = ["learnable", "per_iteration", "checkpoint", "grad_iters", "fused"]
-        flags += ["spacing"] * ("spacing" not in self._ranges)
-        names = "num_iters", "boundary", *["spatial_dims"] * (self.spatial_dims != 2)
-        used = (name for name in flags if getattr(self, name))
-        return {name: getattr(self, name) for name in (*names, *self._settings(), *used)}
+        names = "num_iters", "boundary", "spatial_dims", *self._settings, *_FLAGS
+        return {
+            name: getattr(self, name)
+            for name in names
+            if name not in self.ranges and getattr(self, name) != getattr(type(self), name, ...)
+        }
 
     def extra_repr(self) -> str:
         options = (f"{name}={value!r}" for name, value in self._options().items())
@@ -332,7 +304,3 @@ class Solver(Parametrised, Generic[S]):
 
 def _tracked(x: Tensor) -> Tensor:
     return x if x.requires_grad or not x.is_floating_point() else x.detach().requires_grad_()
-
-
-def _extrapolated(reach: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    return torch.lerp(old, new, reach)

@@ -18,7 +18,7 @@ from ...ops._padding import fast_size
 from ...solvers import ElasticaBCD, TotalVariation
 from .._shared.job import Image, Job
 from .plug_and_play import plug_and_play
-from .psf import kernel_doubts
+from .psf import psf_warnings
 
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.005}
@@ -46,7 +46,7 @@ def _kernel(kernel: Array, like: Tensor) -> Tensor:
             raise ValueError(
                 f"kernel sums to {float(taps.detach().sum()):g}; a blur's sum is positive"
             )
-        for doubt in kernel_doubts(planes):
+        for doubt in psf_warnings(planes):
             warnings.warn(doubt, KernelWarning, stacklevel=3)
     return (taps / taps.sum()).to(like.device)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...ops._linear import Blur
-from .._denoise.methods import shipped
+from .._denoise.methods import pick
 from .._shared import rules
 
 ROUNDS = 3
@@ -15,7 +15,7 @@ def plug_and_play(
     u: Tensor, f: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, fused: bool
 ) -> Tensor:
     """Half-quadratic splitting on a periodic grid, with a fitted level and step for each round."""
-    size, prior = u.shape[-2:], shipped("curvnet", u, fused).get_submodule("model")
+    size, prior = u.shape[-2:], pick("curvnet", u, fused).get_submodule("model")
     transfer = Blur(kernel[None, None], u, "periodic").transfer
     power = transfer.real**2 + transfer.imag**2
     rule = rules.parameters("deblur", (noise / _USUAL_NOISE).log().clamp(-3, 3))

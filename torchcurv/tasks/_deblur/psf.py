@@ -26,7 +26,7 @@ def _displacement(weights: Tensor) -> float:
     return float((weights * at).sum() / weights.sum())
 
 
-def kernel_doubts(planes: Tensor) -> list[str]:
+def psf_warnings(planes: Tensor) -> list[str]:
     """Warnings for ``(C, h, w)``, whose mean over the channels is the kernel."""
     planes = planes.detach().cpu().double()
     taps, doubts = planes.mean(0), []

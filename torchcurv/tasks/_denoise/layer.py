@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from ..._utils.checks import as_batch, like_input
 from ..._utils.modes import full_precision, traced
+from ..._utils.pickles import public
 from ...noise._profile import NoiseProfile
 from ...noise._units import noise_argument
-from .methods import Method, check_method, shipped
-from .routes import denoise_batch, denoise_with
-from .task import denoise
+from .methods import Method, check_method, pick
+from .task import denoise, denoise_batch, run_tiled
 
 _TASK_OPTIONS = ("noise", "strength", "outliers", "missing", "volume", "spacing", "tile")
 
 
+@public()
 class Denoiser(nn.Module):
     """:func:`denoise` as a module, called as ``prior(x, sigma)``. It keeps no state between calls.
 
@@ -43,7 +44,7 @@ class Denoiser(nn.Module):
 
     def _hold(self, like: Tensor) -> None:
         """Keep the shipped method at hand for traced graphs, outside the parameters and state."""
-        held = shipped(self.method, like, self.fused) if isinstance(self.method, str) else None
+        held = pick(self.method, like, self.fused) if isinstance(self.method, str) else None
         self.__dict__["_held"] = (self.method, like, held)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -62,7 +63,7 @@ class Denoiser(nn.Module):
         name, like, held = self._held
         if traced() and name == self.method and (like.device, like.dtype) == (x.device, x.dtype):
             return held
-        return shipped(str(self.method), x, self.fused)
+        return pick(str(self.method), x, self.fused)
 
     def forward(
         self, x: Tensor, sigma: Tensor | float | NoiseProfile | None = None, **options: Any
@@ -81,7 +82,7 @@ class Denoiser(nn.Module):
             return x.clone()
         with full_precision(x):
             if isinstance(self.method, str) and (x.ndim < 5 or self.method == "curvnet"):
-                return like_input(denoise_with(self._method_for(batch), batch, noise, None), x)
+                return like_input(run_tiled(self._method_for(batch), batch, noise, None), x)
             return like_input(denoise_batch(batch, noise, self.method, None, self.fused), x)
 
     def extra_repr(self) -> str:

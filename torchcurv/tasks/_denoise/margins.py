@@ -12,8 +12,9 @@ from torch import Tensor
 from ...noise._profile import NoiseProfile, normalised
 
 COARSE_FACTOR = 4
-_NEARLY = 0.02
+_NEARLY = 0.02  # Levels that differ by this share count as equal.
 _MARGIN = 1.7
+_SLIGHT_RISE = 1.15  # From the finest octave to the next; the finest gets no margin up to here.
 _LEFT = 0.6  # The share of the coarse noise that is taken to survive a pass at full resolution.
 
 
@@ -35,7 +36,7 @@ def _margins(profile: NoiseProfile) -> Tensor:
     """For each octave; colours follow the luminance."""
     octaves = profile.octaves[:, :1] if profile.level.shape[1] == 3 else profile.octaves
     rise = octaves[..., 1:] / octaves[..., :1].clamp(min=1e-6)
-    return torch.cat((rise[..., :1] / 1.15, rise**4), -1).clamp(1, _MARGIN)
+    return torch.cat((rise[..., :1] / _SLIGHT_RISE, rise**4), -1).clamp(1, _MARGIN)
 
 
 def _scaled(profile: NoiseProfile, gain: Tensor, octaves: Tensor) -> NoiseProfile:

@@ -1,57 +1,73 @@
-"""Every denoiser behind one face: a batch in opponent colours and its noise in, a change out."""
+"""The denoising methods, and the table that names them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
-from ..._utils.resident import resident
+from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, plane_levels
-from ...noise._whitening import by_octaves, faded
 from ...ops._colour import decorrelate
-from ...ops._padding import cropped, fast_shape, pad_to
 from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
 from .._shared import rules
-
-METHODS = ("curvnet", "elastica", "gaussian-curvature", "tv")
-
-# Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
-_SOLVERS: dict[str, tuple[Callable[..., Solver], int]] = {
-    "tv": (TotalVariation, 20),
-    "elastica": (ElasticaALM, 20),
-    "gaussian-curvature": (partial(GaussianCurvature, momentum=0.9), 16),
-    "surface": (partial(GaussianCurvature, momentum=0.9), 26),
-}
+from .._shared.tiling import OVERLAP
+from .whitening import faded, multiscale_residual
 
 
-def by_planes(solver: Solver, f: Tensor, values: dict[str, Tensor]) -> Tensor:
-    """Run each channel as an image of its own, with its own values, at a size the FFT likes."""
-    each = *f.shape[:2], *(1,) * (f.ndim - 2)
-    flat = {name: value.expand(each).flatten() for name, value in values.items()}
-    u = solver(pad_to(f.flatten(0, 1)[:, None], fast_shape(f)), **flat)
-    return cropped(u, f).reshape(f.shape)
+class Method(nn.Module):
+    """Called with a tile in opponent colours, its noise and :meth:`detail`; gives the residual."""
+
+    overlap = OVERLAP
+    """How many pixels neighbouring tiles must share."""
+    spatial_dims = 2
+
+    def detail(self, x: Tensor, noise: Noise) -> Tensor | None:
+        """What the method needs to know of the whole image, before that is cut into tiles."""
+        return None
 
 
-class Ruled(nn.Module):
-    """A classical solver whose parameters come from a fitted rule."""
-
-    def __init__(self, rule: str, fused: bool, spacing: Sequence[float] | None = None) -> None:
-        """For volumes, give their ``spacing``."""
+class NetworkDenoiser(Method):
+    def __init__(self, model: CurvNet, fade: bool = False) -> None:
+        """``fade`` is for a network that was not trained on noise that is faint."""
         super().__init__()
-        kind, iterations = _SOLVERS[rule]
-        self.rule, self.solver = rule, kind(num_iters=iterations, fused=fused, spacing=spacing)
-        self.weight = 1.0 if spacing is None else rules.volume_weight(spacing)
+        self.model, self.fade, self.overlap = model, fade, 48 if model.profiled else OVERLAP
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
+        residual = self.model.residual(planes, noise)
+        return faded(residual, planes, noise.sigma) if self.fade else residual
+
+
+class TrainedSolver(Method):
+    """A user's solver, which sees each image at the noise level of its training."""
+
+    def __init__(self, solver: Solver) -> None:
+        super().__init__()
+        self.solver, self.spatial_dims = solver, solver.spatial_dims
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
+        ratio = (self.solver.trained_sigma or NOISE_LEVEL) / NOISE_LEVEL
+        return multiscale_residual(lambda f: self.solver(ratio * f) / ratio, planes, noise)
+
+
+class ClassicalDenoiser(Method):
+    """A solver whose parameters come from the fitted rule of that name."""
+
+    def __init__(self, rule: str, solver: Solver, volume: Sequence[float] | None) -> None:
+        super().__init__()
+        self.rule, self.solver, self.spatial_dims = rule, solver, solver.spatial_dims
+        self.weight = 1.0 if volume is None else rules.volume_weight(volume)
         self.finish = None
         if rule == "elastica":  # ALM leaves small steps in shading, which the splitting rounds off.
-            weights = 0.015 * self.weight, 0.003 * self.weight
-            self.finish = ElasticaSplitting(*weights, tau=0.5, num_iters=4, spacing=spacing)
+            a, b = 0.015 * self.weight, 0.003 * self.weight
+            self.finish = ElasticaSplitting(a=a, b=b, tau=0.5, num_iters=4, spacing=volume)
 
     def detail(self, x: Tensor, noise: Noise) -> Tensor:
-        """What the rule needs to know of the whole image, before that is cut into tiles."""
-        blocks = decorrelate(rules.halved(x))
+        blocks = decorrelate(rules.block_means(x))
         return rules.detail(blocks, plane_levels(noise, x), 2 if self.rule == "surface" else 1)
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: Tensor) -> Tensor:
@@ -60,49 +76,53 @@ class Ruled(nn.Module):
             values |= {name: self.weight * values[name] for name in "ab" if name in values}
 
         def smooth(f: Tensor) -> Tensor:
-            u = by_planes(self.solver, f, values)
-            return u if self.finish is None else by_planes(self.finish, u, {})
+            u = rules.solve_each_channel(self.solver, f, values)
+            return u if self.finish is None else rules.solve_each_channel(self.finish, u, {})
 
-        return by_octaves(smooth, planes, noise)
-
-
-class Learned(nn.Module):
-    """A CurvNet, or a solver that sees each image at the noise level of its training."""
-
-    def __init__(self, model: CurvNet | Solver) -> None:
-        super().__init__()
-        self.model = model
-
-    def detail(self, x: Tensor, noise: Noise) -> None:
-        return None
-
-    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        if isinstance(self.model, CurvNet):
-            return self.model.change(planes, noise)
-        ratio = (self.model.trained_sigma or NOISE_LEVEL) / NOISE_LEVEL
-        return by_octaves(lambda f: self.model(ratio * f) / ratio, planes, noise)
+        return multiscale_residual(smooth, planes, noise)
 
 
-class Faded(Learned):
-    """The plain CurvNet, which was not trained for noise that is faint beside the picture."""
-
-    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        return faded(super().forward(planes, noise, detail), planes, noise.sigma)
-
-
-Method = Ruled | Learned
-
-
-def _built(name: str, fused: bool, *, weights: bool = True) -> Method:
-    if name not in ("curvnet", "profiled"):
-        return Ruled(name, fused)
-    model = (CurvNet.pretrained if weights else CurvNet)(profiled=name == "profiled", fused=fused)
-    return Learned(model) if model.profiled else Faded(model)
+# Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
+_TABLE: dict[str, Callable[..., Any]] = {
+    "curvnet": CurvNet,
+    "elastica": partial(ElasticaALM, num_iters=20),
+    "gaussian-curvature": partial(GaussianCurvature, momentum=0.9, num_iters=16),
+    "tv": partial(TotalVariation, num_iters=20),
+    "surface": partial(GaussianCurvature, momentum=0.9, num_iters=26),
+}
+METHODS = tuple(name for name in _TABLE if name != "surface")  # That is smooth_surface's own.
 
 
-def shipped(name: str, like: Tensor, fused: bool) -> Method:
-    """A rule's solver, ``"curvnet"`` for white noise, or the ``"profiled"`` one for any other."""
-    return resident(_built, like, name, fused)
+def _build(
+    name: str, fused: bool, profiled: bool, volume: Sequence[float] | None, weights: bool = True
+) -> Method:
+    if name == "curvnet":
+        model = (CurvNet.pretrained if weights else CurvNet)(profiled=profiled, fused=fused)
+        return NetworkDenoiser(model, fade=not profiled)
+    return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
+
+
+def pick(
+    method: str | nn.Module,
+    x: Tensor,
+    fused: bool,
+    profiled: bool = False,
+    spacing: Sequence[float] | None = None,
+) -> Method:
+    """The method for the batch ``x``. ``profiled`` says that its noise is not white."""
+    if isinstance(method, CurvNet):
+        return NetworkDenoiser(method)
+    if isinstance(method, Solver):
+        return TrainedSolver(method)
+    if x.ndim < 5 or method == "curvnet":
+        return cached_module(_build, x, method, fused, profiled and method == "curvnet", None)
+    if method == "gaussian-curvature":
+        raise ValueError(
+            "method='gaussian-curvature' does not take volumes: it treats an image as a surface; "
+            "use 'curvnet', 'elastica' or 'tv'"
+        )
+    with torch.device(x.device):
+        return _build(str(method), fused, False, rules.volume_spacing(spacing))
 
 
 def check_method(method: str | nn.Module) -> None:

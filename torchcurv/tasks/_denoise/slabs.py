@@ -7,75 +7,66 @@ does harm, so the result is blended, place by place, with that of the plain slic
 
 import functools
 import itertools
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...noise._profile import LocalNoise
+from ...noise._units import Residual
 from ...ops._differences import grad
 from ...ops._filters import local_mean
 from ...ops._pointwise import dot, guarded
-from ...ops._transforms import along_axis, cosine_basis
+from ...ops._transforms import along_axis, dct_matrix
+from .._shared.tiling import Blocks, samples_at_once
 
+SLABS = Blocks(voxels=1 << 23, side=512, overlap=72, depth_overlap=8)
 RUN = 4
-_CPU_PIXELS = 1 << 18
-_DEVICE_PIXELS = 1 << 24
-_AREA = 16
+_AREA = 16  # Pixels each way, over which the two results are compared.
 # The runs' result weighs up to _TRUST times that of the slices, and half that where the transform
 # leaves _EVEN of the slices' variation.
 _TRUST, _EVEN, _STEEP = 8.0, 0.97, 40.0
 
-Flat = Callable[[Tensor, LocalNoise], Tensor]
 
-
-def _by_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
+def _by_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
     count, _, depth = x.shape[:3]
 
-    def slices(y: Tensor | None) -> Tensor | None:
-        return (
-            None if y is None else y.expand(count, -1, depth, -1, -1).transpose(1, 2).flatten(0, 1)
-        )
+    def slices(y: Any) -> Any:
+        return y if y is None else y.expand(count, -1, depth, -1, -1).transpose(1, 2).flatten(0, 1)
 
-    octaves = None if noise.octaves is None else noise.octaves[:, :, None, None]
-    parts = [slices(y) for y in (x, noise.sigma, noise.growth, octaves)]
-    group = max(1, (_CPU_PIXELS if x.is_cpu else _DEVICE_PIXELS) // x[0, :, 0].numel())
-    results = []
+    octaves = None if noise.octaves is None else slices(noise.octaves[:, :, None, None])[:, :, 0]
+    parts = slices(x), slices(noise.sigma), slices(noise.growth), octaves
+    group, results = max(1, samples_at_once(x) // x[0, :, 0].numel()), []
     for first in range(0, count * depth, group):
-        planes, sigma, growth, levels = (
-            y if y is None else y[first : first + group] for y in parts
-        )
-        assert planes is not None and sigma is not None
-        results.append(
-            change(planes, LocalNoise(sigma, growth, levels if levels is None else levels[:, :, 0]))
-        )
+        planes, *local = (y if y is None else y[first : first + group] for y in parts)
+        results.append(residual(planes, LocalNoise(*local)))  # type: ignore[arg-type]
     return torch.cat(results).unflatten(0, (count, depth)).transpose(1, 2)
 
 
-def _transposed(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
+def _transposed(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
     """A network errs differently on the transposed image, which the mean of the two gains from."""
     growth = None if noise.growth is None else noise.growth.mT
-    return change(x.mT.contiguous(), LocalNoise(noise.sigma.mT, growth, noise.octaves)).mT
+    return residual(x.mT.contiguous(), LocalNoise(noise.sigma.mT, growth, noise.octaves)).mT
 
 
 def _runs(depth: int, offset: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """The transform along the runs, and the mean over each, as matrices."""
     cuts = sorted({0, *range(offset, depth, RUN), depth})
     lengths = [stop - start for start, stop in itertools.pairwise(cuts)]
-    bases = {n: cosine_basis(n, like) for n in set(lengths)}
+    bases = {n: dct_matrix(n, like) for n in set(lengths)}
     means = (like.new_full((n, n), 1 / n) for n in lengths)
     return torch.block_diag(*(bases[n] for n in lengths)), torch.block_diag(*means)
 
 
-def _busyness(u: Tensor) -> Tensor:
+def _local_variation(u: Tensor) -> Tensor:
     """The total variation around each pixel, in units of the noise."""
     slope = grad(u)
     return local_mean((dot(slope, slope) + 0.01).sqrt(), _AREA)
 
 
-def across_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
-    """The change to a batch of volumes."""
-    plain, depth = _by_slices(change, x, noise), x.shape[2]
+def across_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
+    """The residual of a batch of volumes."""
+    plain, depth = _by_slices(residual, x, noise), x.shape[2]
     if depth == 1:
         return plain
     sigma = noise.sigma.expand(-1, -1, depth, -1, -1)
@@ -91,11 +82,13 @@ def across_slices(change: Flat, x: Tensor, noise: LocalNoise) -> Tensor:
         share = share - (share - 1).clamp(-0.3, 0.3)
         growth = None if noise.growth is None else along_axis(basis, noise.growth, -3) / RUN
         bands = LocalNoise(unit * (variance * share).sqrt(), growth, noise.octaves)
-        view = functools.partial(_transposed, change) if offset else change
+        view = functools.partial(_transposed, residual) if offset else residual
         result = along_axis(basis.T, _by_slices(view, along_axis(basis, x, -3), bands), -3)
         first = (x + plain) / unit
         pair = first, along_axis(basis, first, -3)
-        apart, together = (along_axis(mean, _busyness(u).mean(1, keepdim=True), -3) for u in pair)
+        apart, together = (
+            along_axis(mean, _local_variation(u).mean(1, keepdim=True), -3) for u in pair
+        )
         weight = _TRUST * torch.sigmoid(_STEEP * (_EVEN - together / apart))
         total, weights = total + weight * result, weights + weight
     return total / weights

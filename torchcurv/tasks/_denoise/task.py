@@ -1,5 +1,9 @@
-"""Denoising."""
+"""Denoising, in the order in which it runs: estimate the noise, pick a method, tile, run."""
 
+# torch 2.9 cannot trace the annotations of an inner function.
+from __future__ import annotations
+
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,38 +12,21 @@ from torch import Tensor, nn
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_level
+from ..._utils.modes import has_values
+from ...models._curvnet import CurvNet
 from ...noise._estimate import profile_of
 from ...noise._profile import NoiseProfile
-from ...noise._units import Noise, amplified, channel_sigma
+from ...noise._units import Noise, amplified, apply_residual, channel_sigma
+from ...ops._filters import enlarged, reduced
 from ...ops._pointwise import spatial
+from ...solvers import Solver
+from .._shared import rules
 from .._shared.job import Image, Job
-from .methods import check_method, sees_raw_pixels
+from .._shared.tiling import Blocks, groups, tiled
+from .margins import COARSE_FACTOR, coarse_rest, is_white, white_level, with_margin
+from .methods import Method, check_method, pick, sees_raw_pixels
 from .outliers import OVERLAP, without_outliers
-from .routes import denoise_batch
-
-
-def _mend(job: Job, noise: Noise | None) -> Tensor:
-    x = job.pixels
-    extremes = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
-
-    def run(part: Tensor, low: Tensor, high: Tensor, noise: Noise | None) -> Tensor:
-        return without_outliers(
-            part, low, high, None if noise is None else channel_sigma(noise, part)
-        )
-
-    return job.run(run, *extremes, noise, overlap=OVERLAP)
-
-
-def _estimated(job: Job, outliers: bool) -> NoiseProfile:
-    return profile_of(job.observed(_mend(job, None) if outliers else job.pixels))
-
-
-def found_noise(
-    x: Tensor, missing: Tensor | None, outliers: bool, tile: int | None
-) -> NoiseProfile:
-    """The profile that :func:`denoise` would estimate."""
-    job = Job(x, missing, tile, None)
-    return job.in_own_unit(_estimated(job, outliers))
+from .slabs import SLABS, across_slices
 
 
 def denoise(
@@ -90,9 +77,9 @@ def denoise(
     found, pixels = job.given_noise(sigma, noise), job.pixels
     if job.is_empty:
         return job.finish(pixels.clone())
-    found = _estimated(job, outliers) if found is None else found
+    found = estimated_noise(job, outliers) if found is None else found
     if outliers:
-        pixels = _mend(job, found)
+        pixels = _without_outliers(job, found)
     if strength > 1:
         if sees_raw_pixels(method):
             raise ValueError(
@@ -103,3 +90,76 @@ def denoise(
     result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
     result = torch.lerp(pixels, result, strength) if strength < 1 else result
     return job.finish(result, keep=job.missing)
+
+
+def estimated_noise(job: Job, outliers: bool) -> NoiseProfile:
+    return profile_of(job.observed(_without_outliers(job, None) if outliers else job.pixels))
+
+
+def _without_outliers(job: Job, noise: Noise | None) -> Tensor:
+    x = job.pixels
+    extremes = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
+
+    def mend(part: Tensor, low: Tensor, high: Tensor, noise: Noise | None) -> Tensor:
+        sigma = None if noise is None else channel_sigma(noise, part)
+        return without_outliers(part, low, high, sigma)
+
+    return job.run(mend, *extremes, noise, overlap=OVERLAP)
+
+
+def denoise_batch(
+    x: Tensor,
+    noise: Noise,
+    method: str | nn.Module,
+    tile: int | None,
+    fused: bool,
+    spacing: Sequence[float] | None = None,
+) -> Tensor:
+    """Pick the method for each image's noise, and run it."""
+    if isinstance(method, Solver) and sees_raw_pixels(method):
+        return tiled(method, x, tile=tile)
+    if x.ndim == 5 and method in ("elastica", "tv") and rules.slices_stand_apart(x, spacing):
+        return _slice_by_slice(x, noise, method, tile, fused)
+    if not isinstance(noise, NoiseProfile):
+        return run_tiled(pick(method, x, fused, False, spacing), x, noise, tile)
+    # White noise is given as its level, which is quicker and better.
+    kinds = groups(is_white(noise).tolist() if has_values(x) else [False] * len(x))
+    for white, images in kinds.items():
+        index = torch.tensor(images, device=x.device) if len(kinds) > 1 else None
+        part, own = (x, noise) if index is None else (x[index], noise[index])
+        level: Noise = white_level(own)[(..., *(None,) * (x.ndim - 4))] if white else own
+        if not white and (method == "curvnet" or (isinstance(method, CurvNet) and method.profiled)):
+            level = with_margin(own)
+        u = run_tiled(pick(method, x, fused, not white, spacing), part, level, tile)
+        if not white and method == "curvnet" and x.ndim == 4:  # A second pass, for blotches.
+            small = reduced(u, COARSE_FACTOR)
+            rest = run_tiled(pick(method, x, fused), small, coarse_rest(own), tile) - small
+            u = u + enlarged(rest, COARSE_FACTOR, u)
+        x = u if index is None else x.index_copy(0, index, u)
+    return x
+
+
+def _slice_by_slice(
+    x: Tensor, noise: Noise, method: str | nn.Module, tile: int | None, fused: bool
+) -> Tensor:
+    count, _, depth = x.shape[:3]
+    if not isinstance(noise, NoiseProfile):
+        noise = noise.expand(count, -1, depth, -1, -1).transpose(1, 2).flatten(0, 1)
+    elif len(noise) > 1:
+        noise = noise[torch.arange(count * depth, device=x.device) // depth]
+    u = denoise_batch(x.transpose(1, 2).flatten(0, 1), noise, method, tile, fused)
+    return u.unflatten(0, (count, depth)).transpose(1, 2)
+
+
+def run_tiled(method: Method, x: Tensor, noise: Noise, tile: int | None) -> Tensor:
+    """Add the method's residual to each tile. One for images takes a volume in slabs."""
+    in_slabs = x.ndim - 2 > method.spatial_dims
+
+    def denoise_tile(part: Tensor, noise: Noise, detail: Tensor | None) -> Tensor:
+        residual = functools.partial(method, detail=detail)
+        if in_slabs:
+            residual = functools.partial(across_slices, residual)
+        return apply_residual(residual, part, noise)
+
+    blocks, detail = SLABS if in_slabs else Blocks(), method.detail(x, noise)
+    return tiled(denoise_tile, x, noise, detail, tile=tile, overlap=method.overlap, blocks=blocks)

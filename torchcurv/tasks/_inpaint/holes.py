@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from ...ops._filters import enlarged
 from ...ops._morphology import depths, dilate, erode
 from ...solvers import ElasticaBCD, TotalVariation
 from .._shared.fill import halve
+from .._shared.tiling import groups
 from .level_lines import biharmonic, extend
 from .unknowns import Unknowns
-from .windows import groups, windows
+from .windows import windows
 
 Fill = Callable[[Tensor, Tensor], Tensor]
 Tiler = Callable[..., Tensor]
@@ -21,7 +23,12 @@ Tiler = Callable[..., Tensor]
 _DEEPEST = 22  # A deeper hole is first filled at half the resolution.
 _THIN = 2  # Up to this depth a hole has no room for curvature to act.
 _RIM = 4  # How far round a hole the elastica is measured.
-_ROUNDS, _SWEEPS, _SMOOTHING, _DESCENT = 12, 3, 1.5, 3
+_ROUNDS = 12  # Of diffusion along the level lines, each with its directions measured anew.
+_SWEEPS = 3  # Steps of a round for each pixel of the hole's depth, so that they reach its middle.
+_SMOOTHING = 1.5  # Likewise for the biharmonic fill, for each squared pixel of depth.
+_DESCENT = 3  # Iterations of BCD, which only polishes that start.
+# Curvature rules over length, and the known pixels are all but fixed.
+_MODEL: dict[str, Any] = {"a": 0.1, "b": 20.0, "lam": 1000.0, "penalty": 5.0, "eps": 0.003}
 
 
 def _around(
@@ -80,7 +87,7 @@ def _interpolate(u: Tensor, missing: Tensor) -> Tensor:
 def by_elastica(u: Tensor, missing: Tensor, tiler: Tiler, fused: bool) -> Tensor:
     deep = missing & dilate(erode(missing, _THIN), _THIN + 2)
     with torch.device(u.device):
-        solver = ElasticaBCD(0.1, 20.0, 1000.0, 5.0, 0.003, num_iters=_DESCENT, fused=fused)
+        solver = ElasticaBCD(**_MODEL, num_iters=_DESCENT, fused=fused)
 
     def descend(u: Tensor, hole: Tensor) -> Tensor:
         # Away from the hole all is flat and costs nothing, so the size of the box has no effect.

@@ -17,6 +17,7 @@ from torch import Tensor
 from ...ops._differences import laplacian
 from ...ops._filters import gaussian_taps
 from ...ops._padding import mirror_axis
+from ...ops._transforms import along_axis
 from .unknowns import Unknowns
 
 _SHORT = 256  # A side, up to which a blur is quicker as a matrix.
@@ -31,7 +32,7 @@ def _smooth(x: Tensor, width: Sequence[float]) -> Tensor:
             own = torch.eye(x.shape[dim], device=x.device, dtype=x.dtype)
             shifts = mirror_axis(own, -2, reach, reach).unfold(0, x.shape[dim], 1)
             matrix = torch.tensordot(taps, shifts, 1)[:, None]
-            x = matrix.mT @ x if dim == -2 else x @ matrix
+            x = along_axis(matrix.mT, x, dim)
         else:
             kernel = taps[:, None].expand(*x.shape[:2], -1).flatten(0, 1)[:, None]
             planes = mirror_axis(x, dim, reach, reach).flatten(0, 1)

@@ -1,22 +1,13 @@
 """Working on the part of each image that holds its mask, for a whole batch at once."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-K = TypeVar("K", bound=Hashable)
+from .._shared.tiling import groups
 
 _PHASE = 3  # Corners are multiples of this, so a pixel keeps its colour in a three-colour sweep.
-
-
-def groups(keys: Sequence[K]) -> dict[K, list[int]]:
-    """The indices that have each key."""
-    found: dict[K, list[int]] = {}
-    for index, key in enumerate(keys):
-        found.setdefault(key, []).append(index)
-    return found
 
 
 class Windows(NamedTuple):

@@ -1,35 +1,42 @@
 """Denoising of photon counts with read noise."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice
+from ..._utils.findings import warn_of
 from ...noise._estimate import profile_of
-from ...noise._poisson_gaussian import BELOW_ZERO, Photons, below_zero, photon_model, photon_profile
+from ...noise._poisson_gaussian import PoissonGaussian, fit_poisson_gaussian, photon_profile
 from ...noise._profile import either
 from ...ops._pointwise import spatial
-from .._denoise.routes import denoise_batch
+from .._denoise.task import denoise_batch
 from .._shared.job import Image, Job
-from .bca import by_bilinear_admm
+from .bca import denoise_by_bca
 
-_CORRELATED = 1.15
+_CORRELATED = 1.15  # Noise that is this far over the fitted line is not that of plain counts.
 
 
-def _photons(job: Job, peak: Any, sigma: Any) -> Photons:
+def _is_below_zero(x: Tensor) -> Tensor:
+    """Whether each image's mean is further under zero than noise alone would put it."""
+    spread, mean = torch.std_mean(x.detach().flatten(1), 1, correction=0)
+    return mean < -(0.2 + 5 / x[0].numel() ** 0.5) * spread
+
+
+def _photons(job: Job, peak: Any, sigma: Any) -> PoissonGaussian:
     gain = None if peak is None else 1 / job.level(peak, "peak", zero=False, power=-1)
     read = None if sigma is None else job.level(sigma, "sigma", power=1) ** 2
-    return photon_model(job.pixels, job.observed(job.pixels), gain, read)
+    return fit_poisson_gaussian(job.pixels, job.observed(job.pixels), gain, read)
 
 
 def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
     x = job.pixels
     planes = x.flatten(0, 1)[:, None]
     model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
-    profile = photon_profile(Photons(*model), planes)
+    profile = photon_profile(PoissonGaussian(*model), planes)
     if peak is None and sigma is None:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
         seen = profile_of(job.observed(x).flatten(0, 1)[:, None])
@@ -69,10 +76,13 @@ def denoise_poisson_gaussian(
     job = Job(x, missing, tile, volume, spacing)
     if job.is_empty:
         return job.finish(job.pixels.clone())
-    if below_zero(job.pixels):
-        warnings.warn(BELOW_ZERO, stacklevel=2)
+    warn_of(
+        _is_below_zero(job.pixels),
+        "the image's mean is negative, but light is not, so the result is clipped at zero; "
+        "add back the offset that was subtracted, or use denoise",
+    )
     if method == "curvnet":
         return job.finish(_by_curvnet(job, peak, sigma, fused), keep=job.missing)
     model = _photons(job, peak, sigma)
-    result = by_bilinear_admm(method, job.pixels, model, job.run, fused, job.spacing)
+    result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
     return job.finish(result, keep=job.missing)

@@ -5,20 +5,19 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...noise._poisson_gaussian import Photons
+from ...noise._poisson_gaussian import PoissonGaussian
 from ...noise._units import NOISE_LEVEL
 from ...ops._pointwise import spatial
 from ...solvers import BCA, BCAf
-from .._denoise.methods import by_planes
 from .._shared import rules
 
 _ITERATIONS = 25
 
 
-def by_bilinear_admm(
+def denoise_by_bca(
     method: str,
     x: Tensor,
-    model: Photons,
+    model: PoissonGaussian,
     run: Callable[..., Tensor],
     fused: bool,
     spacing: Sequence[float] | None,
@@ -31,15 +30,17 @@ def by_bilinear_admm(
     variance = torch.where(noisy, gain * mean + read, 1)
     unit, share = variance.sqrt() / NOISE_LEVEL, read / variance
     brightness = (mean / unit).clamp(min=0.005)
-    fine = rules.halved(x)
-    coarse = rules.halved(rules.halved(fine))  # With few photons, only large blocks show content.
+    fine = rules.block_means(x)
+    coarse = rules.block_means(
+        rules.block_means(fine)
+    )  # With few photons, only large blocks show content.
     rule = rules.parameters(
         method,
         rules.detail(fine, variance.sqrt()),
         rules.detail(coarse, variance.sqrt() / 4) - 3,
         share,
         (brightness / NOISE_LEVEL).log().clamp(-2, 3),
-        2 * rules.edginess(coarse).clamp(0, 1.5) - 1,
+        2 * rules.gradient_sparsity(coarse).clamp(0, 1.5) - 1,
     )
     steps = rules.volume_spacing(spacing) if x.ndim == 5 else None
     weight = NOISE_LEVEL * (1.0 if steps is None else rules.volume_weight(steps))
@@ -52,7 +53,9 @@ def by_bilinear_admm(
         )
 
     def restore(part: Tensor, dark: Tensor, unit: Tensor, *values: Tensor) -> Tensor:
-        u = by_planes(solver, (part - dark) / unit, dict(zip(rule, values, strict=True)))
+        u = rules.solve_each_channel(
+            solver, (part - dark) / unit, dict(zip(rule, values, strict=True))
+        )
         return unit * torch.relu(u)
 
     signal = run(restore, dark, unit, *rule.values())

@@ -8,7 +8,7 @@ from ..._utils.checks import check_choice, check_count, check_level
 from ...ops._lattice import Lattice
 from .._shared.job import Image, Job
 from .._shared.rules import volume_weight
-from .phases import SEGMENTERS, mended_strokes, phases_of, smooth_outlines
+from .phases import SEGMENTERS, close_gaps, phases_of, smooth_outlines
 
 _DEFAULT_B = 0.05
 _LARGE_B = 1.0
@@ -60,11 +60,10 @@ def segment(
     if job.is_empty:
         return job.finish(job.pixels[:, :1].clone())
     phases = phases_of(job.pixels, grid, thin=method == "bcd")
-    length = (
-        volume_weight(grid.steps()) * (0.1 + 0.5 * phases.noise) if a is None else job.level(a, "a")
-    )
+    usual = volume_weight(grid.steps()) * (0.1 + 0.5 * phases.noise)
+    length = usual if a is None else job.level(a, "a")
     if method == "bcd":
-        run = functools.partial(mended_strokes, b, max_gap, fused)
+        run = functools.partial(close_gaps, b, max_gap, fused)
     else:
         run = functools.partial(
             smooth_outlines, method, a is None and b <= _DEFAULT_B, b, grid, fused

@@ -11,18 +11,18 @@ from ..._utils.modes import has_values
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._mirrors import mean_of_mirrors, mirrored
-from ...ops._morphology import bridges
 from ...ops._padding import cropped, fast_shape, pad_to
 from ...ops._pointwise import spatial, within
 from ...solvers import ALMSegmentation, ALPDSegmentation, ElasticaBCD, SplittingSegmentation
 from ...solvers._core import chan_vese
+from .bridges import bridges
 
 SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
 # The start is close to the result at the default weights, and further from it at others.
 _ITERATIONS = {"splitting": 4, "alpd": 20, "alm": 20}
 _LONG_RUN = 60
-_MEANS_PIXELS = 1 << 20
-_WIDEST = 4.0
+_MEANS_PIXELS = 1 << 20  # A larger image is reduced before its two means are measured.
+_WIDEST = 4.0  # In pixels, of the blur that quiets the first mask.
 
 
 class Phases(NamedTuple):
@@ -31,7 +31,7 @@ class Phases(NamedTuple):
     contrast: Tensor
     """The mean squared distance of the two; zero if there is none."""
     noise: Tensor
-    """Of the scores."""
+    """``(B, 1, 1, 1)``: the noise's standard deviation, where the two means lie at ±1."""
 
 
 def phases_of(x: Tensor, grid: Lattice, thin: bool = False) -> Phases:
@@ -94,9 +94,7 @@ def smooth_outlines(
     return cropped(segmenter(scores, a=a, b=b, init=start, logits=scores), x)
 
 
-def mended_strokes(
-    b: float, gap: int, fused: bool, x: Tensor, a: Tensor, *phases: Tensor
-) -> Tensor:
+def close_gaps(b: float, gap: int, fused: bool, x: Tensor, a: Tensor, *phases: Tensor) -> Tensor:
     """Bridge the gaps, and let the elastica energy decide which bridges stay."""
     scores, start = _start(x, Phases(*phases), Lattice(), 1.0)
     start = gaussian_blur(torch.maximum(start, bridges(start > 0.5, gap).to(x.dtype)), 0.6, 3)

@@ -7,16 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils.arrays import (
-    Array,
-    as_tensor,
-    float_batch,
-    like_array,
-    missing_mask,
-    select,
-    spatial_dims,
-    to_dtype,
-)
+from ..._utils import arrays
+from ..._utils.arrays import Array
 from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
 from ..._utils.modes import full_precision, has_values
 from ...noise._estimate import profile_of
@@ -57,16 +49,16 @@ class Job:
         volume: bool | None = False,
         spacing: Sequence[float] | None = None,
     ) -> None:
-        self.dims = spatial_dims(x, volume)
+        self.dims = arrays.spatial_dims(x, volume)
         if spacing is not None and self.dims == 2:
             raise ValueError(f"spacing={spacing!r} is for volumes; pass volume=True, or drop it")
         steps = check_spacing(spacing, 3)
         self.spacing = None if steps is None else tuple(step / min(steps) for step in steps)
         """In units of the shortest step."""
-        self._input, self._tensor = x, as_tensor(x, "input", self.dims)
-        known = float_batch(self._tensor, self.dims)
+        self._input, self._tensor = x, arrays.as_tensor(x, "input", self.dims)
+        known = arrays.float_batch(self._tensor, self.dims)
         self.tile = None if tile is None else check_count(tile, "tile", LEAST_TILE)
-        self.missing = None if missing is None else missing_mask(missing, known, x)
+        self.missing = None if missing is None else arrays.missing_mask(missing, known, x)
         if self.missing is not None and has_values(self.missing) and not self.missing.any():
             self.missing = None
         if self.missing is not None:
@@ -154,8 +146,12 @@ class Job:
                 "the solver diverged and its result is not finite; check sigma and the input's "
                 "range, or compute in float64"
             )
-        out = to_dtype(result, self._tensor.dtype)
+        out = arrays.to_dtype(result, self._tensor.dtype)
         if keep is not None:
-            out = select(keep, self._tensor.reshape(out.shape), out)
+            out = arrays.select(keep, self._tensor.reshape(out.shape), out)
         out = out.reshape(out.shape[out.ndim - self._tensor.ndim :])
-        return out if isinstance(self._input, Tensor) else like_array(out, self._input, self.dims)
+        return (
+            out
+            if isinstance(self._input, Tensor)
+            else arrays.like_array(out, self._input, self.dims)
+        )

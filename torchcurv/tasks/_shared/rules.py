@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ..._utils.modes import is_symbol
 from ...ops._differences import grad
+from ...ops._padding import cropped, fast_shape, pad_to
 from ...ops._pointwise import spatial
+from ...solvers import Solver
 
 RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
     "tv": {"a": (-2.65, -0.21)},
@@ -59,19 +61,19 @@ RULES: dict[str, dict[str, Sequence[float] | Tensor]] = {
     },
 }
 
-THICK = 4.0
-"""From this step between slices on, a classical solver gains nothing from its third axis."""
+_THICK = 4.0  # From this step between slices on, a solver gains nothing from its third axis.
 
 
 def parameters(rule: str, *features: Tensor) -> dict[str, Tensor]:
     """The rule's parameters, each with the features' shape."""
-    return {
-        name: torch.stack([c * x for c, x in zip(row[1:], features, strict=True)])
-        .sum(0)
-        .add(row[0])
-        .exp()
-        for name, row in RULES[rule].items()
+    terms = {
+        n: [c * x for c, x in zip(r[1:], features, strict=True)] for n, r in RULES[rule].items()
     }
+    return {n: (torch.stack(t).sum(0) + RULES[rule][n][0]).exp() for n, t in terms.items()}
+
+
+def slices_stand_apart(x: Tensor, spacing: Sequence[float] | None) -> bool:
+    return x.shape[2] == 1 or (spacing is not None and spacing[0] >= _THICK * max(spacing[1:]))
 
 
 def volume_spacing(spacing: Sequence[float] | None) -> tuple[float, ...]:
@@ -84,14 +86,14 @@ def volume_weight(spacing: Sequence[float]) -> float:
     return 1 - 0.1 * (sum(step**-2 for step in spacing) - 2)
 
 
-def halved(x: Tensor) -> Tensor:
+def block_means(x: Tensor) -> Tensor:
     """Means of 2×2 blocks, which have half the noise; a single row or column stays as it is."""
     sides = [2 if is_symbol(n) else min(2, int(n)) for n in x.shape[-2:]]
     return F.avg_pool2d(x, sides) if x.ndim == 4 else F.avg_pool3d(x, [1, *sides])
 
 
 def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
-    """For each plane of a :func:`halved` batch, the log of how far its differences exceed noise.
+    """For each plane of :func:`block_means`, the log of how far its differences exceed noise.
 
     It is near zero for a photograph at a noise of 0.1, and falls as the picture gets plainer.
     """
@@ -108,10 +110,18 @@ def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
     return torch.log(torch.relu(ratio * ratio - 1) + 0.05)
 
 
-def edginess(blocks: Tensor) -> Tensor:
+def gradient_sparsity(blocks: Tensor) -> Tensor:
     """For each plane, the log of how unevenly its differences are spread; zero for noise."""
     down, along = grad(blocks)
     square, axes = down**2 + along**2, spatial(blocks)
     unit = square.detach().amax(axes, keepdim=True).clamp(min=torch.finfo(square.dtype).tiny)
     square = square / unit + 1e-6
     return torch.log(math.pi / 4 * square.mean(axes, True) / square.sqrt().mean(axes, True) ** 2)
+
+
+def solve_each_channel(solver: Solver, f: Tensor, values: dict[str, Tensor]) -> Tensor:
+    """Run each channel as an image of its own, with its own values, at a size the FFT likes."""
+    each = *f.shape[:2], *(1,) * (f.ndim - 2)
+    flat = {name: value.expand(each).flatten() for name, value in values.items()}
+    u = solver(pad_to(f.flatten(0, 1)[:, None], fast_shape(f)), **flat)
+    return cropped(u, f).reshape(f.shape)

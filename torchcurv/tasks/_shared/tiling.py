@@ -17,8 +17,6 @@ from ...ops._padding import fast_size
 LEAST_TILE = 128
 OVERLAP = 72
 _ALIGN = 8  # Tiles start on CurvNet's coarsest grid, so that they agree where they overlap.
-_CPU_PIXELS = 1 << 18
-_DEVICE_PIXELS = 1 << 24
 
 _watcher: ContextVar[Callable[[int, int], None] | None] = ContextVar("watcher", default=None)
 
@@ -35,13 +33,26 @@ class Blocks(NamedTuple):
 
 
 @contextlib.contextmanager
-def watched(watcher: Callable[[int, int], None] | None) -> Iterator[None]:
+def reporting_progress(watcher: Callable[[int, int], None] | None) -> Iterator[None]:
     """Tell ``watcher`` how many blocks of a volume are done, and of how many."""
     token = _watcher.set(watcher)
     try:
         yield
     finally:
         _watcher.reset(token)
+
+
+def samples_at_once(x: Tensor) -> int:
+    """What fits in a CPU's cache, or fills a GPU."""
+    return 1 << (18 if x.is_cpu else 24)
+
+
+def groups(keys: Sequence[Any]) -> dict[Any, list[int]]:
+    """The indices that have each key."""
+    found: dict[Any, list[int]] = {}
+    for index, key in enumerate(keys):
+        found.setdefault(key, []).append(index)
+    return found
 
 
 def _spans(size: int, tile: int, overlap: int, volume: bool) -> list[slice]:
@@ -85,10 +96,10 @@ def _run(
     overlaps: Sequence[int],
 ) -> Tensor:
     count, _, *sizes = inputs[0].shape
-    groups = [slice(i, i + group) for i in range(0, count, group)]
+    batches = [slice(i, i + group) for i in range(0, count, group)]
     volume = len(sizes) == 3
     cuts = (_spans(n, s, o, volume) for n, s, o in zip(sizes, sides, overlaps, strict=True))
-    pieces = list(itertools.product(groups, *cuts))
+    pieces = list(itertools.product(batches, *cuts))
     if len(pieces) == 1:
         return function(*inputs)
     out, watcher = None, _watcher.get() if volume else None
@@ -136,7 +147,7 @@ def tiled(
             depth = max(thinnest, min(tile, budget // samples))
             sides, overlaps = [depth, *sides], [blocks.depth_overlap, *overlaps]
             samples *= min(depth, x.shape[2])
-        group = min(group, max(1, (_CPU_PIXELS if x.is_cpu else _DEVICE_PIXELS) // samples))
+        group = min(group, max(1, samples_at_once(x) // samples))
         try:
             return _run(function, (x, *others), group, sides, overlaps)
         except (RuntimeError, MemoryError) as error:

@@ -5,24 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops._differences import grad
-from ..ops._filters import enlarged, local_mean, reduced
-from ..ops._pointwise import dot, guarded
-from ._profile import LocalNoise
-from ._units import NOISE_LEVEL, noise_units
+from ...noise._profile import LocalNoise
+from ...noise._units import noise_units, visible_unit
+from ...ops._differences import grad
+from ...ops._filters import enlarged, local_mean, reduced
+from ...ops._pointwise import dot, guarded
 
 _LEAST_LEVEL = 0.05  # Of the mean level.
-_ROUGH = 12 * NOISE_LEVEL
 _WARY = 0.75  # A network that has never seen faint noise is trusted less far.
 _COARSE = 0.6  # Of what a coarser octave holds in excess, since a reduced image is all detail.
-
-
-def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
-    """``level``, or more where the picture's slopes are over twelve times the noise.
-
-    There a denoiser can gain nothing and may do harm, so its result is faded out in proportion.
-    """
-    return (level**4 + (local_mean(slope_squared, 4) / _ROUGH**2) ** 2).sqrt().sqrt()
 
 
 def _fade(f: Tensor, unit: Tensor) -> Tensor:
@@ -47,7 +38,7 @@ def _stabilised(
     return scale * level * fade * (smooth(f) - f)
 
 
-def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise) -> Tensor:
+def multiscale_residual(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise) -> Tensor:
     """The change that removes ``noise``, given ``smooth`` for white noise at the standard level.
 
     What a coarser octave holds beyond the level already removed is taken out of a reduced image.
@@ -60,9 +51,8 @@ def by_octaves(smooth: Callable[[Tensor], Tensor], x: Tensor, noise: LocalNoise)
     for octave in (1, 2):
         factor = 2**octave
         wanted = torch.maximum(done, torch.lerp(power[..., octave], power[..., octave + 1], 0.5))
-        sigma = (
-            _COARSE * reduced(noise.sigma, factor) * guarded(wanted - done, 1e-12).sqrt() / factor
-        )
+        excess = guarded(wanted - done, 1e-12).sqrt()
+        sigma = _COARSE * reduced(noise.sigma, factor) * excess / factor
         rest = _stabilised(smooth, reduced(x + change, factor), sigma, True)
         change, done = change + enlarged(rest, factor, x), wanted
     return change - local_mean(change, 16)  # Uneven scaling shifts the brightness a little.

@@ -14,7 +14,7 @@ M = TypeVar("M", bound=nn.Module)
 _built: dict[Hashable, Any] = {}
 
 
-def resident(build: Callable[..., M], like: Tensor, *arguments: Hashable) -> M:
+def cached_module(build: Callable[..., M], like: Tensor, *arguments: Hashable) -> M:
     """``build(*arguments)``, on the device of ``like`` and in its dtype."""
     if not has_values(like) and not traced():
         with torch.device(like.device):  # Only shapes are asked for, and nothing is kept.

@@ -1,0 +1,53 @@
+"""What users pickled with a release loads and gives what it gave.
+
+Each file in ``stored`` is named after the commit that wrote it, and holds an input and, for each
+public class, an object with its result.
+"""
+
+import gzip
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchcurv as tc
+
+STORED = sorted(Path(__file__).with_name("stored").glob("*.pt.gz"))
+assert len(STORED) >= 2
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name[:7])
+def test_a_releases_pickles_load_and_run(path, tmp_path):
+    kept = torch.load(io.BytesIO(gzip.decompress(path.read_bytes())), weights_only=False)
+    x, close = kept["x"], torch.testing.assert_close
+    for name, (solver, image, result, later) in kept["solvers"].items():
+        assert type(solver) is getattr(tc, name)
+        close(solver(x), image)
+        close(solver.solve(x, max_iters=2, state=result.state).image, later)
+        assert repr(pickle.loads(pickle.dumps(solver))) == repr(solver)
+    for network, image in kept["networks"]:
+        close(network(x, 0.1), image, atol=1e-5, rtol=0)
+    for denoiser, image in kept["denoisers"]:  # A task may have become better.
+        assert (denoiser(x, 0.1) - image).std() < 0.3 * (x - image).std()
+    tc.io.write(tmp_path / "a.png", kept["file"])
+    close(tc.io.read(tmp_path / "a.png").pixels, kept["file"].pixels)
+    if "profile" in kept:
+        assert tc.denoise(x, noise=kept["profile"]).std() < x.std()
+        assert isinstance(torch.load(io.BytesIO(kept["profile alone"])), tc.noise.NoiseProfile)
+        assert kept["problem"]["a"].item() == pytest.approx(0.07) and kept["range"].zero
+
+
+def test_an_old_path_works_before_anything_is_imported():
+    program = "import pickle; pickle.loads(b'ctorchcurv.solvers._result\\nResult\\n.')"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_public_classes_pickle_under_their_public_names():
+    for module in (tc, tc.noise, tc.io):
+        for name in module.__all__:
+            if isinstance(kind := getattr(module, name), type):
+                assert pickle.dumps(kind, 0).startswith(f"c{module.__name__}\n{name}\n".encode())
