@@ -21,6 +21,7 @@ from .solvers import GaussianCurvature as GaussianCurvature
 from .solvers import Solver as Solver
 from .solvers import SplittingSegmentation as SplittingSegmentation
 from .solvers import TotalVariation as TotalVariation
+from .solvers._core.data_term import DataTerm as DataTerm
 from .solvers._core.parameters import Range as Range
 from .solvers._core.problem import Problem as Problem
 from .solvers._core.result import Result as Result

@@ -7,7 +7,7 @@ import torch
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import fake_cuda, partly_flat, through_onnx
-from torchcurv import _archive
+from torchcurv._utils import archive as _archive
 
 STORED = Path(__file__).parent / "stored"
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ._differences import Field, div, grad, shifted
 from ._lattice import Geometry, Lattice
-from ._pointwise import dot, guarded, norm, scale
+from ._pointwise import dot, guarded, norm, pooled, scale
 
 
 def elastica_density(
@@ -16,13 +16,14 @@ def elastica_density(
     A normal's derivative is one over its own slope, and it enters the curvature of the next pixels,
     weighed by theirs. With ``eps=None`` the ratio of the two is held to two instead.
     """
-    length = divisor = norm(slope)
+    length = divisor = norm(slope, grid.coupled)
     if eps is None:
         for dim in grid.axes():
             divisor = torch.maximum(divisor, shifted(length, dim, 1, grid.boundary) / 2)
     else:
-        divisor = torch.sqrt(guarded(dot(slope, slope) + eps**2))
-    return (a + b * div(scale(1 / divisor, slope), grid) ** 2) * length
+        divisor = torch.sqrt(guarded(dot(slope, slope, grid.coupled) + eps**2))
+    bending = pooled(div(scale(1 / divisor, slope), grid) ** 2, grid.coupled)
+    return (a + b * bending) * length / grid.coupled
 
 
 def hessian(slope: Field, grid: Geometry) -> tuple[Field, ...]:

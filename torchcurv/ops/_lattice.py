@@ -13,6 +13,8 @@ class Lattice(NamedTuple):
     volume: bool = False
     spacing: tuple[float, ...] | None = None
     """None where every step is one."""
+    coupled: int = 1
+    """How many channels share their edges."""
 
     # Methods, since torch 2.9 cannot trace a named tuple's properties.
     def axes(self) -> tuple[int, ...]:

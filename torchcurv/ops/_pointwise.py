@@ -92,7 +92,20 @@ class _Add(torch.autograd.Function):
         return own, *gradient, *scale(factor, gradient)
 
 
-def dot(p: Field, q: Field) -> Tensor:
+def pooled(x: Tensor, coupled: int) -> Tensor:
+    """Give each run of ``coupled`` channels of a batch their sum.
+
+    Every function here that takes ``coupled`` treats such a run as one longer vector.
+    """
+    if coupled == 1:
+        return x
+    runs = x.reshape(x.shape[0], x.shape[1] // coupled, coupled, *x.shape[2:])
+    return runs.sum(2, keepdim=True).expand_as(runs).reshape(x.shape)
+
+
+def dot(p: Field, q: Field, coupled: int = 1) -> Tensor:
+    if coupled > 1:
+        return pooled(dot(p, q), coupled)
     if _needs_custom_backward(*p, *q):
         return _Dot.apply(len(p), *p, *(() if p is q else q))
     product = p[0] * q[0]
@@ -134,46 +147,48 @@ def subtract(p: Field, q: Field) -> Field:
     return tuple(x - y for x, y in zip(p, q, strict=True))
 
 
-def norm(p: Field) -> Tensor:
+def norm(p: Field, coupled: int = 1) -> Tensor:
     """The length of each vector, with a finite gradient at zero.
 
     >>> tc.ops.norm((torch.tensor(3.0), torch.tensor(4.0)))
     tensor(5.)
     """
-    return _Norm.apply(*p) if _needs_custom_backward(*p) else torch.sqrt(guarded(dot(p, p)))
+    if coupled == 1 and _needs_custom_backward(*p):
+        return _Norm.apply(*p)
+    return torch.sqrt(guarded(dot(p, p, coupled)))
 
 
-def normalise(p: Field) -> Field:
+def normalise(p: Field, coupled: int = 1) -> Field:
     """Unit vectors along ``p``, and zero where it vanishes."""
-    return scale(norm(p).reciprocal(), p)
+    return scale(norm(p, coupled).reciprocal(), p)
 
 
-def soft_normal(p: Field, eps: Tensor | float) -> Field:
+def soft_normal(p: Field, eps: Tensor | float, coupled: int = 1) -> Field:
     """Unit vectors along ``p`` that fade to zero where it is shorter than ``eps``."""
-    return scale(torch.rsqrt(dot(p, p) + eps**2), p)
+    return scale(torch.rsqrt(dot(p, p, coupled) + eps**2), p)
 
 
-def shrink(p: Field, threshold: Tensor | float) -> Field:
+def shrink(p: Field, threshold: Tensor | float, coupled: int = 1) -> Field:
     """Shorten each vector by ``threshold``: the proximal map of ``threshold·|p|``.
 
     >>> tc.ops.shrink((torch.tensor(3.0), torch.tensor(4.0)), 2.5)
     (tensor(1.5000), tensor(2.))
     """
-    return scale(torch.relu(1 - threshold / norm(p)), p)
+    return scale(torch.relu(1 - threshold / norm(p, coupled)), p)
 
 
-def reflection(p: Field, threshold: Tensor) -> Tensor:
+def reflection(p: Field, threshold: Tensor, coupled: int = 1) -> Tensor:
     """The multiple of p that is ``2·shrink(p) − p``; compiled code stores it, not the field."""
-    return stored(at_least(1 - 2 * threshold / norm(p), -1))
+    return stored(at_least(1 - 2 * threshold / norm(p, coupled), -1))
 
 
-def project_ball(p: Field) -> Field:
+def project_ball(p: Field, coupled: int = 1) -> Field:
     """Project each vector onto the unit disc.
 
     >>> tc.ops.project_ball((torch.tensor(3.0), torch.tensor(4.0)))
     (tensor(0.6000), tensor(0.8000))
     """
-    return scale(at_least(dot(p, p), 1).rsqrt(), p)
+    return scale(at_least(dot(p, p, coupled), 1).rsqrt(), p)
 
 
 def positive_root(t: Tensor, c: Tensor) -> Tensor:
@@ -183,7 +198,7 @@ def positive_root(t: Tensor, c: Tensor) -> Tensor:
 
 
 def project_aligned(
-    x: Field, theta: Tensor, y: Field, gamma: Tensor, iters: int = 1
+    x: Field, theta: Tensor, y: Field, gamma: Tensor, iters: int = 1, coupled: int = 1
 ) -> tuple[Tensor, Field]:
     """Minimise ``|q − x|² + γ|μ − y|²`` over ``q·μ = |q|, |μ| ≤ 1``; return θ and μ, ``q = θμ``.
 
@@ -192,14 +207,14 @@ def project_aligned(
     """
     pull = scale(gamma, y)
     for _ in range(iters):
-        mu = normalise(add(pull, x, theta))
-        theta = torch.relu(dot(x, mu))
+        mu = normalise(add(pull, x, theta), coupled)
+        theta = torch.relu(dot(x, mu, coupled))
     # Both costs less the common |x|² + γ|y|²; with q = 0, μ is y cut back to the unit disc.
-    square = dot(y, y)
+    square = dot(y, y, coupled)
     cut = at_least(square, 1).rsqrt()
     with torch.no_grad():
         cost_flat = gamma * square * cut * (cut - 2)
-        cost_edge = torch.sub(gamma - theta * theta, dot(pull, mu), alpha=2)
+        cost_edge = torch.sub(gamma - theta * theta, dot(pull, mu, coupled), alpha=2)
         edge = exceeds(cost_flat, cost_edge)
         flat = 1 - edge
     return edge * theta, add(scale(edge, mu), y, flat * cut)
@@ -229,13 +244,19 @@ def symmetric_solver(
     return lambda r: ((m22 * r[0] - m12 * r[1]) * inverse, (m11 * r[1] - m12 * r[0]) * inverse)
 
 
-def solve_rank_two(p: Field, q: Field, rhs: Field, floor: float) -> Field:
+def solve_rank_two(p: Field, q: Field, rhs: Field, floor: float, coupled: int = 1) -> Field:
     """Solve ``(I + p qᵀ + q pᵀ) x = rhs``, likewise."""
-    if len(p) == 2:
+    if len(p) == 2 and coupled == 1:
         cross = p[0] * q[1] + p[1] * q[0]
         return symmetric_solver(1 + 2 * p[0] * q[0], cross, 1 + 2 * p[1] * q[1], floor)(rhs)
     # The matrix acts only in the plane of p and q, where it is the same 2×2 system.
-    s, pp, qq, pr, qr = 1 + dot(p, q), dot(p, p), dot(q, q), dot(p, rhs), dot(q, rhs)
+    s, pp, qq, pr, qr = (
+        1 + dot(p, q, coupled),
+        dot(p, p, coupled),
+        dot(q, q, coupled),
+        dot(p, rhs, coupled),
+        dot(q, rhs, coupled),
+    )
     determinant = s * s - pp * qq
     adjugate = add(add(scale(determinant, rhs), p, qq * pr - s * qr), q, pp * qr - s * pr)
     return scale(determinant.clamp(min=floor).reciprocal(), adjugate)

@@ -11,9 +11,10 @@ from ..ops import norm, project_ball, shrink
 from ..ops._differences import Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._pointwise import add, dot, scale, subtract, within, zero_field
-from ._core.energies import drop_missing, elastica_objective, fill_missing
-from ._core.keywords import Denoising, Given, Options
+from ..ops._pointwise import add, dot, pooled, scale, subtract, within, zero_field
+from ._core.data_term import DataTerm
+from ._core.energies import elastica_objective
+from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import SCALAR, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem
 from ._core.solver import Solver
@@ -48,10 +49,11 @@ def _p_and_m_steps(
     r1, r2, r4 = r
     slope, curvature, coupling = grad(u, grid), div(state.n, grid), r1 + state.lambda1
     p = add(slope, subtract(scale(coupling, state.m), state.lambda2), 1 / r2)
-    p = shrink(p, (a + b * curvature * curvature + coupling) / r2)
-    m = project_ball(add(state.n, add(state.lambda4, p, coupling), 1 / r4))
-    length = norm(p)
-    lambda1 = state.lambda1 + r1 * (length - dot(m, p))
+    bending = pooled(b * curvature * curvature, grid.coupled)
+    p = shrink(p, (a + bending + coupling) / r2, grid.coupled)
+    m = project_ball(add(state.n, add(state.lambda4, p, coupling), 1 / r4), grid.coupled)
+    length = norm(p, grid.coupled)
+    lambda1 = state.lambda1 + r1 * (length - dot(m, p, grid.coupled))
     return p, m, lambda1, add(state.lambda2, subtract(p, slope), r2), 2 * b * length, curvature
 
 
@@ -81,15 +83,15 @@ def start(u: Tensor, problem: Problem) -> State:
 
 
 def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None) -> State:
-    """One iteration. ``fit`` is the data term's proximal map; plain denoising needs no split."""
+    """One iteration. With ``fit``, a pixelwise proximal map, the data term acts on the split v."""
     r1, r2, r3, r4 = (problem[name] for name in PENALTIES)
     solve, grid, lambda3 = problem.spectrum.solve, problem.grid, state.lambda3
     if fit is None:
-        weight, pull = problem["lam"], problem["lam"] * problem.f
+        lam, data = problem["lam"], problem.data
+        rhs = _u_rhs(lam * data.back_projection, state.p, state.lambda2, r2, grid)
+        v = u = data.solve(rhs, lam / r2, state.v)
     else:
-        weight, pull = r3, r3 * state.v + lambda3
-    v = u = solve(_u_rhs(pull, state.p, state.lambda2, r2, grid), weight / r2)
-    if fit is not None:
+        u = solve(_u_rhs(r3 * state.v + lambda3, state.p, state.lambda2, r2, grid), r3 / r2)
         v = fit(u - lambda3 / r3)
         lambda3 = lambda3 + r3 * (v - u)
     p, m, lambda1, lambda2, w, curvature = _p_and_m_steps(
@@ -106,7 +108,7 @@ def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None)
 class ElasticaALM(Solver[State]):
     """Euler's elastica by the augmented Lagrangian method: the baseline of the newer papers.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` with two pairs of FFTs an iteration. Its
+    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with two pairs of FFTs an iteration. Its
     penalties must be retuned when ``a`` or ``b`` changes much, so prefer
     :class:`ElasticaSplitting` unless you are comparing methods.
 
@@ -118,26 +120,25 @@ class ElasticaALM(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         r1, r2, r3, r4: penalties on ``|p| = m·p``, ``p = ∇u``, ``v = u`` and ``n = m``;
-            ``r3`` acts only with a mask, and otherwise has a gradient of zero.
+            ``r3`` acts only with a mask, weights or bounds, and no kernel or operator.
         num_iters, **options: see :class:`Solver`.
-
-    A call also takes ``missing``, a boolean mask of unknown pixels.
 
     >>> tc.ElasticaALM(num_iters=10)(torch.rand(16, 16), missing=torch.eye(16).bool()).shape
     torch.Size([16, 16])
     """
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
-    extras = ("missing",)
+    extras = DataTerm.keywords
+    _basic_keywords = ("missing",)
+    _couples = True
 
     if TYPE_CHECKING:
 
-        class _Call(Denoising, total=False):
+        class _Call(Restoring, total=False):
             r1: Given
             r2: Given
             r3: Given
             r4: Given
-            missing: Tensor | None
 
         def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
 
@@ -158,14 +159,16 @@ class ElasticaALM(Solver[State]):
         super().__init__(values, num_iters, **options)
 
     def init(self, problem: Problem) -> State:
-        return start(fill_missing(problem.f, problem["missing"]), problem)
+        return start(problem.data.start, problem)
 
     def step(self, state: State, problem: Problem) -> State:
-        def fit(x: Tensor) -> Tensor:
-            share = problem["lam"] / (problem["lam"] + problem["r3"])
-            return x + share * drop_missing(problem.f - x, problem["missing"])
+        data = problem.data
 
-        return step(state, problem, None if problem["missing"] is None else fit)
+        def fit(x: Tensor) -> Tensor:
+            lam = data.weighted(problem["lam"])
+            return data.project(x + lam / (lam + problem["r3"]) * (problem.f - x))
+
+        return step(state, problem, fit if data.is_pointwise and not data.is_plain else None)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return elastica_objective(state.v, problem)

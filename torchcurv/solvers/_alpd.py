@@ -10,9 +10,19 @@ from .._utils.pickles import public
 from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._pointwise import add, dot, project_ball, scale, solve_rank_two, subtract, zero_field
+from ..ops._pointwise import (
+    add,
+    dot,
+    pooled,
+    project_ball,
+    scale,
+    solve_rank_two,
+    subtract,
+    zero_field,
+)
+from ._core.data_term import DataTerm
 from ._core.energies import elastica_objective
-from ._core.keywords import Denoising, Given, Options
+from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import SCALAR, WEIGHT, Value
 from ._core.problem import Problem
 from ._core.solver import Solver
@@ -36,8 +46,8 @@ def _regulariser_force(
 ) -> tuple[Tensor, Tensor]:
     """``div F`` of the u-subproblem, and the weight h inside F."""
     _, n, phi, beta, _ = state
-    h = torch.relu(a + b * phi * (2 * div_inline(n, grid) - phi))
-    flux = add(scale(h + gamma * dot(n, beta), n), beta, -gamma)
+    h = torch.relu(a + pooled(b * phi * (2 * div_inline(n, grid) - phi), grid.coupled))
+    flux = add(scale(h + gamma * dot(n, beta, grid.coupled), n), beta, -gamma)
     return div(flux, grid), h
 
 
@@ -50,10 +60,9 @@ def _n_step(
     slope, beta = grad(2 * u - state.u, grid), state.beta
     stride = _DUAL_STEP * min(1.0, *grid.steps()) ** 2
     x = add(state.n, slope, stride * tau / (torch.maximum(h, a) + 1e-6))
-    n = project_ball(
-        solve_rank_two(scale(gamma / tau, slope), beta, x, _LEAST_DETERMINANT)
-    )  # Lemma 4
-    along = dot(slope, n)
+    x = solve_rank_two(scale(gamma / tau, slope), beta, x, _LEAST_DETERMINANT, grid.coupled)
+    n = project_ball(x, grid.coupled)  # Lemma 4
+    along = dot(slope, n, grid.coupled)
     q = add(state.q, subtract(scale(along, n), slope), gamma)
     return n, along, add(beta, subtract(q, beta), 1 / (1 + tau)), q
 
@@ -85,9 +94,9 @@ def step(state: State, problem: Problem, move: Callable[[Tensor], Tensor]) -> St
 
 @public()
 class ElasticaALPD(Solver[State]):
-    """Euler's elastica denoising by an augmented Lagrangian primal-dual method.
+    """Euler's elastica by an augmented Lagrangian primal-dual method.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` with pixelwise steps alone, so its cost does not
+    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with pixelwise steps alone, so its cost does not
     depend on the factors of the image's size. The printed algorithm diverges; this one ascends in
     the normal n and keeps it in the unit disc. Curvature acts as a weight on the length and does
     not bend the normals, so it is the wrong choice for ``b`` much above ``a``. There it is also
@@ -109,12 +118,14 @@ class ElasticaALPD(Solver[State]):
     """
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
+    extras = DataTerm.keywords
     _spectral = False
+    _couples = True
 
     if TYPE_CHECKING:
 
         def __call__(
-            self, f: Tensor, *, tau: Given = ..., gamma: Given = ..., **rest: Unpack[Denoising]
+            self, f: Tensor, *, tau: Given = ..., gamma: Given = ..., **rest: Unpack[Restoring]
         ) -> Tensor: ...
 
     def __init__(
@@ -132,11 +143,17 @@ class ElasticaALPD(Solver[State]):
         super().__init__(values, num_iters, **options)
 
     def init(self, problem: Problem) -> State:
-        return start(problem.f)
+        return start(problem.data.start)
 
     def step(self, state: State, problem: Problem) -> State:
-        lam, tau = problem["lam"], problem["tau"]
-        return step(state, problem, lambda force: _u_step(state.u, force, problem.f, lam, tau))
+        lam, tau, data = problem["lam"], problem["tau"], problem.data
+
+        def move(force: Tensor) -> Tensor:
+            if data.is_plain:
+                return _u_step(state.u, force, problem.f, lam, tau)
+            return data.prox(state.u + force / tau, lam / tau, state.u)
+
+        return step(state, problem, move)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return elastica_objective(state.u, problem)

@@ -1,6 +1,6 @@
 """Bilinear-constraint ADMM for Poisson-Gaussian noise. Equation numbers follow the paper."""
 
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..ops._differences import Field, div, div_inline, grad, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, positive_root, reflection, scale, tiny, total, zero_field
+from ._core.data_term import DataTerm
 from ._core.keywords import Given, Options, PhotonCounts
 from ._core.parameters import SCALAR, SPECTRAL, Value
 from ._core.problem import Problem
@@ -26,21 +27,24 @@ _DUAL_STEP = 1.6  # Over the squared norm of ∇; projected ascent on the dual o
 class State(NamedTuple):
     u: Tensor
     v: Tensor
-    """The Poisson part of the input."""
+    """The Poisson part of the input; it and the next two have the data's shape."""
     w: Tensor
-    """``u / v``."""
+    """``Au / v``."""
     multiplier: Tensor
-    """Of the constraint ``u = v∘w``."""
+    """Of the constraint ``Au = v∘w``."""
     field: Field
     """BCA: the dual of the inner TV problem. BCAf: ``∇u − Λp/αp``, from which p and Λp follow."""
 
 
-def _start(f: Tensor) -> State:
-    return State(f, f.clone(), torch.ones_like(f), torch.zeros_like(f), zero_field(f))
+def _start(problem: Problem) -> State:
+    f, u = problem.f, problem.data.start
+    v = f.clone() if problem.data.basic else problem.data.forward(u).clone()
+    return State(u, v, torch.ones_like(f), torch.zeros_like(f), zero_field(u))
 
 
+@stage
 def _target(state: State, lam2: Tensor, alpha: Tensor) -> Tensor:
-    """What the u-step pulls u towards, (3.4)."""
+    """What the u-step pulls Au towards, (3.4)."""
     return state.v * state.w + (state.multiplier - lam2) / alpha
 
 
@@ -57,31 +61,34 @@ def _v_and_w_steps(
 
 
 def _finish(u: Tensor, field: Field, state: State, problem: Problem, alpha: Tensor) -> State:
-    lam1, lam2 = problem["lam1"], problem["lam2"]
+    """A measurement's weight also scales its penalty, and so drops out of these steps."""
+    lam1, lam2, seen = problem["lam1"], problem["lam2"], problem.data.forward(u)
     return State(
-        u, *_v_and_w_steps(u, state.w, state.multiplier, problem.f, lam1, lam2, alpha), field
+        u, *_v_and_w_steps(seen, state.w, state.multiplier, problem.f, lam1, lam2, alpha), field
     )
 
 
 def _tv_ic_energy(state: State, problem: Problem) -> Tensor:
     """(2.2)."""
-    u, v = state.u.clamp(min=tiny(state.u)), state.v.clamp(min=FLOOR)
+    u, v = problem.data.forward(state.u).clamp(min=tiny(state.u)), state.v.clamp(min=FLOOR)
     gaussian = problem["lam1"] / 2 * (problem.f - v) ** 2
     poisson = problem["lam2"] * (u - v * torch.log(u / v) - v)
-    return total(gaussian + poisson + norm(grad(state.u, problem.grid)))
+    return total(problem.data.weighted(gaussian + poisson)) + total(
+        norm(grad(state.u, problem.grid))
+    )
 
 
 @stage
-def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, grid: Lattice) -> Field:
-    slope = grad(alpha * target + div(dual, grid), grid)
+def _dual_ascent(dual: Field, target: Tensor, alpha: Tensor, bounds: Any, grid: Lattice) -> Field:
+    scaled = alpha * target + div(dual, grid)
+    slope = grad(scaled if bounds is None else alpha * (scaled / alpha).clamp(*bounds), grid)
     return project_ball(add(dual, slope, _DUAL_STEP / grid.stiffness()))
 
 
 @stage
-def _u_rhs(state: State, lam2: Tensor, alpha_w: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
+def _u_rhs(pull: Tensor, field: Field, weight: Tensor, alpha_p: Tensor, grid: Lattice) -> Tensor:
     """The right-hand side of (3.27), over αp; ``p + Λp/αp`` is a multiple of the field."""
-    reflected = scale(reflection(state.field, 1 / alpha_p), state.field)
-    return alpha_w / alpha_p * _target(state, lam2, alpha_w) - div_inline(reflected, grid)
+    return weight * pull - div_inline(scale(reflection(field, 1 / alpha_p), field), grid)
 
 
 @stage
@@ -92,11 +99,12 @@ def _p_step(u: Tensor, field: Field, alpha_p: Tensor, grid: Lattice) -> Field:
 
 @public()
 class BCA(Solver[State]):
-    """Poisson-Gaussian denoising by bilinear-constraint ADMM, with an inner TV solver.
+    """Poisson-Gaussian restoration by bilinear-constraint ADMM, with an inner TV solver.
 
     Minimises the TV-IC energy ``(lam1/2)‖f − v‖² + lam2·Σ(u − v·ln(u/v) − v) + Σ|∇u|`` over the
-    image u and its Poisson-only version v. The input may be negative. It has a convergence proof
-    and needs no FFT, but :class:`BCAf` reaches the same image sooner.
+    image u and its Poisson-only version v. With a kernel or an operator, Au stands for u in the
+    second term. The input may be negative. It has a convergence proof and needs no FFT, but
+    :class:`BCAf` reaches the same image sooner, and far sooner under an operator.
 
     J. Zhang, Y. Duan, Y. Lu, M. K. Ng and H. Chang, *Bilinear constraint based ADMM for mixed
     Poisson-Gaussian noise removal*, Inverse Probl. Imaging 15(2), 2021.
@@ -114,6 +122,7 @@ class BCA(Solver[State]):
     """
 
     ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
+    extras = DataTerm.keywords
     counts_photons = True
     _spectral = False
     _settings = ("inner_iters",)
@@ -138,14 +147,21 @@ class BCA(Solver[State]):
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
     def init(self, problem: Problem) -> State:
-        return _start(problem.f)
+        return _start(problem)
+
+    def constants(self, problem: Problem) -> dict[str, Any]:
+        return {"norm": None if problem.data.is_plain else problem.data.norm()}
 
     def step(self, state: State, problem: Problem) -> State:
-        alpha, dual = problem["alpha"], state.field
-        target = _target(state, problem["lam2"], alpha)
+        alpha, dual, data = problem["alpha"], state.field, problem.data
+        target, weight = _target(state, problem["lam2"], alpha), alpha
+        if not data.is_plain:  # A bound on the operator makes the u-step a denoising again.
+            slope = data.adjoint(data.weighted(data.forward(state.u) - target))
+            target, weight = state.u - slope / problem["norm"], alpha * problem["norm"]
         for _ in range(self.inner_iters):
-            dual = _dual_ascent(dual, target, alpha, problem.grid)
-        return _finish(target + div(dual, problem.grid) / alpha, dual, state, problem, alpha)
+            dual = _dual_ascent(dual, target, weight, data.bounds, problem.grid)
+        u = data.project(target + div(dual, problem.grid) / weight)
+        return _finish(u, dual, state, problem, alpha)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return _tv_ic_energy(state, problem)
@@ -168,6 +184,7 @@ class BCAf(Solver[State]):
     """
 
     ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha_w": SPECTRAL, "alpha_p": SPECTRAL}
+    extras = DataTerm.keywords
     counts_photons = True
 
     if TYPE_CHECKING:
@@ -195,12 +212,13 @@ class BCAf(Solver[State]):
         super().__init__(values, num_iters, **options)
 
     def init(self, problem: Problem) -> State:
-        return _start(problem.f)
+        return _start(problem)
 
     def step(self, state: State, problem: Problem) -> State:
         alpha_w, alpha_p, grid = problem["alpha_w"], problem["alpha_p"], problem.grid
-        rhs = _u_rhs(state, problem["lam2"], alpha_w, alpha_p, grid)
-        u = problem.spectrum.solve(rhs, alpha_w / alpha_p)
+        data, weight = problem.data, alpha_w / alpha_p
+        pull = data.adjoint(data.weighted(_target(state, problem["lam2"], alpha_w)))
+        u = data.solve(_u_rhs(pull, state.field, weight, alpha_p, grid), weight, state.u)
         return _finish(u, _p_step(u, state.field, alpha_p, grid), state, problem, alpha_w)
 
     def energy(self, state: State, problem: Problem) -> Tensor:

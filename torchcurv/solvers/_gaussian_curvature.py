@@ -1,6 +1,6 @@
 """The Gaussian curvature model by operator splitting. Equation numbers follow the paper."""
 
-from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -12,7 +12,8 @@ from ..ops._differences import Field, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
-from ._core.keywords import Given, Options
+from ._core.data_term import DataTerm
+from ._core.keywords import Data, Given, Options
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem
 from ._core.solver import Solver
@@ -85,7 +86,7 @@ def _height_rhs(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tenso
 class GaussianCurvature(Solver[State]):
     """Surface smoothing and denoising with Gaussian curvature.
 
-    Lowers ``Σ |det D²u| / (1 + |∇u|²)^(3/2) + alpha·Σ|∇u| + ‖u − f‖² / (2·beta)`` with three pairs
+    Lowers ``Σ |det D²u| / (1 + |∇u|²)^(3/2) + alpha·Σ|∇u| + ‖Au − f‖² / (2·beta)`` with three pairs
     of FFTs an iteration. Cones, creases and other developable shapes cost no curvature, so they
     stay sharp. The model depends on the unit of height; :func:`smooth_surface` takes care of that.
 
@@ -115,12 +116,13 @@ class GaussianCurvature(Solver[State]):
         "gamma": SPECTRAL,
         "momentum": MOMENTUM,
     }
+    extras = DataTerm.keywords
     _settings = ("inner_method", "inner_iters", "presmooth")
     _why_2d_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
 
     if TYPE_CHECKING:
 
-        class _Call(TypedDict, total=False):
+        class _Call(Data, total=False):
             alpha: Given
             beta: Given
             tau: Given
@@ -151,7 +153,7 @@ class GaussianCurvature(Solver[State]):
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
     def init(self, problem: Problem) -> State:
-        u = problem.f
+        u = problem.data.start
         if self.presmooth:  # (3.60)
             shift = u.new_full((1, 1, 1, 1), 1 / self.presmooth)
             u = problem.spectrum.solve(shift * u, shift)
@@ -166,10 +168,11 @@ class GaussianCurvature(Solver[State]):
         down, along = _slope_rhs(p, rows, gamma, boundary)
         p = solve(down, gamma), solve(along, gamma)
         shift = tau / (problem["beta"] * gamma)
-        return State(solve(_height_rhs(p, problem.f, shift, boundary), shift), p)
+        rhs = _height_rhs(p, problem.data.back_projection, shift, boundary)
+        return State(problem.data.solve(rhs, shift, state.u), p)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         slope = grad(state.u, problem.boundary)
         curvature = gaussian_curvature_density(slope, problem.boundary)
-        misfit = (state.u - problem.f) ** 2 / (2 * problem["beta"])
-        return total(curvature + problem["alpha"] * norm(slope) + misfit)
+        misfit = problem.data.misfit(state.u) / problem["beta"]
+        return total(curvature + problem["alpha"] * norm(slope)) + misfit

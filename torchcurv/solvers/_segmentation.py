@@ -9,10 +9,11 @@ from .._utils.pickles import public
 from ..ops._pointwise import total
 from . import _alm, _alpd, _splitting
 from ._core import chan_vese
+from ._core.arguments import image_argument
 from ._core.energies import elastica_regulariser
 from ._core.keywords import Elastica, Given, Options
 from ._core.parameters import MOMENTUM, SCALAR, WEIGHT, Value
-from ._core.problem import Problem, image_argument
+from ._core.problem import Problem
 from ._core.solver import S, Solver
 
 _MODEL = {"a": WEIGHT, "b": WEIGHT, "eta": SCALAR}

@@ -11,11 +11,13 @@ from ..ops._differences import Field, div, div_inline, grad_inline, stored_field
 from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
 from ..ops._mirrors import mean_of_mirrors, mirrored, mirrored_field
-from ..ops._pointwise import add, larger, norm, project_aligned, scale, soft_normal, total
+from ..ops._pointwise import add, larger, norm, pooled, project_aligned, scale, soft_normal, total
+from ._core.arguments import image_argument
+from ._core.data_term import DataTerm
 from ._core.energies import elastica_regulariser, offset_slope
-from ._core.keywords import Denoising, Given, Options
+from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
-from ._core.problem import Problem, image_argument
+from ._core.problem import Problem
 from ._core.solver import Solver
 
 # The first normal fades out under this slope; otherwise its gradient on flat areas nears a million.
@@ -51,8 +53,8 @@ def _pixelwise_steps(
 ) -> tuple[Tensor, Field]:
     """Steps 1 and 2. Returns the right-hand side of step 3, (55), and the new λ."""
     p, curvature = offset_slope(state.u, offset, grid), div(state.normal, grid)
-    size = norm(p)
-    length = stored(torch.relu(size - tau * (a + b * curvature * curvature)))  # (26)
+    size, bending = norm(p, grid.coupled), pooled(b * curvature * curvature, grid.coupled)
+    length = stored(torch.relu(size - tau * (a + bending)))  # (26)
     gamma = larger(length * length, stored(tau.sqrt()))  # (50)
 
     w, normal = 2 * tau * b * length, list(state.normal)
@@ -65,7 +67,9 @@ def _pixelwise_steps(
         normal[dim] = _jacobi_sweep(normal[dim], w, moment, base, dim, grid)
 
     p = scale(length / size, p)
-    length, mu = project_aligned(p, length, stored_field(tuple(normal)), gamma)  # (30)
+    length, mu = project_aligned(
+        p, length, stored_field(tuple(normal)), gamma, 1, grid.coupled
+    )  # (30)
     length, mu = stored(length), stored_field(mu)
     source = div_inline(scale(length, mu) if offset is None else add(offset, mu, length), grid)
     return -source if pull is None else pull - source, mu
@@ -75,11 +79,13 @@ def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
     seen, offset = u, problem.get("offset")
     if symmetric:
         seen, offset = mirrored(u, u), mirrored_field(offset, u)
-    return State(u, soft_normal(offset_slope(seen, offset, problem.grid), _FLAT))
+    return State(
+        u, soft_normal(offset_slope(seen, offset, problem.grid), _FLAT, problem.grid.coupled)
+    )
 
 
 def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool) -> State:
-    """The three fractional steps; the last draws u to ``pull / shift``, weighed by ``shift``."""
+    """The three fractional steps; in the last, ``shift`` weighs the data, which adds ``pull``."""
     a, b, tau = problem["a"], problem["b"], problem["tau"]
     u, offset = state.u, problem.get("offset")
     if symmetric:
@@ -91,7 +97,7 @@ def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric:
         rhs = pull + mean_of_mirrors(rhs)
     else:
         rhs, normal = _pixelwise_steps(state, a, b, tau, pull, offset, problem.grid)
-    return State(problem.spectrum.solve(rhs, shift), normal)
+    return State(problem.data.solve(rhs, shift, u), normal)
 
 
 def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
@@ -104,9 +110,9 @@ def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
 
 @public()
 class ElasticaSplitting(Solver[State]):
-    """Euler's elastica denoising by operator splitting.
+    """Euler's elastica by operator splitting.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖u − f‖²`` with one pair of FFTs an iteration. It is the
+    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with one pair of FFTs an iteration. It is the
     elastica solver to try first. Its time step leaves a splitting error, so at ``b = 0`` it ends
     near the ROF minimiser but not at it: use :class:`TotalVariation` for that.
 
@@ -123,21 +129,22 @@ class ElasticaSplitting(Solver[State]):
             favoured. An iteration then costs about three times as much, or six in a volume.
         num_iters, **options: see :class:`Solver`.
 
-    A call also takes ``offset``, one tensor for each axis: the regulariser then acts on
-    ``∇u − offset``.
+    Beside the data keywords of :class:`Solver`, a call takes ``offset``, one tensor for each axis:
+    the regulariser then acts on ``∇u − offset``.
 
     >>> tc.ElasticaSplitting(a=0.05, b=0.01, num_iters=10)(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
     """
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL, "momentum": MOMENTUM}
-    extras = ("offset",)
+    extras = ("offset", *DataTerm.keywords)
+    _couples = True
     symmetric = False
     _settings = ("symmetric",)
 
     if TYPE_CHECKING:
 
-        class _Call(Denoising, total=False):
+        class _Call(Restoring, total=False):
             tau: Given
             momentum: Given
             offset: Field | list[Tensor] | None
@@ -162,14 +169,14 @@ class ElasticaSplitting(Solver[State]):
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         if "offset" not in extras:
-            return {}
+            return extras
         offset = extras["offset"]
         if not isinstance(offset, (tuple, list)) or len(offset) != self.spatial_dims:
             raise TypeError(
                 f"offset is a {type(offset).__name__}; give a pair of tensors, or for a volume "
                 "three, like tc.ops.grad(u)"
             )
-        return {"offset": tuple(image_argument(part, f, "offset") for part in offset)}
+        return extras | {"offset": tuple(image_argument(part, f, "offset") for part in offset)}
 
     def constants(self, problem: Problem) -> dict[str, Any]:
         fixed = not {"tau", "lam"} & set(problem.scheduled)
@@ -177,15 +184,15 @@ class ElasticaSplitting(Solver[State]):
 
     def _data(self, problem: Problem) -> tuple[Tensor, Tensor]:
         shift = problem["tau"] * problem["lam"]
-        return shift * problem.f, shift
+        return shift * problem.data.back_projection, shift
 
     def init(self, problem: Problem) -> State:
-        return start(problem.f, problem, self.symmetric)
+        return start(problem.data.start, problem, self.symmetric)
 
     def step(self, state: State, problem: Problem) -> State:
         pull, shift = problem["data"] or self._data(problem)
         return step(state, problem, pull, shift, self.symmetric)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
-        misfit = problem["lam"] / 2 * (state.u - problem.f) ** 2
-        return total(regulariser(state.u, problem, self.symmetric) + misfit)
+        misfit = problem["lam"] * problem.data.misfit(state.u)
+        return total(regulariser(state.u, problem, self.symmetric)) + misfit

@@ -1,5 +1,6 @@
 """Total variation by over-relaxed ADMM, in Douglas–Rachford form."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
@@ -8,10 +9,9 @@ from torch import Tensor
 from .._utils.checks import check_choice, check_level
 from .._utils.pickles import public
 from ..ops import norm
-from ..ops._differences import Field, div_inline, grad, grad_inline, laplacian
+from ..ops._differences import Field, div_inline, grad, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
-from ..ops._linear import conjugate_gradient
 from ..ops._pointwise import (
     add,
     dot,
@@ -24,17 +24,16 @@ from ..ops._pointwise import (
     total,
     within,
 )
-from ._core.data_term import Observation
-from ._core.energies import drop_missing
+from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import SPECTRAL, WEIGHT, Value
-from ._core.problem import Problem, with_init
+from ._core.problem import Problem, map_tensors, tensors_in
 from ._core.solver import Solver
 
 _RELAXATION = 1.8
 _PENALTY = 10.0  # The shrinkage threshold is the image's root-mean-square slope divided by this.
+_SMOOTH_START = 2.0  # A least-squares start has about half the slopes of the result.
 _VOLUME_SLACK = 2.5  # A volume converges sooner under less penalty, unless its slices are alike.
-_CG_STEPS = {"kernel": 2, "operator": 4}
 
 
 class State(NamedTuple):
@@ -42,11 +41,12 @@ class State(NamedTuple):
     t: Field
     """The split gradient plus its scaled multiplier; shrinking t separates the two."""
     s: Tensor | None
-    """Likewise for the split ``K u``, which all but the plain l2 fidelity need."""
+    """Likewise for the split ``Au``, which all but the plain l2 fidelity need."""
 
 
 class Weights(NamedTuple):
-    threshold: Tensor
+    threshold: Any
+    """One tensor, or for anisotropic TV one for each axis."""
     weight: Tensor
     """The data's penalty over the slope's."""
     c: Tensor
@@ -56,19 +56,27 @@ class Weights(NamedTuple):
 
 
 @stage
-def _reflect_slope(
-    t: Field, threshold: Tensor, pull: Tensor, grid: Lattice
-) -> tuple[Tensor, Tensor]:
+def _reflect_slope(t: Field, threshold: Any, pull: Tensor, grid: Lattice) -> tuple[Tensor, Any]:
     """``pull − div(2p − t)`` with ``p = shrink(t)``, and the factor that makes ``2p − t`` of t."""
-    factor = reflection(t, threshold)
-    return pull - div_inline(scale(factor, t), grid), factor
+    if isinstance(threshold, Tensor):
+        factor = reflection(t, threshold, grid.coupled)
+        return pull - div_inline(scale(factor, t), grid), factor
+    factors = tuple([reflection((c,), threshold[k], grid.coupled) for k, c in enumerate(t)])
+    return pull - div_inline(tuple([factors[k] * c for k, c in enumerate(t)]), grid), factors
 
 
 @stage
-def _relax_slope(u: Tensor, t: Field, factor: Tensor, grid: Lattice) -> Field:
+def _relax_slope(u: Tensor, t: Field, factor: Any, grid: Lattice) -> Field:
     """``t + relaxation·(∇u − p)``."""
-    kept = 1 - _RELAXATION / 2 - _RELAXATION / 2 * factor
-    return add(grad_inline(_RELAXATION * u, grid), t, kept)
+    slope, half = grad_inline(_RELAXATION * u, grid), _RELAXATION / 2
+    if isinstance(factor, Tensor):
+        return add(slope, t, 1 - half - half * factor)
+    return tuple([slope[k] + (1 - half - half * factor[k]) * c for k, c in enumerate(t)])
+
+
+def _parts(a: Any, p: Field) -> list[tuple[Tensor, Field]]:
+    """Each weight, with the components whose length it weighs."""
+    return [(a, p)] if isinstance(a, Tensor) else [(w, (c,)) for w, c in zip(a, p, strict=True)]
 
 
 @stage
@@ -92,9 +100,9 @@ def _data_prox(
 class TotalVariation(Solver[State]):
     """Total variation restoration, solved to its true minimiser.
 
-    Minimises ``Σ a|∇u| + lam·D(K u, f)`` over the known pixels, where D is ``½‖·‖²`` (``"l2"``,
+    Minimises ``Σ a|∇u| + lam·D(Au, f)`` over the known pixels, where D is ``½‖·‖²`` (``"l2"``,
     Gaussian noise), ``‖·‖₁`` (``"l1"``, impulse noise) or the Kullback–Leibler divergence of
-    ``f + shift`` from ``K u + shift`` (``"poisson"``), to which ``"poisson+l2"`` adds
+    ``f + shift`` from ``Au + shift`` (``"poisson"``), to which ``"poisson+l2"`` adds
     ``l2_weight·½‖·‖²``. It is the fastest solver here and the only one
     whose problem is convex in u alone, but it turns smooth shading into steps.
 
@@ -107,26 +115,30 @@ class TotalVariation(Solver[State]):
         fidelity: ``"l2"``, ``"l1"``, ``"poisson"`` or ``"poisson+l2"``.
         shift: for ``"poisson"``; ``peak·sigma²`` accounts for added Gaussian noise.
         l2_weight: for ``"poisson+l2"``.
+        anisotropic: ``Σ a|∂u|`` along each axis in turn. A call may then give ``a`` as a tuple,
+            with a weight or a map for each axis, as a series in time needs.
         num_iters, **options: see :class:`Solver`.
-
-    A call also takes ``missing``, a boolean mask of unknown data; ``init``, a first guess; and
-    either ``kernel``, a blur, or ``operator``: a pair ``(forward, adjoint)`` of functions on
-    batches, or an object with ``A`` and ``A_adjoint``. The data may then have any shape and be
-    complex, and the result has the adjoint's shape.
 
     >>> tc.TotalVariation(a=0.1)(torch.rand(32, 32)).std() < 0.25
     tensor(True)
     """
 
     ranges = {"a": WEIGHT, "lam": SPECTRAL}
-    extras = ("missing", "kernel", "operator", "init")
-    shift, l2_weight = 0.0, 1.0
-    _settings = ("fidelity", "shift", "l2_weight")
+    extras = DataTerm.keywords
+    _basic_keywords = ("missing", "kernel", "init")
+    _couples = _is_convex = True
+    shift, l2_weight, anisotropic = 0.0, 1.0, False
+    _settings = ("fidelity", "shift", "l2_weight", "anisotropic")
 
     if TYPE_CHECKING:
 
         def __call__(
-            self, f: Tensor, *, a: Given = ..., lam: Given = ..., **rest: Unpack[Data]
+            self,
+            f: Tensor,
+            *,
+            a: Given | Sequence[Given] = ...,
+            lam: Given = ...,
+            **rest: Unpack[Data],
         ) -> Tensor: ...
 
     def __init__(
@@ -137,6 +149,7 @@ class TotalVariation(Solver[State]):
         fidelity: str = "l2",
         shift: float = 0.0,
         l2_weight: float = 1.0,
+        anisotropic: bool = False,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
@@ -153,75 +166,87 @@ class TotalVariation(Solver[State]):
                 f"shift={shift} has no meaning for {fidelity!r}; use fidelity='poisson'"
             )
         self.fidelity, self.shift, self.l2_weight = fidelity, float(shift), float(l2_weight)
+        self.anisotropic = anisotropic
 
-    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        return with_init(extras, f)
+    def _parameter(self, name: str, value: Any, like: Tensor) -> Any:
+        checked = super()._parameter
+        if name != "a" or not isinstance(value, (tuple, list)):
+            return checked(name, value, like)
+        if not self.anisotropic or len(value) != self.spatial_dims:
+            raise ValueError(
+                f"a has {len(value)} parts; give one weight, or with anisotropic=True one for each "
+                f"of the {self.spatial_dims} axes"
+            )
+        return tuple(checked(name, part, like) for part in value)
+
+    def _a(self, problem: Problem) -> Any:
+        a = problem["a"]
+        return (a,) * self.spatial_dims if self.anisotropic and isinstance(a, Tensor) else a
 
     def constants(self, problem: Problem) -> dict[str, Any]:
-        observe = Observation(problem)
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
-        slope = grad(observe.guess, problem.grid)
-        rms_slope = torch.sqrt(guarded(dot(slope, slope).mean(within(problem.f), True)))
+        data = problem.data
+        slope = grad(data.rough, problem.grid)
+        square = dot(slope, slope, problem.grid.coupled).mean(within(problem.f), True)
+        rms_slope = torch.sqrt(guarded(square))
+        if not data.basic and not data.is_pointwise:
+            rms_slope = rms_slope * _SMOOTH_START
         if problem.grid.volume:
             across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
             rms_slope = rms_slope * (1 + _VOLUME_SLACK * across)
-        constants: dict[str, Any] = {"observe": observe, "rms_slope": rms_slope}
-        if observe.blur is not None:
-            constants["power"] = observe.blur.power(problem.spectrum)
-        weights = None if problem.scheduled else self._weights(problem, observe, rms_slope)
-        return {**constants, "weights": weights}
+        # An operator's solve is iterative anyway, and takes the weights in; otherwise a split does.
+        is_split = self.fidelity != "l2" or (data.weights is not None and data.operator is None)
+        constants = {"rms_slope": rms_slope, "split": data.unweighted() if is_split else None}
+        weights = None if problem.scheduled else self._weights(problem, **constants)
+        return {**constants, "fixed_weights": weights}
 
-    def _is_split(self, problem: Problem) -> bool:
-        return self.fidelity != "l2" or problem["missing"] is not None
-
-    def _weights(self, problem: Problem, observe: Observation, rms_slope: Tensor) -> Weights:
-        a, lam = problem["a"], problem["lam"]
-        gain = 1.0 if problem["operator"] is None else observe.diagonal
-        rho = _PENALTY * a.mean(within(a), keepdim=True) / rms_slope + 1e-6 * lam * gain
+    def _weights(self, problem: Problem, rms_slope: Any, split: Any) -> Weights:
+        a, lam, data = self._a(problem), problem["lam"], problem.data
+        gain = 1.0 if data.operator is None else (split or data).gain
+        means = [w.mean(within(w), keepdim=True) for w in tensors_in(a)]
+        rho = _PENALTY * (sum(means[1:], means[0]) / len(means)) / rms_slope + 1e-6 * lam * gain
+        w, c = problem.get("weights"), lam
+        if split is not None and w is not None:
+            c, lam = lam * w, lam * guarded(w.mean(within(w), keepdim=True), 1e-30)
         if self.fidelity != "l2":
             r = rho / (8 * gain)
         else:
-            r = lam if problem["missing"] is None else lam * rho / (8 * lam * gain + rho)
-        pull = None if self._is_split(problem) else observe.adjoint(r / rho * problem.f)
-        return Weights(a / rho, r / rho, lam / r, pull)
+            r = lam if split is None else lam * rho / (8 * lam * gain + rho)
+        pull = None if split is not None else data.adjoint(data.weighted(r / rho * problem.f))
+        return Weights(map_tensors(lambda x: x / rho, a), r / rho, c / r, pull)
 
     def _weights_now(self, problem: Problem) -> Weights:
-        return problem["weights"] or self._weights(
-            problem, problem["observe"], problem["rms_slope"]
-        )
+        fixed = problem["fixed_weights"]
+        return fixed or self._weights(problem, problem["rms_slope"], problem["split"])
 
     def init(self, problem: Problem) -> State:
-        observe, u = problem["observe"], problem["init"]
-        if u is None:
-            u = observe.guess
-            t = scale(0.25, grad(u, problem.grid))
+        data, u, grid = problem.data, problem.data.start, problem.grid
+        is_rough = problem["init"] is None and (data.basic or data.is_plain)
+        t = grad(u, grid)
+        if is_rough:
+            t = scale(0.25, t)
         else:  # With the multiplier that it would have if it were the minimiser.
-            t, threshold = grad(u, problem.grid), self._weights_now(problem).threshold
-            t = add(t, soft_normal(t, 1e-3 * problem["rms_slope"]), threshold)
-        if not self._is_split(problem):
+            flat, parts = 1e-3 * problem["rms_slope"], _parts(self._weights_now(problem)[0], t)
+            t = tuple(c for w, p in parts for c in add(p, soft_normal(p, flat, grid.coupled), w))
+        if problem["split"] is None:
             return State(u, t, None)
-        plain = problem["operator"] is None and problem["init"] is None
-        return State(u, t, (u if plain else observe.unmasked(u)).clone())
+        return State(u, t, (u if is_rough else data.forward(u)).clone())
 
     def step(self, state: State, problem: Problem) -> State:
-        (u, t, s), observe, grid = state, problem["observe"], problem.grid
+        (u, t, s), data, grid = state, problem["split"] or problem.data, problem.grid
         threshold, weight, c, pull = self._weights_now(problem)
         if s is not None:
-            z = _data_prox(
-                s, problem.f, c, problem["missing"], self.fidelity, self.shift, self.l2_weight
-            )
-            pull = observe.adjoint(weight * (2 * z - s))
+            fidelity = self.fidelity, self.shift, self.l2_weight
+            z = _data_prox(s, problem.f, c, problem["missing"], *fidelity)
+            pull = data.adjoint(weight * (2 * z - s))
         rhs, factor = _reflect_slope(t, threshold, pull, grid)
-        if observe.is_identity:
-            u = problem.spectrum.solve(rhs, weight)
-        else:
-            u = _invert(u, rhs, weight, problem)
+        u = data.solve(rhs, weight, u)
         if s is not None:
-            s = s + _RELAXATION * (observe.unmasked(u) - z)
+            s = s + _RELAXATION * (data.forward(u) - z)
         return State(u, _relax_slope(u, t, factor, grid), s)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
-        z, f = problem["observe"].unmasked(state.u), problem.f
+        z, f, coupled = problem.data.forward(state.u), problem.f, problem.grid.coupled
         if self.fidelity == "l2":
             misfit = (z - f) ** 2 / 2
         elif self.fidelity == "l1":
@@ -231,29 +256,6 @@ class TotalVariation(Solver[State]):
             misfit = mean - counts + torch.xlogy(counts, counts / mean)
             if self.fidelity == "poisson+l2":
                 misfit = misfit + self.l2_weight / 2 * (z - f) ** 2
-        variation = total(problem["a"] * norm(grad(state.u, problem.grid)))
-        return variation + problem["lam"] * total(drop_missing(misfit, problem["missing"]))
-
-
-def _invert(u: Tensor, rhs: Tensor, weight: Tensor, problem: Problem) -> Tensor:
-    """Solve ``(weight·KᵀK − Δ) u = rhs``.
-
-    That is one spectral solve only for a periodic blur. Otherwise the spectral solve preconditions
-    conjugate gradients that start from the last iterate.
-    """
-    spectrum, observe = problem.spectrum, problem["observe"]
-    if observe.blur is None:
-        kind, shift, symbol = "operator", weight * observe.diagonal, None
-    else:
-        tables = zip(problem["power"], spectrum.stiffness, strict=True)
-        kind, shift, symbol = "kernel", tiny(u) * weight, tuple(weight * k + d for k, d in tables)
-
-    def inverse(r: Tensor) -> Tensor:
-        return spectrum.solve(r, shift, symbol)
-
-    def matrix(x: Tensor) -> Tensor:
-        return weight * observe.adjoint(observe.unmasked(x)) - laplacian(x, problem.grid)
-
-    if kind == "kernel" and problem.boundary == "periodic":
-        return inverse(rhs)
-    return u + conjugate_gradient(matrix, rhs - matrix(u), _CG_STEPS[kind], inverse)
+        parts = _parts(self._a(problem), grad(state.u, problem.grid))
+        variation = sum(total(a * norm(p, coupled)) for a, p in parts) / coupled
+        return variation + problem["lam"] * total(problem.data.weighted(misfit))

@@ -80,7 +80,7 @@ def _new_model(config: Config) -> nn.Module:
     if config.noise.kind == "mask" and "missing" not in getattr(model, "extras", ()):
         raise ValueError(
             f"noise.kind='mask' needs a solver that takes missing=, which {name} does not; "
-            "use TotalVariation, ElasticaALM or ElasticaBCD"
+            "use one that restores images"
         )
     return model
 

@@ -12,11 +12,12 @@ from ...ops._fusion import stage
 from ...ops._lattice import Boundary
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import add, dot, scale, soft_normal, total
-from .._core.data_term import Observation
-from .._core.keywords import Data, Denoising, Given, Options
+from .._core.data_term import DataTerm
+from .._core.keywords import Data as Data
 from .._core.keywords import Elastica as Elastica
+from .._core.keywords import Given, Options, Restoring
 from .._core.parameters import FRACTION, SCALAR, WEIGHT, Value
-from .._core.problem import Problem, with_init
+from .._core.problem import Problem
 from .._core.solver import Solver
 from .penalty import Weights, density, gradient_in_u, gradient_in_w, length_weight, penalty
 from .sweep import make_grid, sweep
@@ -82,7 +83,7 @@ def _regulariser_change(
 class ElasticaBCD(Solver[State]):
     """Euler's elastica for denoising, inpainting and linear inverse problems.
 
-    Relaxes ``Σ (a + b κ²)|∇u| + (lam/2)‖K u − f‖²`` to a smooth objective Ψ in the image and a
+    Relaxes ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` to a smooth objective Ψ in the image and a
     field of normals w, and lowers Ψ in each by turns. Ψ never rises, and it is what ``solve``
     reports as the energy. This is the solver that joins level lines across a hole. An iteration
     costs many times one of :class:`ElasticaSplitting`, so it is the wrong choice for denoising.
@@ -102,11 +103,6 @@ class ElasticaBCD(Solver[State]):
         inner_iters: conjugate gradient steps for each image update.
         num_iters, **options: see :class:`Solver`.
 
-    A call also takes ``missing``, a boolean mask of unknown pixels; ``init``, a first guess; and
-    either ``kernel``, a blur, or ``operator``: a pair ``(forward, adjoint)`` of functions on
-    batches, or an object with ``A`` and ``A_adjoint``. The data may then have any shape and be
-    complex, and the result has the adjoint's shape.
-
     >>> layer = tc.ElasticaBCD(a=0.1, b=20, lam=1000, penalty=5, num_iters=5)
     >>> layer(torch.rand(16, 16), missing=torch.eye(16).bool()).shape
     torch.Size([16, 16])
@@ -121,7 +117,8 @@ class ElasticaBCD(Solver[State]):
         "mu": SCALAR,
         "theta": FRACTION,
     }
-    extras = ("missing", "kernel", "operator", "init")
+    extras = DataTerm.keywords
+    _basic_keywords = ("missing", "kernel", "operator", "init")
     _spectral = False
     _settings = ("inner_iters",)
     _stops = ("change", "residual")
@@ -129,7 +126,7 @@ class ElasticaBCD(Solver[State]):
 
     if TYPE_CHECKING:
 
-        class _Call(Denoising, Data, total=False):
+        class _Call(Restoring, total=False):
             penalty: Given
             eps: Given
             mu: Given
@@ -155,19 +152,15 @@ class ElasticaBCD(Solver[State]):
         super().__init__(values, num_iters, **options)
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
-    def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
-        return with_init(extras, f)
-
     def constants(self, problem: Problem) -> dict[str, Any]:
-        observe = Observation(problem)
-        return {"observe": observe, "grid": make_grid(observe.guess, problem.boundary)}
+        return {"grid": make_grid(problem.domain, problem.boundary)}
 
     def _weights(self, state: State, problem: Problem) -> Weights:
         mu = problem["mu"] * state.decay
         return Weights(problem["a"], problem["b"], problem["penalty"], problem["eps"], mu)
 
     def init(self, problem: Problem) -> State:
-        u = problem["observe"].guess if problem["init"] is None else problem["init"]
+        u = problem.data.start
         w = soft_normal(grad(u, problem.boundary), problem["eps"])
         return State(u, w, u.new_ones(len(u), 1, 1, 1))
 
@@ -180,36 +173,43 @@ class ElasticaBCD(Solver[State]):
     def _descend(self, state: State, weights: Weights, problem: Problem) -> Tensor:
         """Algorithm 2: a lagged-diffusivity step on (4.3), shortened until Ψ falls."""
         (u, w, _), boundary = state, problem.boundary
-        observe, lam = problem["observe"], problem["lam"]
+        data, lam = problem.data, problem["lam"]
         weight, before, gradient, diffusion = _quadratic_model(u, w, weights, boundary)
-        pull = lam * observe.adjoint(observe(u) - problem.f)
-        jacobi = _jacobi(diffusion, lam * observe.diagonal, boundary)
+        pull = lam * data.gradient(u)
+        force, jacobi = -(gradient + pull), _jacobi(diffusion, lam * data.gain, boundary)
+        if data.bounds is not None:  # The step is taken over the pixels that no bound holds.
+            jacobi = jacobi * data.free(u, force)
         d = conjugate_gradient(
-            lambda x: _hessian_product(x, observe.adjoint(observe(x)), lam, diffusion, boundary),
-            -(gradient + pull),
+            lambda x: _hessian_product(x, data.normal(x), lam, diffusion, boundary),
+            force,
             self.inner_iters,
             lambda r: jacobi * r,
         )
+        d = d if data.bounds is None else data.project(u + d) - u
         with torch.no_grad():
-            linear, quadratic = total(pull * d), lam / 2 * total(observe(d) ** 2)
+            linear, quadratic = (
+                total(pull * d),
+                lam / 2 * total(data.weighted(data.forward(d) ** 2)),
+            )
             size = torch.zeros_like(linear)
             for t in _STEP_SIZES:
                 rise = _regulariser_change(u.add(d, alpha=t), w, weight, before, weights, boundary)
                 size = torch.where(rise + t * linear + t * t * quadratic <= 0, t, size)
-        return torch.addcmul(u, size, d)
+        return data.project(torch.addcmul(u, size, d))
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         weights, slope = self._weights(state, problem), grad(state.u, problem.boundary)
         weight = length_weight(state.w, weights, problem.boundary)
-        misfit = total((problem["observe"](state.u) - problem.f) ** 2)
-        return total(density(slope, state.w, weight, weights)) + problem["lam"] / 2 * misfit
+        misfit = problem["lam"] * problem.data.misfit(state.u)
+        return total(density(slope, state.w, weight, weights)) + misfit
 
     def _residuals(self, state: State, problem: Problem) -> Tensor:
-        (u, w, _), observe, boundary = state, problem["observe"], problem.boundary
+        (u, w, _), data, boundary = state, problem.data, problem.boundary
         weights, slope = self._weights(state, problem), grad(u, boundary)
         here = penalty(slope, w, weights)
         in_u = gradient_in_u(slope, w, length_weight(w, weights, boundary), here, boundary)
-        in_u = in_u + problem["lam"] * observe.adjoint(observe(u) - problem.f)
+        in_u = in_u + problem["lam"] * data.gradient(u)
+        in_u = in_u * data.free(u, -in_u)
         in_w = gradient_in_w(w, 2 * weights.b * here.length, scale(here.rate, slope), boundary)
         slack = 1 - dot(w, w)
         multiplier = torch.where(slack < 1e-3, torch.relu(-dot(in_w, w)) / 2, 0)

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import check_finite
-from ...ops._pointwise import tiny
-from .data_term import Layout
+from ...ops._pointwise import spatial, tiny
+from .operators import Layout
+from .probing import check_adjoint
 from .problem import Problem, map_tensors, tensors_in
 from .result import Result, Run, Snapshot
 
 _PATIENCE = 3  # Multipliers can move while the image rests, so one quiet step proves nothing.
 _ROUND = 8  # Iterations between two looks at the device.
+_MEMORY = 8  # Iterations over which the rate of convergence is measured.
+_REACH = 100  # How many times the tolerance all the changes to come may add up to.
 
 
 class Progress(NamedTuple):
@@ -25,6 +28,8 @@ class Progress(NamedTuple):
     """For how many iterations in a row the change has been under the tolerance."""
     diverged: Tensor
     energies: tuple[Tensor, ...]
+    recent: Tensor | None = None
+    """A running mean of the changes."""
 
     @property
     def running(self) -> Tensor:
@@ -33,6 +38,20 @@ class Progress(NamedTuple):
 
 def _relative_change(new: Tensor, old: Tensor) -> Tensor:
     return (new - old).flatten(1).norm(dim=1) / (new.flatten(1).norm(dim=1) + tiny(new))
+
+
+def _distance_left(new: Tensor, old: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A measure to hold to the tolerance where a step can be small far from the minimiser.
+
+    It sums the changes to come as a geometric series, beside the image's contrast. Also returns
+    the new running mean.
+    """
+    mean = new.mean(spatial(new), keepdim=True)
+    contrast = (new - 0.99 * mean).flatten(1).norm(dim=1)  # A constant image still has a size.
+    change = (new - old).flatten(1).norm(dim=1) / torch.where(contrast > 0, contrast, 1)
+    recent = change if recent is None else torch.lerp(recent, change, 1 / _MEMORY)
+    decay = (1 - change / torch.where(recent > 0, recent, 1)) / _MEMORY
+    return change / (_REACH * decay).clamp(1 / _REACH, 1), recent
 
 
 def _iterate(
@@ -44,8 +63,11 @@ def _iterate(
     change = _relative_change(new.state[0], old.state[0])
     diverged = so_far.diverged | (so_far.running & ~change.isfinite())
     running = so_far.running & ~diverged
+    recent = None
     if stop == "residual":
         change = solver._residuals(new.state, now).amax(-1)
+    elif not problem.data.basic:
+        change, recent = _distance_left(new.state[0], old.state[0], so_far.recent)
     quiet = torch.where(running, (so_far.quiet + 1) * (change < tol), so_far.quiet)
 
     def pick(moved: Tensor, kept: Tensor) -> Tensor:
@@ -58,7 +80,7 @@ def _iterate(
         *so_far.energies,
         solver._hook("energy")(new.state, now).flatten(),
     )
-    return Progress(new, so_far.iterations + running, quiet, diverged, energies)
+    return Progress(new, so_far.iterations + running, quiet, diverged, energies, recent)
 
 
 def _check_values(solver: Any, problem: Problem) -> None:
@@ -67,8 +89,10 @@ def _check_values(solver: Any, problem: Problem) -> None:
         for tensor in tensors_in(value):
             if name in solver.ranges:
                 solver.ranges[name].check(name, tensor)
-            elif tensor.is_floating_point():
-                check_finite(tensor, name)
+            elif tensor.is_floating_point():  # An infinite bound is no bound.
+                check_finite(tensor.clamp(-1, 1) if name == "bounds" else tensor, name)
+    if (operator := problem.get("operator")) is not None:
+        check_adjoint(operator[0], operator[1], problem.domain)
 
 
 def _resumed(state: Snapshot, name: str, like: Tensor) -> Run:
@@ -101,7 +125,16 @@ def converge(
     _check_values(solver, problem)
     run, first = solver._begin(problem), 0
     if state is not None:
-        run, first = _resumed(state, name, f), state.iteration
+        resumed = _resumed(state, name, f)
+        if solver._is_convex or state.data is None or torch.allclose(state.data.to(f), f):
+            run, first = resumed, state.iteration
+        else:
+            warnings.warn(
+                f"state comes from another input, whose edges would hold {name} in a poor local "
+                "minimum, so it starts afresh; leave state out, or use TotalVariation",
+                RuntimeWarning,
+                stacklevel=4,
+            )
     start = (solver._hook("energy")(run.state, problem.at(first)).flatten(),) if history else ()
     progress = Progress(run, count, count, count.bool(), start)
     done, hold, moving = 0, False, len(f)
@@ -133,5 +166,5 @@ def converge(
         diverged=diverged.reshape(shape),
         energies=torch.stack(energies).reshape(-1, *shape) if history else None,
         residuals=None if residuals is None else residuals.reshape(*shape, -1),
-        state=Snapshot(name, tuple(f.shape), last, first + done, previous),
+        state=Snapshot(name, tuple(f.shape), last, first + done, previous, f.clone()),
     )

@@ -1,148 +1,247 @@
-"""The linear map from an image to its data: a mask, a blur, a user's operator, or the identity."""
+"""The data term that all restoring solvers share."""
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._utils.checks import as_batch, check_float
-from ...ops._linear import Blur, LinearMap
-from ...ops._pointwise import guarded, spatial, total
-from .energies import drop_missing, fill_missing
-from .problem import Problem, check_mask
+from ..._utils.pickles import public
+from ...ops._differences import laplacian
+from ...ops._lattice import Lattice
+from ...ops._linear import Blur, LinearMap, conjugate_gradient
+from ...ops._pointwise import guarded, spatial, tiny, total, within
+from ...ops._spectral import Spectrum
+from .probing import probe, quotient, radial_symbol
+
+_STEPS = 3  # Of conjugate gradients in an iteration; the next one goes on from there.
+_BLUR_STEPS = 2  # A blur's symbol is all but exact.
+# The start is a least-squares fit under less and less smoothing, in units of the mean gain.
+_START_SMOOTHING, _START_STEPS = (1.0, 0.03), 4
+_POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from below.
 
 
-class Layout(NamedTuple):
-    """The form in which a caller gets the result."""
+@public()
+class DataTerm:
+    """``½ Σ w |A u − y|²`` for u within bounds: what a step finds in ``problem.data``.
 
-    ndim: int
-    dtype: torch.dtype
+    A is the call's ``operator`` or ``kernel``, or else the identity, and w its ``weights``, which
+    are zero where data is ``missing``. A solver takes these keywords, with ``init`` and ``bounds``,
+    by listing :attr:`keywords` in its ``extras``. Everything here is a real batch: a complex image
+    has its two parts as channels, and an operator's data is flattened.
 
-    def restore(self, u: Tensor) -> Tensor:
-        u = _joined(u) if self.dtype.is_complex else u
-        return u.reshape(u.shape[u.ndim - self.ndim :]).to(self.dtype)
-
-
-def _split(z: Tensor) -> Tensor:
-    """A complex batch as twice the channels."""
-    return torch.cat((z.real, z.imag), 1) if z.is_complex() else z
-
-
-def _joined(u: Tensor) -> Tensor:
-    return torch.complex(*u.chunk(2, 1))
-
-
-def _operator_argument(operator: Any) -> tuple[LinearMap, LinearMap]:
-    if hasattr(operator, "A") and hasattr(operator, "A_adjoint"):
-        return operator.A, operator.A_adjoint
-    if isinstance(operator, (tuple, list)) and len(operator) == 2 and all(map(callable, operator)):
-        return operator[0], operator[1]
-    raise TypeError(
-        f"operator is a {type(operator).__name__}; give a pair of functions (forward, adjoint), "
-        "or an object with the methods A and A_adjoint"
-    )
-
-
-def _back_projection(y: Tensor, forward: LinearMap, adjoint: LinearMap, ndim: int) -> Tensor:
-    back = adjoint(y)
-    if back.ndim != ndim or back.shape[0] != y.shape[0]:
-        raise ValueError(
-            f"the operator's adjoint maps shape {tuple(y.shape)} to {tuple(back.shape)}; it must "
-            f"give a batch of {y.shape[0]} with {ndim} axes"
-        )
-    if (seen := forward(back)).shape != y.shape:
-        raise ValueError(
-            f"operator maps shape {tuple(back.shape)} to {tuple(seen.shape)}, but the "
-            f"input has shape {tuple(y.shape)}; give a map and its own adjoint"
-        )
-    return back
-
-
-def measurements(data: Tensor, extras: dict[str, Any], dims: int) -> tuple[Tensor, Tensor, Layout]:
-    """Bring an operator's data, of any shape and perhaps complex, into the form of a real batch.
-
-    Returns that, a tensor like the image, and the result's layout. The operator and the mask in
-    ``extras`` are replaced by ones that suit this form.
+    >>> class Tikhonov(tc.Solver):  # Minimises ½‖∇u‖² + lam·(the data term).
+    ...     ranges, extras = {"lam": tc.Range()}, tc.DataTerm.keywords
+    ...     def init(self, problem): return (problem.data.start,)
+    ...     def step(self, state, problem):
+    ...         data, lam = problem.data, problem["lam"]
+    ...         return (data.solve(lam * data.back_projection, lam, state[0]),)
+    >>> y = torch.tensor([[0.0, 9.0, 1.0]])
+    >>> Tikhonov({"lam": 1e3}, num_iters=5)(y, missing=y > 1).round(decimals=2)
+    tensor([[0.0000, 0.5000, 1.0000]])
     """
-    if "kernel" in extras:
-        raise ValueError("kernel and operator were both given; put the blur inside the operator")
-    forward, adjoint = _operator_argument(extras["operator"])
-    check_float(data.real if isinstance(data, Tensor) else data, "input")
-    y, ndim = data.to(torch.promote_types(data.dtype, torch.float32)), dims + 2
-    missing = extras.get("missing")
-    if missing is not None:
-        check_mask(missing)
-        missing = missing.to(y.device)
-        sizes = zip(missing.shape[::-1], y.shape[::-1], strict=False)
-        if any(n != 1 and n != m for n, m in sizes) or missing.shape[: -y.ndim].numel() > 1:
-            raise ValueError(
-                f"missing has shape {tuple(missing.shape)}; it must broadcast to the data's, "
-                f"{tuple(y.shape)}"
-            )
-        y = y.masked_fill(missing.reshape(missing.shape[-y.ndim :]), 0)
-    try:
-        back = _back_projection(y, forward, adjoint, ndim)
-    except (ValueError, RuntimeError, IndexError) as as_given:
-        if y.ndim >= dims + 2:
-            raise
-        # With fewer axes than a batch of images, it may be the data of a single image.
-        y, ndim = y[(None,) * (dims + 2 - y.ndim)], max(dims, y.ndim)
-        try:
-            back = _back_projection(y, forward, adjoint, dims + 2)
-        except (ValueError, RuntimeError, IndexError) as error:
-            raise error from as_given
-    shape, complex_data, complex_image = y.shape, y.is_complex(), back.is_complex()
 
-    def packed(z: Tensor) -> Tensor:
-        return _split(z.reshape(shape[0], 1, *(1,) * (dims - 1), shape[1:].numel()))
+    keywords = ("operator", "kernel", "missing", "weights", "bounds", "init")
 
-    def observe(u: Tensor) -> Tensor:
-        return packed(forward(_joined(u) if complex_image else u).to(y.dtype))
+    start: Tensor
+    """The call's ``init``, or else a smooth least-squares fit; within the bounds."""
+    back_projection: Tensor
+    """``Aᵀ(w y)``."""
+    gain: Tensor
+    """About the diagonal of ``AᵀwA``."""
 
-    def project(r: Tensor) -> Tensor:
-        return _split(adjoint((_joined(r) if complex_data else r).reshape(shape)))
-
-    extras["operator"] = observe, project
-    if missing is not None:
-        extras["missing"] = packed(missing.expand(shape))
-    dtype = back.dtype if complex_image else data.real.dtype
-    domain = as_batch(_split(back), "the adjoint's result", dims)
-    return packed(y).contiguous(), domain, Layout(ndim, dtype)
-
-
-class Observation:
-    """K, with its adjoint, a first guess at u, and the size of the diagonal of ``KᵀK``."""
-
-    def __init__(self, problem: Problem) -> None:
-        f, self._missing = problem.f, problem["missing"]
-        self._maps: tuple[LinearMap, LinearMap] | None = problem["operator"]
-        self.blur = None
-        if self._maps is not None:
-            back = problem.domain
-            seen = self(back)
-            gain = guarded(total(seen * seen)) / guarded(total(back * back))
-            self.guess, self.diagonal = back / gain, gain
-            return
-        self.guess = fill_missing(f, self._missing)
-        if problem["kernel"] is None:
-            known = f.new_ones((1,) * f.ndim)
-            self.diagonal = known if self._missing is None else known * ~self._missing
+    def __init__(
+        self,
+        y: Tensor,
+        like: Tensor,
+        given: Mapping[str, Any],
+        grid: Lattice,
+        spectrum: Spectrum | None,
+        basic: bool,
+    ) -> None:
+        """``basic`` keeps to the rough start, and asks the operator nothing more."""
+        self.y, self.grid, self.basic, self._spectrum = y, grid, basic, spectrum
+        self.bounds, self.weights = given.get("bounds"), given.get("weights")
+        missing, kernel, init = given.get("missing"), given.get("kernel"), given.get("init")
+        if missing is not None:
+            known = (~missing).to(y.dtype)
+            self.weights = known if self.weights is None else known * self.weights
+        self.operator: tuple[LinearMap, LinearMap] | None = given.get("operator")
+        self._maps, self._symbol = self.operator, None
+        if kernel is not None:
+            blur = Blur(kernel, y, grid.boundary)
+            self._maps = blur, blur.adjoint
+            self._symbol = None if spectrum is None else blur.power(spectrum)
+        self.is_pointwise = self._maps is None
+        """Whether A is the identity."""
+        self.is_plain = self.is_pointwise and self.weights is None and self.bounds is None
+        """Whether this is plain denoising."""
+        is_known = self.operator is not None and given.get("weights") is None
+        self.back_projection = like if is_known else self.adjoint(self.weighted(y))
+        if self.operator is None:
+            self._measure_pixels(kernel, missing)
         else:
-            self.blur = Blur(problem["kernel"], f, problem.boundary)
-            self._maps = self.blur, self.blur.adjoint
-            self.diagonal = self.blur.kernel.square().sum(spatial(f), keepdim=True)
+            self._measure_operator(like)
+        if init is None and not basic and not (self.is_pointwise and self.weights is None):
+            self.rough = self._least_squares(like)
+        self.start = self.project(self.rough if init is None else init)
 
-    @property
-    def is_identity(self) -> bool:
-        """But for the mask."""
-        return self._maps is None
+    def _measure_pixels(self, kernel: Tensor | None, missing: Tensor | None) -> None:
+        y = self.rough = self.y
+        if missing is not None:  # Each channel's mean over the known pixels goes under the mask.
+            count = (~missing).sum(spatial(y), keepdim=True).clamp(min=1)
+            self.rough = y + missing * (y.sum(spatial(y), keepdim=True) / count)
+        self.gain = y.new_ones((1,) * y.ndim) if self.weights is None else self.weights
+        if kernel is not None:
+            self.gain = kernel.square().sum(spatial(y), keepdim=True)
+            self.gain = self.gain if self.basic else self.gain * self._mean_weight()
 
-    def unmasked(self, u: Tensor) -> Tensor:
+    def _measure_operator(self, like: Tensor) -> None:
+        back = self.back_projection
+        if self.basic:
+            self.gain = guarded(self._energy(back)) / guarded(total(back * back))
+        else:
+            assert self._spectrum is not None
+            top = self.grid.stiffness() / 2
+            self.gain, self._symbol = radial_symbol(self._energy, like, self._spectrum, top)
+        self.rough = back / self.gain
+
+    def _least_squares(self, like: Tensor) -> Tensor:
+        back, gain = self.back_projection, self.gain.mean(within(like), keepdim=True)
+        level = self.weighted(self.forward(torch.ones_like(like)) ** 2)
+        # The best constant, but for an operator that hardly sees one.
+        least = 1e-3 * gain * total(torch.ones_like(like))
+        u = quotient(total(back), torch.maximum(total(level), least)).expand_as(like)
+        for smoothing in _START_SMOOTHING:
+            weight = 1 / (smoothing * torch.where(gain > 0, gain, 1))
+            u = self.solve(weight * back, weight, u, _START_STEPS)
+        return u
+
+    def _mean_weight(self) -> Tensor | float:
+        w = self.weights
+        return 1.0 if w is None else guarded(w.mean(within(w), keepdim=True), 1e-30)
+
+    def _energy(self, u: Tensor) -> Tensor:
+        return total(self.weighted(self.forward(u) ** 2))
+
+    def forward(self, u: Tensor) -> Tensor:
+        """``A u``."""
         return u if self._maps is None else self._maps[0](u)
 
-    def __call__(self, u: Tensor) -> Tensor:
-        return drop_missing(self.unmasked(u), self._missing)
-
     def adjoint(self, r: Tensor) -> Tensor:
-        """Of :meth:`unmasked`, and so of the whole for data that is zero under the mask."""
+        """``Aᵀ r``."""
         return r if self._maps is None else self._maps[1](r)
+
+    def weighted(self, r: Tensor) -> Tensor:
+        """``w r``."""
+        return r if self.weights is None else self.weights * r
+
+    def normal(self, u: Tensor) -> Tensor:
+        """``Aᵀ w A u``."""
+        return self.adjoint(self.weighted(self.forward(u)))
+
+    def misfit(self, u: Tensor) -> Tensor:
+        """The term's value, for each image."""
+        return total(self.weighted((self.forward(u) - self.y) ** 2)) / 2
+
+    def gradient(self, u: Tensor) -> Tensor:
+        """``Aᵀ w (A u − y)``."""
+        return self.adjoint(self.weighted(self.forward(u) - self.y))
+
+    def project(self, u: Tensor) -> Tensor:
+        """The nearest image within the bounds."""
+        return u if self.bounds is None else u.clamp(*self.bounds)
+
+    def free(self, u: Tensor, force: Tensor) -> Tensor:
+        """Zero where ``force`` presses ``u`` against a bound, and elsewhere one."""
+        free = torch.ones_like(u)
+        for bound, sign in zip(self.bounds or (None, None), (-1, 1), strict=True):
+            if bound is not None:
+                free = free.masked_fill((sign * (u - bound) >= 0) & (sign * force > 0), 0)
+        return free
+
+    def norm(self) -> Tensor:
+        """A bound on the largest eigenvalue of ``AᵀwA``, by the power method."""
+        x = probe(self.start) + 0.5
+        for _ in range(_POWER_STEPS):
+            x = self.normal(x * guarded(total(x * x), 1e-37).rsqrt())
+        size = x.abs().amax(within(x), keepdim=True)
+        size = size * guarded(total(quotient(x, size) ** 2)).sqrt()
+        return _NORM_MARGIN * torch.where(size > 0, size, 1)
+
+    def unweighted(self) -> "DataTerm":
+        """The same with w = 1 in its solves, for a solver that applies w in a step of its own."""
+        twin = copy.copy(self)
+        twin.weights, twin.is_plain = None, self.is_pointwise and self.bounds is None
+        if self.operator is not None and self._symbol is not None:
+            twin._symbol = tuple(table / self._mean_weight() for table in self._symbol)
+            twin.gain = self.gain / self._mean_weight()
+        return twin
+
+    def solve(self, rhs: Tensor, weight: Tensor, u: Tensor, steps: int | None = None) -> Tensor:
+        """Solve ``(weight·AᵀwA − Δ) x = rhs`` within the bounds, for a weight for each image.
+
+        For denoising or a periodic blur that is one spectral solve. Otherwise it is a few steps of
+        conjugate gradients from ``u``, which the spectral solve preconditions. So it is meant to
+        be called in every iteration, with the last iterate.
+        """
+        spectrum = self._spectrum
+        assert spectrum is not None, "this solver declares that it needs no spectrum"
+        if self.is_plain:
+            return spectrum.solve(rhs, weight)
+        mean = weight if self.operator is not None else weight * self._mean_weight()
+        shift, symbol = mean, None
+        if self._symbol is not None:
+            tables = zip(self._symbol, spectrum.stiffness, strict=True)
+            symbol = tuple(mean * k + d for k, d in tables)
+            shift = tiny(u) * mean * (1.0 if self.basic else self.gain)
+        elif self.weights is not None:
+            shift = guarded(shift, 1e-6)  # With no data at all, the mean is free.
+
+        def inverse(r: Tensor) -> Tensor:
+            return spectrum.solve(r, shift, symbol)
+
+        def matrix(x: Tensor) -> Tensor:
+            return weight * self.normal(x) - laplacian(x, self.grid)
+
+        is_blur = self.operator is None and self.weights is None and self.bounds is None
+        if is_blur and self.grid.boundary == "periodic":
+            return inverse(rhs)
+        return self._descend(matrix, rhs, u, steps or (_BLUR_STEPS if is_blur else _STEPS), inverse)
+
+    def prox(self, v: Tensor, weight: Tensor, u: Tensor, steps: int = _STEPS) -> Tensor:
+        """The proximal map: the least ``½‖x − v‖² + weight·(this term)``.
+
+        It is exact where A is the identity, and otherwise nears that from ``u``, as :meth:`solve`.
+        """
+        rhs = v + weight * self.back_projection
+        if self.is_pointwise:
+            return self.project(rhs / (1 + self.weighted(weight)))
+
+        def inverse(r: Tensor) -> Tensor:
+            # An operator's symbol would spread the few eigenvalues that a sampling mask has.
+            if self.operator is not None or self._spectrum is None or self._symbol is None:
+                return r
+            symbol = tuple(weight * self._mean_weight() * table for table in self._symbol)
+            return self._spectrum.solve(r, r.new_ones(()), symbol)
+
+        return self._descend(lambda x: x + weight * self.normal(x), rhs, u, steps, inverse)
+
+    def _descend(
+        self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
+    ) -> Tensor:
+        """Conjugate gradients over the pixels that no bound holds."""
+        u = self.project(u)
+        r = rhs - matrix(u)
+        if self.basic:
+            return u + conjugate_gradient(matrix, r, steps, inverse)
+        size = r.detach().abs().amax(within(r), keepdim=True)
+        size = torch.where(size > 0, size, 1)  # So that the steps are the same in any unit.
+        if self.bounds is None:
+            return u + size * conjugate_gradient(matrix, r / size, steps, inverse)
+        free = self.free(u, r)
+        move = conjugate_gradient(
+            lambda x: free * matrix(x), free * r / size, steps, lambda x: free * inverse(x)
+        )
+        return self.project(u + size * move)

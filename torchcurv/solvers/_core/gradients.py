@@ -1,13 +1,16 @@
 """What the loop does for the backward pass: checkpoints, and a gradient for every parameter."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..._utils.modes import exporting, full_precision, traced, transformed
+from ..._utils.modes import exporting, full_precision, has_values, traced, transformed
+from .data_term import DataTerm
+from .probing import probe
 from .problem import Problem
 from .result import Run
 
@@ -21,6 +24,30 @@ def with_zero_gradients(u: Tensor, module: nn.Module) -> Tensor:
         return u
     learned = [p.flatten()[:1].to(u) for p in module.parameters() if p.requires_grad]
     return u + torch.cat(learned)[:0].sum() if learned else u
+
+
+def operator_guard(data: DataTerm) -> Callable[[], None]:
+    """A check, made once in the backward pass, that the operator is still what it was."""
+    if data.operator is None or not has_values(data.y):
+        return lambda: None
+
+    @torch.no_grad()
+    def answer() -> Tensor:
+        with full_precision(data.y):
+            return data.forward(probe(data.start) + 0.1)
+
+    unchecked = [answer()]
+
+    def check() -> None:
+        if unchecked and torch._C._current_graph_task_id() != -1:
+            if (answer() - unchecked[0]).abs().max() > 1e-4 * unchecked[0].abs().max():
+                raise RuntimeError(
+                    "the operator has changed since the forward pass, and the backward pass needs "
+                    "to call it again; give each call an operator of its own"
+                )
+            unchecked.clear()
+
+    return check
 
 
 class _Stretch(nn.Module):
@@ -45,7 +72,10 @@ def checkpointed(solver: Any, run: Run, problem: Problem, first: int, last: int)
         stretch = _Stretch(solver)
         weights = dict(stretch.named_parameters()) | dict(stretch.named_buffers())
 
+        check = operator_guard(problem.data)
+
         def advance(*arguments: Any) -> Run:
+            check()
             return torch.func.functional_call(stretch, weights, arguments)
 
     # A state is about a tenth of what one iteration stores, which sets the best segment length.

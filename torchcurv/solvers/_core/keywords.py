@@ -22,6 +22,7 @@ class Options(TypedDict, total=False):
     checkpoint: bool
     grad_iters: int | None
     fused: bool
+    coupled: bool
 
 
 class Data(TypedDict, total=False):
@@ -30,6 +31,8 @@ class Data(TypedDict, total=False):
     missing: Tensor | None
     kernel: Tensor | None
     operator: Any
+    weights: Tensor | None
+    bounds: Sequence[Given] | None
     init: Tensor | None
 
 
@@ -38,10 +41,10 @@ class Elastica(TypedDict, total=False):
     b: Given
 
 
-class Denoising(Elastica, total=False):
+class Restoring(Elastica, Data, total=False):
     lam: Given
 
 
-class PhotonCounts(TypedDict, total=False):
+class PhotonCounts(Data, total=False):
     lam1: Given
     lam2: Given

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._utils.checks import as_batch, broadcast_map
 from ..._utils.pickles import public
 from ...ops._lattice import Boundary, Lattice
 from ...ops._spectral import Spectrum
+from .data_term import DataTerm
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
@@ -59,6 +58,8 @@ class Problem:
     scheduled: tuple[str, ...]
     grid: Lattice
     tables: Spectrum | None
+    data: DataTerm = None  # type: ignore[assignment]
+    """What ties the image to the input; the loop sets it before it calls any hook."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:
@@ -99,41 +100,3 @@ class Problem:
         return replace(
             self, f=cut(self.f), domain=cut(self.domain), values=map_tensors(cut, self.values)
         )
-
-
-def image_argument(value: Tensor, like: Tensor, name: str) -> Tensor:
-    """An extra argument with one value for each pixel of ``like``, expanded to its shape."""
-    if isinstance(value, Tensor) and value.is_complex() and value.ndim >= like.ndim - 2:
-        value = value[(None,) * (like.ndim - value.ndim)]
-        value = torch.cat((value.real, value.imag), 1)
-    if isinstance(value, Tensor) and value.ndim == 2:
-        value = value[None]
-    batch = as_batch(value, name, like.ndim - 2).to(like.device, like.dtype)
-    return broadcast_map(batch, like.shape, name).expand_as(like).contiguous()
-
-
-def check_mask(missing: Tensor) -> None:
-    if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
-        kind = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
-        raise TypeError(f"missing is {kind}; give a boolean tensor, True where a pixel is unknown")
-
-
-def mask_argument(missing: Tensor, f: Tensor) -> Tensor:
-    check_mask(missing)
-    if missing.shape[-2:] != f.shape[-2:]:
-        raise ValueError(
-            f"missing has shape {tuple(missing.shape)}; its last two axes must be the image's, "
-            f"{tuple(f.shape[-2:])}"
-        )
-    return broadcast_map(missing.to(f.device), f.shape, "missing").expand(-1, -1, *f.shape[2:])
-
-
-def kernel_argument(kernel: Tensor, f: Tensor) -> Tensor:
-    flat = isinstance(kernel, Tensor) and kernel.ndim == 2  # In a volume, it blurs each slice.
-    batch = as_batch(kernel[None] if flat else kernel, "kernel", f.ndim - 2).to(f.device, f.dtype)
-    return broadcast_map(batch, (*f.shape[:2], *batch.shape[2:]), "kernel")
-
-
-def with_init(extras: dict[str, Any], like: Tensor) -> dict[str, Any]:
-    """The extra arguments, with a first guess among them checked."""
-    return {k: image_argument(v, like, k) if k == "init" else v for k, v in extras.items()}

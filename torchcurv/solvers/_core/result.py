@@ -25,6 +25,7 @@ class Snapshot:
     variables: Any
     iteration: int
     previous: Any = None
+    data: Tensor | None = None
 
 
 @public()

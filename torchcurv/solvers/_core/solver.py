@@ -9,25 +9,27 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..._utils.checks import as_batch, batch_parameter, check_choice, check_count, check_level
+from ..._utils.checks import batch_parameter, check_choice, check_count, check_level
 from ..._utils.modes import full_precision, traced, transformed
 from ..._utils.pickles import public
 from ...ops._fusion import fusing
 from ...ops._lattice import Boundary, Lattice, lattice
 from ...ops._spectral import Spectrum
+from .arguments import batched
 from .convergence import converge
-from .data_term import Layout, measurements
+from .data_term import DataTerm
 from .gradients import checkpointed, with_zero_gradients
 from .old_hooks import link_hooks
+from .operators import Layout
 from .parameters import Parametrised, Value
-from .problem import Problem, kernel_argument, map_tensors, mask_argument, tensors_in
+from .problem import Problem, map_tensors, tensors_in
 from .result import Result, Run, Snapshot
 
 S = TypeVar("S", bound=tuple)
 
 _CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 _MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
-_FLAGS = "learnable", "per_iteration", "checkpoint", "grad_iters", "fused", "spacing"
+_FLAGS = "learnable", "per_iteration", "checkpoint", "grad_iters", "fused", "spacing", "coupled"
 
 
 @cache
@@ -58,6 +60,17 @@ class Solver(Parametrised, Generic[S]):
         checkpoint: recompute iterations in the backward pass instead of storing them.
         grad_iters: differentiate only this many of the last iterations.
         fused: run the steps through ``torch.compile``.
+        coupled: channels, or a complex image's two parts, share their edges.
+
+    A call of a solver that restores an image also takes the keywords of :class:`DataTerm`:
+
+    - ``operator``: a linear map from a batch of images to the input, which may then have any shape
+      and be complex. It is a pair ``(forward, adjoint)``, an object with ``A`` and ``A_adjoint``
+      or with ``forward`` and ``adjoint``, or together with ``init`` a function alone.
+    - ``kernel``: a point spread function, in place of an operator.
+    - ``missing``, ``weights``: a boolean mask of unknown measurements, and a weight for each.
+    - ``bounds``: ``(low, high)`` for the result, with None for no bound.
+    - ``init``: a first guess.
 
     >>> layer = tc.ElasticaSplitting(num_iters=5, learnable=("a", "b"))
     >>> isinstance(layer, tc.Solver), len(list(layer.parameters()))
@@ -74,7 +87,7 @@ class Solver(Parametrised, Generic[S]):
     """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
     # The options' defaults, which also serve an object that was pickled before one existed.
     learnable: tuple[str, ...] = ()
-    per_iteration = checkpoint = fused = False
+    per_iteration = checkpoint = fused = coupled = False
     grad_iters: int | None = None
     spatial_dims: int = 2
     spacing: tuple[float, ...] | None = None
@@ -83,6 +96,11 @@ class Solver(Parametrised, Generic[S]):
     _spectral: ClassVar[bool] = True
     _settings: ClassVar[tuple[str, ...]] = ()
     """The constructor's own arguments that are not parameters. A later one has a class default."""
+    _couples: ClassVar[bool] = False
+    _is_convex: ClassVar[bool] = False
+    _basic_keywords: ClassVar[tuple[str, ...]] = ()
+    """A call with no other data keywords has a rough start and the plain stopping rule, since
+    trained parameters depend on them."""
     _stops: ClassVar[tuple[str, ...]] = ("change",)
     _why_2d_only: ClassVar[str | None] = None
     """Why the step works on images with square pixels only, if so."""
@@ -107,6 +125,7 @@ class Solver(Parametrised, Generic[S]):
         checkpoint: bool = False,
         grad_iters: int | None = None,
         fused: bool = False,
+        coupled: bool = False,
     ) -> None:
         num_iters = check_count(num_iters, "num_iters")
         grid = lattice(boundary, spatial_dims, spacing)
@@ -116,11 +135,18 @@ class Solver(Parametrised, Generic[S]):
                 f"{type(self).__name__} does not take {asked}: {self._why_2d_only}. "
                 "Use ElasticaSplitting or TotalVariation"
             )
+        if coupled and not self._couples:
+            raise ValueError(
+                f"{type(self).__name__} does not take coupled=True: its step is for one channel. "
+                "Use TotalVariation, ElasticaSplitting, ElasticaALPD or ElasticaALM"
+            )
         super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes()))
         self.num_iters, self.per_iteration, self.boundary = num_iters, per_iteration, boundary
         if grid.volume or grid.spacing:
             self.spatial_dims, self.spacing = len(grid.axes()), grid.spacing
         self.checkpoint, self.fused = checkpoint, fused
+        if coupled:
+            self.coupled = True
         self.grad_iters = None if grad_iters is None else check_count(grad_iters, "grad_iters")
 
     # What a solver defines.
@@ -185,32 +211,49 @@ class Solver(Parametrised, Generic[S]):
                 known = ", ".join((*self.ranges, *self.extras))
                 raise TypeError(f"{type(self).__name__} takes no argument {name!r}; use {known}")
         extras = {name: given[name] for name in self.extras if name in given}
-        dims = self.spatial_dims
-        grid = Lattice(self.boundary, dims == 3, None if "spacing" in self.ranges else self.spacing)
-        if "operator" in extras:
-            f, domain, layout = measurements(data, extras, dims)
-        else:
-            f, layout = as_batch(data, "input", dims), Layout(data.ndim, data.dtype)
-            if "missing" in extras:
-                extras["missing"] = mask_argument(extras["missing"], f)
-                f = f.masked_fill(extras["missing"], 0)
-            f = f.contiguous()
-            domain = self._domain(f, extras)
-        if "kernel" in extras:
-            extras["kernel"] = kernel_argument(extras["kernel"], f)
+        dims, restores = self.spatial_dims, self._restores()
+        f, domain, layout = batched(
+            data, extras, dims, restores=restores, coupled=self.coupled, freeze=self.checkpoint
+        )
+        domain = self._domain(domain, extras)
+        spacing = None if "spacing" in self.ranges else self.spacing
+        grid = Lattice(self.boundary, dims == 3, spacing, domain.shape[1] if self.coupled else 1)
         values = dict.fromkeys(self.extras) | self._arguments(domain, extras)
         scheduled = tuple(n for n in self.ranges if n not in given and self._is_scheduled(n))
-        for name, allowed in self.ranges.items():
+        for name in self.ranges:
             value = given[name] if name in given else getattr(self, name)
             if name in scheduled:
                 values[name] = tuple(batch_parameter(v, domain, name) for v in value.unbind())
-                continue
-            if not isinstance(value, Tensor):
-                allowed.check(name, value)
-            allowed.check_shape(name, value, dims)
-            values[name] = None if allowed.is_off(value) else batch_parameter(value, domain, name)
-        tables = Spectrum(domain, grid, "kernel" not in extras) if self._spectral else None
+            else:
+                values[name] = self._parameter(name, value, domain)
+        spectral = self._spectral or not self._is_basic(values)
+        tables = Spectrum(domain, grid, "kernel" not in extras) if spectral else None
         return Problem(f, domain, values, scheduled, grid, tables), layout
+
+    def _parameter(self, name: str, value: Any, like: Tensor) -> Any:
+        allowed = self.ranges[name]
+        if not isinstance(value, Tensor):
+            allowed.check(name, value)
+        allowed.check_shape(name, value, self.spatial_dims)
+        if allowed.is_off(value):
+            return None
+        batch = batch_parameter(value, like, name)
+        if self.coupled and batch.shape[1] > 1:
+            raise ValueError(
+                f"{name} differs between channels that are coupled; give it one channel"
+            )
+        # A call reads no tensor, so it cannot refuse a negative weight.
+        return batch.clamp(min=0) if allowed.zero and isinstance(value, Tensor) else batch
+
+    def _restores(self) -> bool:
+        return all(name in self.extras for name in DataTerm.keywords)
+
+    def _data_arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        names = DataTerm.keywords if self._restores() else self._basic_keywords
+        return {name: values[name] for name in names if values.get(name) is not None}
+
+    def _is_basic(self, values: Mapping[str, Any]) -> bool:
+        return all(name in self._basic_keywords for name in self._data_arguments(values))
 
     def _compiles(self, problem: Problem) -> bool:
         if not self.fused or traced() or transformed():
@@ -224,6 +267,10 @@ class Solver(Parametrised, Generic[S]):
             problem.f, problem.values = map_tensors(
                 lambda x: x if x._base is None else x.clone(), given
             )
+        data, basic = self._data_arguments(problem.values), self._is_basic(problem.values)
+        problem.data = DataTerm(
+            problem.f, problem.domain, data, problem.grid, problem.tables, basic
+        )
         problem.values.update(self._hook("constants")(problem))
         return Run(self._hook("init")(problem.at(0)), None)
 
@@ -274,9 +321,10 @@ class Solver(Parametrised, Generic[S]):
         Args:
             f: the image or batch.
             tol: an image stops once ``‖uₖ − uₖ₋₁‖ / ‖uₖ‖`` is below this three times running.
+                For an inverse problem, the changes must also be dying out.
             max_iters: the most iterations that this call runs.
             history: record the energy of every iterate.
-            state: ``result.state`` of an earlier call, to go on from there.
+            state: ``result.state`` of an earlier call on the same input, to go on from there.
             stop: ``"change"``, or for ``ElasticaBCD`` ``"residual"``: its largest residual
                 is then what must fall below ``tol``.
             **arguments: parameters and extra arguments, as in a call.
@@ -284,6 +332,10 @@ class Solver(Parametrised, Generic[S]):
         check_level(tol, "tol")
         check_count(max_iters, "max_iters")
         check_choice(stop, "stop", self._stops)
+        for name, allowed in self.ranges.items():
+            value = arguments.get(name, getattr(self, name))
+            if isinstance(value, Tensor) and value.ndim < 2:  # In a map, negative entries are zero.
+                allowed.check(name, value)
         with full_precision(f):
             problem, layout = self._make_problem(f, arguments)
             return converge(self, problem, layout, tol, max_iters, history, state, stop)

@@ -66,7 +66,7 @@ def _deblur(
     u = tv(planes, a=a, missing=unknown, kernel=kernel, init=planes)
     if method == "elastica":
         bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
-        weights = {"a": 0.6 * a, "b": 0.3 * a, "penalty": 2 * a}
+        weights: Any = {"a": 0.6 * a, "b": 0.3 * a, "penalty": 2 * a}
         u = bcd(planes, missing=unknown, kernel=kernel, init=u, **weights)
     u = recorrelate(u)
     if method == "curvnet":

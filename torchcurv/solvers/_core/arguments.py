@@ -1,0 +1,127 @@
+"""The input of a call and its data keywords, checked and given the axes of a batch."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils.checks import as_batch, batch_parameter, broadcast_map
+from ..._utils.modes import traced
+from .operators import Layout, as_channels, measurements
+
+_LEAST_SIDE = 8  # Two axes this long, and then one of two, are unlikely to be meant as an image.
+
+
+def image_argument(value: Tensor, like: Tensor, name: str) -> Tensor:
+    """An extra argument with one value for each pixel of ``like``, expanded to its shape."""
+    if isinstance(value, Tensor) and value.is_complex() and value.ndim >= like.ndim - 2:
+        value = as_channels(value[(None,) * (like.ndim - value.ndim)])
+    if isinstance(value, Tensor) and value.ndim == 5 > like.ndim and value.shape[2] == 1:
+        value = value.squeeze(2)
+    if isinstance(value, Tensor) and value.ndim == 2:
+        value = value[None]
+    batch = as_batch(value, name, like.ndim - 2).to(like.device, like.dtype)
+    return broadcast_map(batch, like.shape, name).expand_as(like).contiguous()
+
+
+def _check_mask(missing: Tensor) -> None:
+    if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
+        kind = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
+        raise TypeError(f"missing is {kind}; give a boolean tensor, True where a pixel is unknown")
+
+
+def _mask_argument(missing: Tensor, f: Tensor) -> Tensor:
+    _check_mask(missing)
+    if missing.shape[-2:] != f.shape[-2:]:
+        raise ValueError(
+            f"missing has shape {tuple(missing.shape)}; its last two axes must be the image's, "
+            f"{tuple(f.shape[-2:])}"
+        )
+    return broadcast_map(missing.to(f.device), f.shape, "missing").expand(-1, -1, *f.shape[2:])
+
+
+def _kernel_argument(kernel: Tensor, f: Tensor) -> Tensor:
+    flat = isinstance(kernel, Tensor) and kernel.ndim == 2  # In a volume, it blurs each slice.
+    batch = as_batch(kernel[None] if flat else kernel, "kernel", f.ndim - 2).to(f.device, f.dtype)
+    return broadcast_map(batch, (*f.shape[:2], *batch.shape[2:]), "kernel")
+
+
+def _for_each_measurement(value: Any, y: Tensor, name: str) -> Tensor:
+    if not isinstance(value, Tensor) or value.is_complex():
+        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} is {kind}; give a real tensor that broadcasts to the data")
+    sizes = zip(value.shape[::-1], y.shape[::-1], strict=False)
+    if any(n != 1 and n != m for n, m in sizes) or value.shape[: -y.ndim].numel() > 1:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}; it must broadcast to the data's, "
+            f"{tuple(y.shape)}"
+        )
+    return value.reshape(value.shape[-y.ndim :]).to(y.device)
+
+
+def _bounds_argument(bounds: Any, like: Tensor, layout: Layout) -> tuple[Tensor | None, ...] | None:
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise TypeError(
+            f"bounds={bounds!r} is not a pair; give (low, high), with None for no bound"
+        )
+    low, high = bounds
+    if low is None and high is None:
+        return None
+    if layout.dtype.is_complex:
+        raise ValueError("bounds has no meaning for a complex image; drop it")
+    found = tuple(None if x is None else batch_parameter(x, like, "bounds") for x in bounds)
+    ends = [
+        x if isinstance(x, (int, float)) else sign * torch.inf for x, sign in ((low, -1), (high, 1))
+    ]
+    if not ends[0] <= ends[1]:
+        raise ValueError(f"bounds={bounds!r} leaves no value; give (low, high)")
+    return found
+
+
+def batched(
+    y: Tensor, extras: dict[str, Any], dims: int, *, restores: bool, coupled: bool, freeze: bool
+) -> tuple[Tensor, Tensor, Layout]:
+    """The data as a real batch, a tensor like the image, and the result's layout.
+
+    The data keywords in ``extras`` are replaced by their checked forms. Only a solver that
+    ``restores`` through the data term has ``weights``, ``bounds`` and ``init`` read here.
+    """
+    missing, weights = extras.get("missing"), extras.get("weights") if restores else None
+    if "operator" in extras:
+        if "kernel" in extras:
+            raise ValueError(
+                "kernel and operator were both given; put the blur inside the operator"
+            )
+        if missing is not None and isinstance(y, Tensor):
+            _check_mask(missing)
+            y = y.masked_fill(missing := _for_each_measurement(missing, y, "missing"), 0)
+        found = measurements(y, extras["operator"], extras.get("init"), dims, freeze)
+        f, extras["operator"], pack, domain, layout = found
+        if missing is not None:
+            extras["missing"] = pack(missing)
+    else:
+        f, pack = y, as_channels
+        if coupled and isinstance(y, Tensor) and y.is_complex():
+            f = as_channels(y[(None,) * (dims + 2 - y.ndim)])
+        f, layout = as_batch(f, "input", dims), Layout(y.ndim, y.dtype)
+        if missing is not None:
+            extras["missing"] = _mask_argument(missing, f)
+            f = f.masked_fill(extras["missing"], 0)
+        f = domain = f.contiguous()
+        if "kernel" in extras:
+            extras["kernel"] = _kernel_argument(extras["kernel"], f)
+    if weights is not None:
+        weights = pack(_for_each_measurement(weights, y, "weights")).to(f.dtype).clamp(min=0)
+        extras["weights"] = broadcast_map(weights, f.shape, "weights")
+    if restores and "bounds" in extras:
+        extras["bounds"] = _bounds_argument(extras["bounds"], domain, layout)
+    if restores and "init" in extras:
+        extras["init"] = image_argument(extras["init"], domain, "init")
+    if not traced() and domain.shape[-1] == 2 and min(domain.shape[-3:-1]) >= _LEAST_SIDE:
+        warnings.warn(
+            f"the image has shape {tuple(domain.shape)}, as from torch.view_as_real, and its last "
+            "axis is taken for its width; give a complex tensor, or its two parts as channels",
+            stacklevel=2,
+        )
+    return f, domain, layout

@@ -1,0 +1,80 @@
+"""What a few calls reveal of an operator: its gain at each scale, and whether it is sound."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..._utils.modes import has_values
+from ...ops._linear import LinearMap
+from ...ops._pointwise import total
+from ...ops._spectral import Spectrum
+from ...ops._transforms import Symbol
+
+_BANDS, _RATIO = 7, 5.0  # Of the Laplacian's eigenvalues, down to waves of some 400 pixels.
+_FLOOR = 1e-3  # Of the mean gain: a band that is not seen at all must not be amplified without end.
+_UNMATCHED, _WRONG = 0.03, 0.25  # Projectors for CT are often a few per cent from their adjoint.
+
+
+def probe(like: Tensor) -> Tensor:
+    """White noise from a hash: the same for every image and call, and free of any generator."""
+    prime, x = 1_000_003, torch.ones_like(like[:1], dtype=torch.long).flatten().cumsum(0)
+    for _ in range(3):
+        x = (x % prime) * (x % prime + 7919) + 104_729
+    return ((x % prime).to(like.dtype) / prime - 0.5).view_as(like[:1]).expand_as(like).contiguous()
+
+
+def quotient(top: Tensor, bottom: Tensor) -> Tensor:
+    """``top / bottom`` in any unit, and zero where ``bottom`` is."""
+    return top / torch.where(bottom > 0, bottom, torch.inf)
+
+
+def radial_symbol(
+    energy: Callable[[Tensor], Tensor], like: Tensor, spectrum: Spectrum, top: float
+) -> tuple[Tensor, Symbol]:
+    """The mean eigenvalue of ``AᵀA``, and a symbol for it that depends on the frequency alone.
+
+    ``energy(z)`` is ``‖Az‖²``, and is measured on noise in bands under the eigenvalue ``top``. For
+    a Radon transform this finds the ramp, so the symbol preconditions as filtering does.
+    """
+    noise, gains = probe(like), []
+    places = [
+        ((top / (table + 1e-12)).log() / math.log(_RATIO)).clamp(0, _BANDS - 1)
+        for table in spectrum.stiffness
+    ]
+    hats = [[torch.relu(1 - (place - k).abs()) for place in places] for k in range(_BANDS)]
+    mean = quotient(energy(noise), total(noise * noise))
+    mean = torch.where(mean > 0, mean, 1)
+    for hat in hats:
+        z = spectrum.solve(noise, noise.new_zeros(()), tuple(1 / (h + 1e-6) for h in hat))
+        gains.append((quotient(energy(z), total(z * z)) / mean + _FLOOR).log())
+    return mean, tuple(
+        mean * torch.stack([g * hat[k] for g, hat in zip(gains, hats, strict=True)]).sum(0).exp()
+        for k in range(len(places))
+    )
+
+
+@torch.no_grad()
+def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
+    """The dot test, ``⟨Ax, Ax⟩ = ⟨x, AᵀAx⟩``, on noise with a mean. It waits for the device."""
+    if not has_values(like) or len(like) == 0:
+        return
+    x = probe(like) + 0.1
+    seen = forward(x)
+    pairs = ((seen, seen), (x, adjoint(seen)), (seen, forward(-x)))
+    left, right, opposite = torch.stack([(p * q).sum() for p, q in pairs]).tolist()
+    if not 0 < left < torch.inf:
+        raise ValueError(f"the operator's result has the squared norm {left:g}; check its tensors")
+    if abs(left + opposite) > _UNMATCHED * left:
+        raise ValueError("the operator is not linear: A(−x) is not −A(x); give a linear one")
+    said = (
+        f"the operator's adjoint is not that of its forward map: ⟨x, AᵀAx⟩ is {right / left:.3g} "
+        "times ⟨Ax, Ax⟩. An FFT needs norm='ortho' both ways; or give the forward map alone, "
+        "with init=, for autograd's adjoint"
+    )
+    if not abs(right / left - 1) <= _WRONG:
+        raise ValueError(said)
+    if abs(right / left - 1) > _UNMATCHED:
+        warnings.warn(said, stacklevel=4)
