@@ -21,38 +21,42 @@ from torchcurv.noise._patch_features import PatchFeatures, patch_features, patch
 from torchcurv.noise._profile import effective_level
 from torchcurv.noise._simulate import Random, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
-from torchcurv.training._mixture import degrade, scene
+from torchcurv.training._mixture import degrade, photograph, scene
+from torchcurv.training._scenes import PAINTERS, drawn
 
 PATCHES, SHARD = 169, 250
 KINDS = {
     False: {
-        "clean": 18,
-        "white": 24,
-        "camera": 20,
-        "sensor": 20,
-        "log-speckle": 11,
-        "linear-speckle": 7,
+        "clean": 20,
+        "white": 20,
+        "camera": 10,
+        "sensor": 19,
+        "photons": 7,
+        "ct": 9,
+        "mri": 4,
+        "log-speckle": 7,
+        "linear-speckle": 4,
     },
-    True: {"clean": 18, "white": 16, "camera": 33, "snapshot": 25, "sensor": 8},
+    True: {"clean": 20, "white": 16, "camera": 30, "snapshot": 24, "sensor": 8, "photons": 2},
 }
 
 
 def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tensor:
-    side = rng.choice((24, 32, 48, 64, 96)) if rng.chance(0.15) else rng.choice((128, 180, 240))
+    small = rng.chance(0.2)
+    side = rng.choice((20, 24, 32, 48, 64, 96) if small else (128, 180, 240))
+    if kind == "clean" and rng.chance(0.4):
+        return drawn(rng.choice(list(PAINTERS)), side, colour, rng)
     sharp = kind == "clean" or (kind in ("camera", "snapshot") and rng.chance(0.15))
     like = "white" if sharp else kind
     if side > 100 and rng.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
         size = round(64 * rng.log_uniform(1, 2.2))
-        parts = [scene(images, "white", (64, 64), colour, rng) for _ in range(4)]
+        parts = [photograph(images, "white", (64, 64), colour, rng) for _ in range(4)]
         part = max(parts, key=lambda x: float(x.diff().abs().median()))
         part = F.interpolate(part, size, mode="bicubic").clamp(0, 1)[..., :side, :side]
         return mirror_pad(part, 0, side - part.shape[-2], 0, side - part.shape[-1])
-    x = scene(images, like, (side, side), colour, rng)
-    if rng.chance(0.05):  # Flat areas and sharp edges, as in drawings and test scenes.
-        steps = rng.randint(1, 4)
-        blurred = F.avg_pool2d(F.pad(x, (4,) * 4, "replicate"), 9, 1)
-        x = 0.1 + 0.8 * (blurred * steps).round() / steps
-    return x
+    if kind == "clean":
+        return photograph(images, like, (side, side), colour, rng)
+    return scene(images, like, side, colour, rng)
 
 
 def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ...]:
@@ -60,7 +64,7 @@ def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ..
     kind = rng.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
     noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
     if kind != "clean":
-        noisy = degrade(clean, kind, rng)[0]
+        noisy, clean, _ = degrade(clean, kind, rng)
         if kind == "white" and rng.chance(0.15):
             gains = torch.tensor([rng.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
             noisy = torch.lerp(clean, noisy, gains)
@@ -68,12 +72,15 @@ def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ..
         noisy = jpeg_round_trip(clean, rng.randint(91, 98), rng.choice((0, 2)))
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
     stored, side = noisy.clone(), noisy.shape[-1]
-    if kind in ("clean", "white") and rng.chance(0.8 if kind == "clean" else 0.35):
+    rounded = kind in ("clean", "white") and rng.chance(0.7 if kind == "clean" else 0.35)
+    if rounded and clean.max() <= 1:
         stored = (255 * stored.clamp(0, 1)).round() / 255
-    if rng.chance(0.15):
-        cut = rng.randrange(side * 2 // 3)
-        area = stored[..., :cut] if rng.chance(0.5) else stored[..., :cut, :]
-        area.fill_(rng.choice((0.0, 1.0, rng.random(), torch.nan)))
+    if rng.chance(0.2):  # Padding: a strip, or all outside a disc.
+        at = torch.linspace(-1, 1, side)
+        strip = (at if rng.chance(0.5) else at[:, None]) < rng.uniform(-1, 0.3)
+        outside = torch.hypot(at, at[:, None]) > rng.uniform(0.6, 1.1)
+        value = rng.choice((0.0, 0.0, 1.0, -1.0, rng.random(), torch.nan))
+        stored = stored.masked_fill(strip if rng.chance(0.5) else outside, value)
     if rng.chance(0.07):
         holes = torch.rand(side, side, generator=rng.generator) < rng.uniform(0.01, 0.7)
         stored = stored.masked_fill(holes, torch.nan)
@@ -81,8 +88,10 @@ def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ..
     seen = patch_features(patches[:, :, torch.arange(PATCHES) % patches.shape[2]], side * side)
     true, unit = profile_from_pair(noisy, clean, seen.knots[:, :1]), seen.unit[..., None]
     effective = effective_level(true.octaves)[..., None]
-    # Noise under half a count cannot be told from a file's own rounding.
-    there = ((true.level * effective[..., 0]).max() > 0.002) & (kind != "clean")
+    # Noise cannot be measured if it is far under the picture's detail even in the plainest patches.
+    detail = seen.features[0, 0, :, :2].amin(-1).masked_fill(~seen.live[0, 0], torch.nan)
+    plainest = seen.unit[0, 0] * detail.nanquantile(0.03).exp()
+    there = ((true.level * effective[..., 0]).max() > 0.4 * plainest) & (kind != "clean")
     wanted = Prediction(
         torch.log((true.sigma * effective).clamp(min=0.001 * (kind == "clean")) / unit + 1e-3),
         true.octaves / effective,
@@ -138,9 +147,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of bsds400")
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--grey", type=int, default=14000, help="how many grey images to simulate")
-    parser.add_argument("--colour", type=int, default=7000)
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--grey", type=int, default=36000, help="how many grey images to simulate")
+    parser.add_argument("--colour", type=int, default=12000)
+    parser.add_argument("--steps", type=int, default=16000)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     images = [tc.io.read(path).pixels for path in sorted(args.data.glob("*.jpg"))]
@@ -155,7 +164,7 @@ def main() -> None:
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 4e-3, args.steps, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
     )
-    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.3])
+    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.4])
     for step in range(1, args.steps + 1):
         optimiser.zero_grad()
         for data, batch in zip(sets, (24, 10), strict=True):  # The first shard is held out.

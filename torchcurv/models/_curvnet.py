@@ -13,8 +13,9 @@ from .._utils.archive import load_model
 from .._utils.checks import as_batch, check_choice, check_count, like_input
 from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
-from ..noise._units import NOISE_LEVEL, apply_residual, noise_argument, noise_units, visible_unit
+from ..noise._units import NOISE_LEVEL, apply_residual, noise_argument, noise_units
 from ..ops._differences import Field, grad
+from ..ops._filters import local_mean
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
@@ -25,6 +26,7 @@ from ._unet import Conditioning, ProfiledUNet, UNet
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
 # Of the mean level: where a map of sigma is zero, the network still has a unit.
 _LEAST_LEVEL = 0.01
+_STEEP = 12 * NOISE_LEVEL  # A slope that dwarfs the noise; no photograph in training had many more.
 
 
 def shipped_weights(profiled: bool) -> Traversable:
@@ -34,6 +36,18 @@ def shipped_weights(profiled: bool) -> Traversable:
 def _as_planes(x: Tensor) -> Tensor:
     """Every plane as an image of its own: the first channel of all images, then the second."""
     return x.transpose(0, 1).flatten(0, 1)[:, None]
+
+
+def _clipped(slope: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope, softly held to ``limit``; and a weight that falls from one to zero past that."""
+    ratio = (slope / limit).clamp(-1e4, 1e4)
+    trust = torch.rsqrt(1 + ratio.square().square())
+    return limit * ratio * trust.sqrt(), trust
+
+
+def _visible_unit(slope: Field, level: Tensor) -> Tensor:
+    """``level``, or more where the slopes all around are steep."""
+    return (level**4 + (local_mean(dot(slope, slope), 4) / _STEEP**2) ** 2).sqrt().sqrt()
 
 
 class Maps(NamedTuple):
@@ -69,6 +83,9 @@ class CurvNet(Versioned):
         num_iters: iterations of the solver.
         profiled: a larger network that is also planewise how the noise depends on scale and
             brightness, and sees colours together. Without it, all noise is taken for white.
+        clip_slopes: show the network no slope much over twelve times the noise, and let the solver
+            take a steeper one for a cut. Any contrast is then safe, and noise goes right up to an
+            edge. Weights that were trained without it still serve.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
@@ -77,7 +94,7 @@ class CurvNet(Versioned):
     True
     """
 
-    profiled = False
+    profiled = clip_slopes = False
 
     def __init__(
         self,
@@ -86,11 +103,13 @@ class CurvNet(Versioned):
         width: int = 32,
         num_iters: int = 4,
         profiled: bool = False,
+        clip_slopes: bool = False,
         fused: bool = False,
     ) -> None:
         super().__init__()
         check_choice(regulariser, "regulariser", _OUTPUTS)
         self.regulariser, self.width, self.profiled = regulariser, width, profiled
+        self.clip_slopes = clip_slopes
         kind = ProfiledUNet if profiled else UNet
         self.network = kind(_OUTPUTS[regulariser], check_count(width, "width"))
         self.solver = None
@@ -141,9 +160,16 @@ class CurvNet(Versioned):
         return image, ProfiledMaps(*maps, shift[0]) if self.profiled else Maps(*maps)
 
     def residual(
-        self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None = None
+        self,
+        planes: Tensor,
+        noise: LocalNoise,
+        maps: list[Tensor] | None = None,
+        guide: Tensor | None = None,
     ) -> Tensor:
-        """What to add to a batch in opponent colours; the energy's maps go into ``maps``."""
+        """What to add to a batch in opponent colours; the energy's maps go into ``maps``.
+
+        ``guide`` is a second image, for a network whose ``head_maps`` has room for it.
+        """
         sigma = noise.sigma
         if noise.octaves is not None:
             sigma = sigma * effective_level(noise.octaves)[..., None, None]
@@ -155,15 +181,21 @@ class CurvNet(Versioned):
         else:
             level = _as_planes(level.expand(*planes.shape[:2], 1, 1))
         slope = grad(f)
-        unit, conditioning = level.clamp(min=_LEAST_LEVEL), None
-        if self.profiled:
+        unit, trust, conditioning = level.clamp(min=_LEAST_LEVEL), None, None
+        if self.clip_slopes:
+            slope, trust = zip(*[_clipped(s, _STEEP * unit) for s in slope], strict=True)
+            share = torch.minimum(*trust)
+        elif self.profiled:
             # Where the picture dwarfs the noise, the network sees it in a larger unit and its
             # result fades out. That bounds its input, and the harm that it can do.
-            unit = visible_unit(dot(slope, slope), unit)
+            unit = _visible_unit(slope, unit)
             share = level / unit
-            level, conditioning = level * share * share, self._conditioning(planes, noise, share)
-        coarse = F.avg_pool2d(unit, 2) if noise.varies() or self.profiled else unit
-        fields = self.network(f, coarse * (2 * NOISE_LEVEL), conditioning).split(1, dim=1)
+            level = level * share * share
+        if self.profiled:
+            conditioning = self._conditioning(planes, noise, share, guide)
+        is_map = noise.varies() or (self.profiled and not self.clip_slopes)
+        coarse = F.avg_pool2d(unit, 2) if is_map else unit
+        fields = self.network(slope, coarse * (2 * NOISE_LEVEL), conditioning).split(1, dim=1)
 
         def restored(plane: Tensor) -> Tensor:
             cut = cropped(level * plane, planes).reshape(planes.transpose(0, 1).shape)
@@ -175,15 +207,22 @@ class CurvNet(Versioned):
         # Bounded weights bound how far the solver can move a pixel, in units of sigma.
         a = torch.sigmoid(fields[2] - 2)
         b = 0.2 * torch.sigmoid(fields[3] - 3) if self.regulariser == "elastica" else None
-        v = NOISE_LEVEL * fields[0], NOISE_LEVEL * fields[1]
+        v: Field = NOISE_LEVEL * fields[0], NOISE_LEVEL * fields[1]
+        offset = add(v, slope, -1 / unit)
+        if trust is not None:
+            a, b = a * share, None if b is None else b * share
+            offset = offset[0] * trust[0], offset[1] * trust[1]
         if maps is not None:
+            v = v if trust is None else add(offset, grad(f), 1 / unit)
             maps += map(restored, (a, torch.zeros_like(a) if b is None else b, *v, shift))
         # The unknown is the change u − f, which keeps its digits however faint the noise is.
-        return restored(self.solver(shift, a=a, b=b, offset=add(v, slope, -1 / unit)))
+        return restored(self.solver(shift, a=a, b=b, offset=offset))
 
     change = residual  # Its older name.
 
-    def _conditioning(self, planes: Tensor, noise: LocalNoise, share: Tensor) -> Conditioning:
+    def _conditioning(
+        self, planes: Tensor, noise: LocalNoise, share: Tensor, guide: Tensor | None
+    ) -> Conditioning:
         count, channels = planes.shape[:2]
         octaves = planes.new_zeros(count, channels, OCTAVES)
         if noise.octaves is not None:
@@ -196,4 +235,7 @@ class CurvNet(Versioned):
         if noise.growth is not None:
             growth = pad_to(_as_planes(noise.growth), (faint.shape[-2], faint.shape[-1]))
         maps = 3 * torch.cat((growth, faint), 1)
+        if guide is not None:
+            guide = pad_to(_as_planes(guide), (share.shape[-2], share.shape[-1]))
+            maps = torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
         return Conditioning(planewise.transpose(0, 1).flatten(0, 1), maps, channels == 3)

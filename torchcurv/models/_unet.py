@@ -1,10 +1,15 @@
 """The small convolutional networks inside CurvNet."""
 
-from typing import NamedTuple, TypeVar
+import functools
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import unset_fake_temporarily
+
+from ..ops._differences import Field, grad
+from ..ops._transforms import along_axis
 
 CONDITIONS = 6
 
@@ -32,6 +37,15 @@ def _channels_last(x: Tensor) -> Tensor:
     return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
+@functools.cache
+def _integral() -> list[list[float]]:
+    """The matrix that turns a filter on 6×6 pixels, less its mean, into one on their slopes."""
+    with torch.device("cpu"), unset_fake_temporarily():
+        pixels = F.pixel_shuffle(torch.eye(36, dtype=torch.float64).view(36, 4, 3, 3), 2)
+        slopes = F.pixel_unshuffle(torch.cat(grad(pixels), 1), 2).flatten(1)
+        return torch.linalg.pinv(slopes).T.tolist()
+
+
 class Residual(nn.Module):
     def __init__(self, width: int, depth: int = 2) -> None:
         super().__init__()
@@ -47,10 +61,11 @@ class Residual(nn.Module):
 
 
 class UNet(nn.Module):
-    """Two levels, at half and quarter resolution; blind to a constant added to its input."""
+    """Two levels, at half and quarter resolution. It sees an image through its slopes."""
 
     stride = 4
     """Input sizes are multiples of this."""
+    integral: Tensor
 
     def __init__(self, outputs: int, width: int) -> None:
         super().__init__()
@@ -62,21 +77,32 @@ class UNet(nn.Module):
         self.up = nn.ConvTranspose2d(inner, width, 2, stride=2)
         self.decode = Residual(width, 3)
         self.tail = nn.Conv2d(width, 4 * outputs, 3, padding=1)
+        self._add_integral()
         with torch.no_grad():
             for parameter in self.tail.parameters():
                 parameter.mul_(0.1)
 
-    def forward(self, x: Tensor, unit: Tensor, conditioning: Conditioning | None = None) -> Tensor:
-        """The fields for planes ``x``, in a ``unit`` that is constant or at half resolution."""
+    def _add_integral(self) -> None:
+        device = self.head.weight.device
+        self.register_buffer("integral", torch.tensor(_integral(), device=device), False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._add_integral()  # An older pickle has none.
+
+    def forward(self, slope: Field, unit: Tensor, conditioning: Conditioning | None) -> Tensor:
+        """The fields for some planes, in a ``unit`` that is constant or at half resolution."""
+        x = slope[0]
         device, dtype = x.device.type, self.head.weight.dtype
         if torch.is_autocast_enabled(device) and dtype == torch.float32:
             dtype = torch.get_autocast_dtype(device)
-        # Filters that sum to zero cancel brightness, which takes full precision.
+        # Brightness cancels in the slopes, so a convolution that rounds to TF32 loses nothing.
         with torch.autocast(device, enabled=False):
-            weight = self.head.weight.to(x.dtype)
-            weight = weight - weight.mean((1, 2, 3), keepdim=True)
-            y = F.pixel_unshuffle(F.pad(x, (2, 2, 2, 2), "replicate"), 2)
-            y = F.conv2d(_channels_last(y), weight)
+            filters = self.head.weight.to(x.dtype).flatten(1)
+            weight = along_axis(self.integral.to(x.dtype).T, filters, -1).view(-1, 8, 3, 3)
+            down = F.pad(F.pad(slope[0], (2, 2, 0, 0), "replicate"), (0, 0, 2, 2))
+            along = F.pad(F.pad(slope[1], (0, 0, 2, 2), "replicate"), (2, 2, 0, 0))
+            y = F.conv2d(_channels_last(F.pixel_unshuffle(torch.cat((down, along), 1), 2)), weight)
             assert self.head.bias is not None
             y = torch.addcmul(self.head.bias.to(x.dtype)[:, None, None], y, 1 / unit)
         return F.pixel_shuffle(self._fields(y.to(dtype), conditioning).to(x.dtype).contiguous(), 2)

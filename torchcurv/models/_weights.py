@@ -44,8 +44,8 @@ def _arguments(model: CurvNet | solvers.Solver) -> dict[str, Any]:
     """What builds a model that takes this one's state dict."""
     if isinstance(model, CurvNet):
         steps = {} if model.solver is None else {"num_iters": model.solver.num_iters}
-        larger = {"profiled": True} if model.profiled else {}
-        return {"regulariser": model.regulariser, "width": model.width, **steps, **larger}
+        flags = {name: True for name in ("profiled", "clip_slopes") if getattr(model, name)}
+        return {"regulariser": model.regulariser, "width": model.width, **steps, **flags}
     arguments = {name: value for name, value in model._options().items() if name != "fused"}
     for name in model.ranges:
         if isinstance(value := getattr(model, name), Tensor):

@@ -23,8 +23,11 @@ def brightness_knots(values: Tensor) -> Tensor:
     ordered = values.nan_to_num(torch.inf).sort(-1).values
     places = torch.cat([(q * (count - 1)).long().clamp(min=0) for q in _QUANTILES], -1)
     knots = torch.where(count > 0, ordered.gather(-1, places), 0)
-    even = torch.linspace(0, 1, len(_QUANTILES), device=values.device, dtype=values.dtype)
-    return torch.lerp(knots, torch.lerp(knots[..., :1], knots[..., -1:], even), 0.2)
+    # The last knot is left out of the evening, or one star would draw all the others to it.
+    bulk, top = knots[..., :-1], knots[..., -1:]
+    even = torch.linspace(0, 1, bulk.shape[-1], device=values.device, dtype=values.dtype)
+    bulk = torch.lerp(bulk, torch.lerp(bulk[..., :1], bulk[..., -1:], even), 0.2)
+    return torch.cat((bulk, top), -1)
 
 
 def knot_weights(values: Tensor, knots: Tensor) -> Tensor:

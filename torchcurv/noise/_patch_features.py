@@ -126,8 +126,8 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     spectrum = _both_sides(x, basis).flatten(-2)
     energy = spectrum.square() @ bands
     fine = energy[..., :2].sum(-1)
-    # Where nearly all neighbours are equal, the patch is blank, clipped or drawn.
-    live = (fine > 1e-13) & (flags[2] < _MOST_MISSING) & (flags[3] + flags[4] < 1.7)
+    # Where all but a few neighbours are equal, the patch is blank or clipped.
+    live = (fine > 1e-13) & (flags[2] < _MOST_MISSING) & (flags[3] + flags[4] < 1.96)
     count = live.sum(-1).clamp(min=1)
     log_unit = torch.where(live, torch.log(fine + _EPS) / 2, 0).sum(-1) / count
     logs = (torch.log(energy + _EPS) / 2 - log_unit[..., None, None]).clamp(-6, 6)

@@ -43,7 +43,7 @@ def _filtered(noise: Tensor, gain: Callable[[Tensor, Tensor], Tensor]) -> Tensor
     return torch.fft.irfft2(torch.fft.rfft2(noise) * gain(down**2, along**2), (height, width))
 
 
-def _blurred(noise: Tensor, down: float, along: float) -> Tensor:
+def blurred(noise: Tensor, down: float, along: float) -> Tensor:
     return _filtered(noise, lambda v, u: torch.exp(-2 * math.pi**2 * (down**2 * v + along**2 * u)))
 
 
@@ -118,7 +118,7 @@ def _camera(x: Tensor, sigma: float, rng: Random) -> Tensor:
             luma = luma * (1 + rng.uniform(0, 1.2) * edges / (edges + 2 * sigma))
             luma = luma * (1 + rng.uniform(0, 0.5) * (luma / _rms(luma)).abs())
     if rng.chance(0.3):  # Sharpening.
-        luma = luma + rng.uniform(0, 1.5) * (luma - _blurred(luma, 1.2, 1.2))
+        luma = luma + rng.uniform(0, 1.5) * (luma - blurred(luma, 1.2, 1.2))
     chroma = chroma * (rng.log_uniform(0.2, 1.3) * _rms(luma) / _rms(chroma))
     noise = luma if x.shape[1] == 1 else recorrelate(torch.cat((luma, chroma), 1))
     noisy = (x + noise * (sigma / _rms(noise))).clamp(0, 1)
@@ -140,20 +140,51 @@ def _sensor(x: Tensor, sigma: float, rng: Random) -> Tensor:
     noise = gain * (photons + pulses) - light + sigma * read**0.5 * rng.normal(x)
     if rng.chance(0.25):  # A scanning detector lags along its line.
         lag = rng.uniform(0.2, 0.7)
-        noise = _blurred(noise, 0, lag) if rng.chance(0.7) else _blurred(noise, lag, 0)
+        noise = blurred(noise, 0, lag) if rng.chance(0.7) else blurred(noise, lag, 0)
     elif rng.chance(0.2):  # A scintillator or resampling spreads each count.
-        noise = _blurred(noise, *[rng.uniform(0.2, 1.0)] * 2)
+        noise = blurred(noise, *[rng.uniform(0.2, 1.0)] * 2)
     if rng.chance(0.1):
         noise = noise + rng.uniform(0, 0.15) * _rms(noise) * rng.normal(x[..., :1])
     noisy = x + noise * (sigma / _rms(noise))
     return (255 * noisy.clamp(0, 1)).round() / 255 if rng.chance(0.4) and sigma > 0.004 else noisy
 
 
+def _photons(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    """A photon-counting detector: whole counts, with no read noise."""
+    light = x.clamp(min=0)
+    gain = sigma**2 / light.mean().clamp(min=1e-6)
+    return gain * torch.poisson(light / gain, rng.generator)
+
+
+def _ct(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    """Filtered back-projection: the ramp filter and its window leave a band of frequencies."""
+    window, ramp, floor = rng.uniform(0.3, 1.3), rng.uniform(0.1, 0.3), rng.uniform(0, 0.05)
+    streaks = rng.log_uniform(0.6, 1.6) ** 2  # Longer rays through the body are noisier.
+
+    def gain(v: Tensor, u: Tensor) -> Tensor:
+        return (streaks * v + u + floor**2) ** ramp * torch.exp(
+            -2 * (math.pi * window) ** 2 * (v + u)
+        )
+
+    noise = _filtered(rng.normal(x), gain) * _signal_dependence(x, rng, 0.4)
+    return x + noise * (sigma / _rms(noise))
+
+
+def _mri(x: Tensor, sigma: float, rng: Random) -> Tensor:
+    """The magnitude of complex noise added to the image: Rician, and so biased where it is dark."""
+    parts = rng.normal(x.expand(2, -1, -1, -1))
+    if rng.chance(0.5):  # The scanner pads k-space with zeros.
+        down, along = rng.uniform(0.25, 0.5), rng.uniform(0.25, 0.5)
+        parts = _filtered(parts, lambda v, u: (v <= down**2) & (u <= along**2))
+    real, imaginary = (parts * (sigma / _rms(parts))).split(1)
+    return torch.hypot(x + real, imaginary)
+
+
 def _speckle_intensity(x: Tensor, rng: Random) -> Tensor:
     """The intensity of a few looks at a random field, as the instrument's optics blur it."""
     looks, width = rng.choice((1, 1, 1, 2, 3, 6)), rng.log_uniform(0.2, 1.4)
     widths = (width * rng.log_uniform(0.5, 1.6) for _ in range(2))
-    field = _blurred(rng.normal(x.expand(2 * looks, -1, -1, -1)), *widths)
+    field = blurred(rng.normal(x.expand(2 * looks, -1, -1, -1)), *widths)
     intensity = field.square().mean(0, keepdim=True)
     if rng.chance(0.25):  # Resampling for display.
         intensity = torch.lerp(intensity, binomial(intensity), rng.uniform(0.2, 1))
@@ -175,6 +206,9 @@ def _log_speckle(x: Tensor, sigma: float, rng: Random) -> Tensor:
 INSTRUMENTS: dict[str, tuple[Callable[[Tensor, float, Random], Tensor], tuple[float, float]]] = {
     "camera": (_camera, (0.006, 0.08)),
     "sensor": (_sensor, (0.006, 0.25)),
+    "photons": (_photons, (0.02, 1.0)),
+    "ct": (_ct, (0.001, 0.08)),
+    "mri": (_mri, (0.006, 0.15)),
     "linear-speckle": (_linear_speckle, (0.03, 0.4)),
     "log-speckle": (_log_speckle, (0.03, 0.2)),
 }
@@ -188,8 +222,9 @@ def simulate(
 
     Args:
         kind: ``"camera"`` (photons, demosaicing, a tone curve, noise reduction and often JPEG),
-            ``"sensor"`` (a microscope's photons, read noise and lag), or the correlated speckle of
-            OCT and ultrasound as ``"linear-speckle"`` or ``"log-speckle"``.
+            ``"sensor"`` (a microscope's photons, read noise and lag), ``"photons"`` (bare counts),
+            ``"ct"`` (band-pass), ``"mri"`` (Rician), or the correlated speckle of OCT and
+            ultrasound as ``"linear-speckle"`` or ``"log-speckle"``.
         sigma: the noise's root mean square before any clipping and compression; by default
             random. Linear speckle stops at that of a single look.
         seed: without one, torch's global generator is used.

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._utils.checks import batch_parameter, check_level
 from ..ops._colour import decorrelate, recorrelate
-from ..ops._filters import local_mean
 from ..ops._pointwise import guarded, spatial, within
 from ._profile import LocalNoise, NoiseProfile, effective_level, local_noise
 
@@ -120,11 +119,3 @@ def noise_units(
     safe = torch.maximum(mean, least)
     safe = torch.where(safe > 0, safe, 1)
     return centred * (level / safe), sigma / safe, safe / level
-
-
-def visible_unit(slope_squared: Tensor, level: Tensor) -> Tensor:
-    """``level``, or more where the picture's slopes are over twelve times the noise.
-
-    There a denoiser can gain nothing and may do harm, so its result is faded out in proportion.
-    """
-    return (level**4 + (local_mean(slope_squared, 4) / (12 * NOISE_LEVEL) ** 2) ** 2).sqrt().sqrt()

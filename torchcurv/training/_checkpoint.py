@@ -24,8 +24,11 @@ def start_from(start: str, model: nn.Module) -> None:
             f"{type(model).__name__}; make them agree"
         )
     grows = profiled and not header["arguments"].get("profiled")
+    state = model_state(tensors)
+    if grows:  # The solver's steps start anew, since it may have another number of them.
+        state = model.state_dict() | {k: v for k, v in state.items() if k.startswith("network.")}
     try:
-        model.load_state_dict({**(model.state_dict() if grows else {}), **model_state(tensors)})
+        model.load_state_dict(state)
     except RuntimeError as error:
         raise ValueError(
             f"train.start={start!r} was made with {header['arguments']}, which does not fit "

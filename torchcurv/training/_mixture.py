@@ -1,5 +1,6 @@
 """``noise.kind = "mixed"``: every kind of noise, each on the kind of picture that it comes with."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,11 +9,25 @@ from torch import Tensor
 
 from ..noise._known_noise import profile_from_pair
 from ..noise._profile import NoiseProfile, normalised, white
-from ..noise._simulate import INSTRUMENTS, Random, jpeg_round_trip
+from ..noise._simulate import INSTRUMENTS, Random, blurred, jpeg_round_trip
 from ..ops._padding import mirror_pad
+from ._scenes import PAINTERS, drawn
 
-_GREY = {"white": 48, "camera": 14, "sensor": 20, "log-speckle": 13, "linear-speckle": 5}
-_COLOUR = {"white": 20, "camera": 38, "snapshot": 35, "sensor": 7}
+_GREY = {
+    "white": 24,
+    "camera": 8,
+    "sensor": 27,
+    "photons": 8,
+    "ct": 11,
+    "mri": 5,
+    "log-speckle": 13,
+    "linear-speckle": 4,
+}
+_COLOUR = {"white": 14, "camera": 38, "snapshot": 38, "sensor": 8, "photons": 2}
+_CAMERAS = ("camera", "snapshot")
+_DRAWN = {"white": 0.4, "sensor": 0.45, "photons": 0.6, "ct": 0.55, "mri": 0.5}
+"""The share of drawn scenes under each noise; a tenth under the others."""
+_MOST_CONTRAST = 50_000  # Over the noise: a 16-bit file whose noise is one count.
 _SOFT_ZOOM = {False: (1.0, 3.5), True: (1.4, 6.0)}  # A camera's pixels are the finest of all.
 
 
@@ -21,7 +36,7 @@ def choose_kind(colour: bool, rng: Random) -> str:
     return rng.choices(list(shares), list(shares.values()))[0]
 
 
-def scene(
+def photograph(
     images: Sequence[Tensor], kind: str, size: tuple[int, int], colour: bool, rng: Random
 ) -> Tensor:
     """A random view ``(1, C, H, W)``. Instruments resolve less than a reduced photograph does."""
@@ -47,7 +62,9 @@ def scene(
         x = F.interpolate(x, size, mode="bicubic", antialias=True).clamp(0, 1)
     x = x.flip([dim for dim in (-2, -1) if rng.chance(0.5)])
     x = x.transpose(-2, -1) if size[0] == size[1] and rng.chance(0.5) else x
-    if kind in ("sensor", "linear-speckle") and rng.chance(0.7):  # Bright things in the dark.
+    if kind in ("sensor", "photons", "mri", "linear-speckle") and rng.chance(
+        0.7
+    ):  # Bright things in the dark.
         x = (1 - x if rng.chance(0.3) else x) ** rng.uniform(1, 4) * rng.uniform(0.4, 1)
     elif kind == "log-speckle":
         x = rng.uniform(0.12, 0.35) + rng.uniform(0.2, 0.6) * x ** rng.uniform(1, 3)
@@ -58,6 +75,16 @@ def scene(
     return x.contiguous()
 
 
+def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Random) -> Tensor:
+    """A photograph or a drawn scene, of the sort that comes with this kind of noise."""
+    if not rng.chance(_DRAWN.get(kind, 0.1)):
+        return photograph(images, kind, (side, side), colour, rng)
+    usual = ("phantom",) if kind in ("ct", "mri") else ("spots", "filaments", "cells")
+    painter = rng.choice(usual if kind != "white" and rng.chance(0.6) else list(PAINTERS))
+    background = rng.chance(0.8) * rng.log_uniform(0.005, 0.3)
+    return background + (1 - background) * rng.uniform(0.3, 1) * drawn(painter, side, colour, rng)
+
+
 def _snapshot(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     """Modest noise, most of it in the shadows, in a camera's JPEG that may be saved again."""
     noise = INSTRUMENTS["camera"][0](clean, sigma, rng) - clean
@@ -66,27 +93,61 @@ def _snapshot(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     return jpeg_round_trip(noisy, rng.randint(70, 85), 2) if rng.chance(0.65) else noisy
 
 
-def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, float]:
-    """The noisy image, and the level that was asked of its instrument."""
-    if kind != "white":
+def _mottle(like: Tensor, sigma: float, rng: Random) -> Tensor:
+    """Blotches many pixels wide, as noise reduction and scanning leave them beside the grain."""
+    width = rng.log_uniform(1.5, 7)
+    field = 0.6 * rng.normal(like[:, :1]) + rng.uniform(0.2, 0.8) * rng.normal(like)
+    return blurred(field, width, width) * (sigma * rng.uniform(0.5, 3))
+
+
+def _rician_mean(x: Tensor, sigma: float) -> Tensor:
+    t = (x / sigma) ** 2 / 4
+    bessel = (1 + 2 * t) * torch.special.i0e(t) + 2 * t * torch.special.i1e(t)
+    return sigma * math.sqrt(math.pi / 2) * bessel
+
+
+def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, Tensor, float]:
+    """The noisy image, the target, and the level that was asked of the instrument."""
+    if kind == "white":
+        sigma = rng.uniform(0.01, 0.31) if rng.chance(0.45) else rng.log_uniform(0.002, 0.15)
+        noisy = clean + sigma * rng.normal(clean)
+    else:
         instrument, levels = {**INSTRUMENTS, "snapshot": (_snapshot, (0.007, 0.035))}[kind]
         sigma = rng.log_uniform(*levels)
-        return instrument(clean, sigma, rng), sigma
-    if rng.chance(0.1):
-        sigma = rng.log_uniform(1e-4, 0.012)
-    else:
-        sigma = rng.uniform(0.01, 0.31) if rng.chance(0.6) else rng.log_uniform(0.01, 0.15)
-    return clean + sigma * rng.normal(clean), sigma
+        if kind == "photons":  # From a fiftieth of a photon in a pixel to two hundred.
+            sigma = float(clean.mean() + 1e-4) / math.sqrt(rng.log_uniform(0.02, 200))
+        mottled = kind in (*_CAMERAS, "log-speckle") and rng.chance(0.5)
+        noisy = instrument(clean + _mottle(clean, sigma, rng) if mottled else clean, sigma, rng)
+    if kind == "mri":  # A denoiser keeps the brightness, and with it the magnitude's bias.
+        clean = _rician_mean(clean, sigma)
+    if kind in ("white", "sensor", "ct") and rng.chance(0.25):  # Something far brighter as well.
+        bright = drawn(rng.choice(("spots", "phantom", "plot")), clean.shape[-1], False, rng)
+        bright = torch.relu(bright - rng.choice((0, bright.median())))
+        bright = bright * (sigma * rng.log_uniform(10, _MOST_CONTRAST))
+        if kind == "sensor":  # With the shot noise that it would have.
+            noisy = noisy + sigma * (bright / clean.mean().clamp(min=sigma)).sqrt() * rng.normal(
+                clean
+            )
+        noisy, clean = noisy + bright, clean + bright
+    return noisy, clean, sigma
 
 
-def perturbed_profile(noisy: Tensor, clean: Tensor, doubt: float, rng: Random) -> NoiseProfile:
-    """The true profile, with errors like an estimate's, so that a model learns to bear them."""
+def perturbed_profile(
+    noisy: Tensor, clean: Tensor, doubt: float, rng: Random, underrated: float = 0.0
+) -> NoiseProfile:
+    """The true profile, with errors like an estimate's, so that a model learns to bear them.
+
+    ``doubt`` is the spread of the levels' logarithms. Coarse noise hides in the picture, so each
+    octave reads lower than the last by ``underrated``, on average.
+    """
     true = profile_from_pair(noisy, clean)
     doubt *= 2 if rng.chance(0.25) else 1
     overall = doubt * (rng.gauss() + 0.5 * rng.normal(true.level))
     sigma = true.sigma * (overall[..., None] + 0.5 * doubt * rng.normal(true.sigma)).exp()
-    drift = (0.7 * doubt * rng.normal(true.octaves)).cumsum(-1)
-    return NoiseProfile(true.brightness, sigma, normalised(true.octaves * drift.exp()), true.level)
+    drift = (0.7 * doubt * rng.normal(true.octaves) - underrated).cumsum(-1)
+    octaves = true.octaves * drift.exp()
+    sigma = sigma * (octaves / normalised(octaves))[..., :1]
+    return NoiseProfile(true.brightness, sigma, normalised(octaves), true.level)
 
 
 def example(
@@ -94,12 +155,9 @@ def example(
 ) -> tuple[Tensor, Tensor, NoiseProfile]:
     """A noisy patch, the clean one, and what a model is told of the noise."""
     kind = choose_kind(colour, rng)
-    clean = scene(images, kind, (side, side), colour, rng)
-    noisy, sigma = degrade(clean, kind, rng)
+    noisy, clean, sigma = degrade(scene(images, kind, side, colour, rng), kind, rng)
     if kind == "white":
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
-    return (
-        noisy,
-        clean,
-        perturbed_profile(noisy, clean, 0.17 if kind in ("camera", "snapshot") else 0.08, rng),
-    )
+    doubt = 0.14 if kind in _CAMERAS else 0.08
+    underrated = 0.06 if kind in (*_CAMERAS, "log-speckle") else 0.0
+    return noisy, clean, perturbed_profile(noisy, clean, doubt, rng, underrated)

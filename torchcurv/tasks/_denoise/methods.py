@@ -16,7 +16,7 @@ from ...ops._colour import decorrelate
 from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
 from .._shared import rules
 from .._shared.tiling import OVERLAP
-from .whitening import faded, multiscale_residual
+from .whitening import multiscale_residual
 
 
 class Method(nn.Module):
@@ -32,14 +32,12 @@ class Method(nn.Module):
 
 
 class NetworkDenoiser(Method):
-    def __init__(self, model: CurvNet, fade: bool = False) -> None:
-        """``fade`` is for a network that was not trained on noise that is faint."""
+    def __init__(self, model: CurvNet) -> None:
         super().__init__()
-        self.model, self.fade, self.overlap = model, fade, 48 if model.profiled else OVERLAP
+        self.model, self.overlap = model, 48 if model.profiled else OVERLAP
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        residual = self.model.residual(planes, noise)
-        return faded(residual, planes, noise.sigma) if self.fade else residual
+        return self.model.residual(planes, noise)
 
 
 class TrainedSolver(Method):
@@ -98,7 +96,8 @@ def _build(
 ) -> Method:
     if name == "curvnet":
         model = (CurvNet.pretrained if weights else CurvNet)(profiled=profiled, fused=fused)
-        return NetworkDenoiser(model, fade=not profiled)
+        model.clip_slopes = True
+        return NetworkDenoiser(model)
     return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
 
 

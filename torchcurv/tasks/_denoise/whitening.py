@@ -6,25 +6,22 @@ import torch
 from torch import Tensor
 
 from ...noise._profile import LocalNoise
-from ...noise._units import noise_units, visible_unit
+from ...noise._units import NOISE_LEVEL, noise_units
 from ...ops._differences import grad
 from ...ops._filters import enlarged, local_mean, reduced
 from ...ops._pointwise import dot, guarded
 
 _LEAST_LEVEL = 0.05  # Of the mean level.
-_WARY = 0.75  # A network that has never seen faint noise is trusted less far.
+_STEEP = 12 * NOISE_LEVEL
 _COARSE = 0.6  # Of what a coarser octave holds in excess, since a reduced image is all detail.
 
 
 def _fade(f: Tensor, unit: Tensor) -> Tensor:
+    """From one to zero as the slopes around a pixel pass ``_STEEP``, where smoothing only harms."""
     slope = grad(f)
-    return (unit / visible_unit(dot(slope, slope), unit)) ** 2
-
-
-def faded(change: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
-    """A denoiser's change to ``x``, less of it where the picture dwarfs the noise."""
-    f, level, _ = noise_units(x, sigma)
-    return change * _fade(f, _WARY * level.clamp(min=_LEAST_LEVEL))
+    return torch.rsqrt(
+        1 + (local_mean(dot(slope, slope), 4) / (_STEEP * unit) ** 2).clamp(max=1e9) ** 2
+    )
 
 
 def _stabilised(

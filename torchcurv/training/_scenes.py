@@ -1,0 +1,193 @@
+"""Drawn scenes: seeded pictures of what photographs lack, such as spots, text and phantoms.
+
+Each painter takes a side and a random source, and returns a grey ``(1, 1, side, side)``.
+"""
+
+import math
+import string
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+
+from ..noise._simulate import Random, blurred
+
+
+def _canvas(side: int, zoom: int = 1) -> tuple[Image.Image, ImageDraw.ImageDraw]:
+    image = Image.new("L", (side * zoom, side * zoom))
+    return image, ImageDraw.Draw(image)
+
+
+def _pixels(image: Image.Image, zoom: int = 1) -> Tensor:
+    """Block means of a canvas that was drawn ``zoom`` times too large, which antialiases it."""
+    return F.avg_pool2d(torch.from_numpy(np.array(image))[None, None] / 255, zoom)
+
+
+def _blur(x: Tensor, width: float) -> Tensor:
+    return blurred(x, width, width)
+
+
+def _field(side: int, width: float, rng: Random) -> Tensor:
+    """A smooth random field with a standard deviation of about one."""
+    return _blur(rng.normal(torch.empty(1, 1, side, side)), width) * (3.5 * width)
+
+
+def _axes(side: int, rng: Random) -> tuple[Tensor, Tensor]:
+    """Coordinates from about −1 to 1, turned by a random angle."""
+    at, turn = torch.linspace(-1, 1, side), rng.uniform(0, math.pi)
+    cos, sin = math.cos(turn), math.sin(turn)
+    return at * cos + at[:, None] * sin, at[:, None] * cos - at * sin
+
+
+def _ellipse(side: int, size: float, scatter: float, rng: Random) -> Tensor:
+    """About the distance in pixels to a random ellipse's outline, positive inside."""
+    p, q = (axis - rng.uniform(-scatter, scatter) for axis in _axes(side, rng))
+    return (size - torch.hypot(p, q * rng.uniform(1, 1.2 + scatter))) * side / 2
+
+
+def spots(side: int, rng: Random) -> Tensor:
+    """Stars, beads and single molecules, from a lone one to a crowd."""
+    count, fine = math.ceil(side**2 * rng.log_uniform(1e-4, 0.05)), 2 * side
+    places = torch.randint(fine**2, (count,), generator=rng.generator)
+    heights = (rng.uniform(0, 1) * rng.normal(torch.empty(count))).exp()
+    points = torch.zeros(fine**2).index_add(0, places, heights).view(1, 1, fine, fine)
+    x = F.avg_pool2d(_blur(points, 2 * rng.log_uniform(0.6, 3)), 2)
+    return x / x.max() + rng.chance(0.4) * rng.uniform(0, 0.05) * _field(side, 12, rng)
+
+
+def filaments(side: int, rng: Random) -> Tensor:
+    """Curves that cross and add up, seen through a lens."""
+    x, heading, spread = torch.zeros(1, 1, side, side), rng.uniform(0, 7), rng.log_uniform(0.2, 3)
+    for _ in range(3):
+        image, draw = _canvas(side, 2)
+        for _ in range(math.ceil(side * rng.log_uniform(0.01, 0.3))):
+            bends = rng.log_uniform(0.03, 0.3) * rng.normal(torch.empty(20))
+            angles = heading + spread * rng.gauss() + bends.cumsum(0)
+            path = (torch.stack((angles.cos(), angles.sin()), 1) * side / 12).cumsum(0)
+            path = path - path[10] + 2 * side * torch.tensor([rng.random(), rng.random()])
+            draw.line(path.flatten().tolist(), rng.randint(60, 255), rng.randint(1, 3))
+        x = x + _pixels(image, 2)
+    return _blur(x, rng.log_uniform(0.5, 2.2))
+
+
+def cells(side: int, rng: Random) -> Tensor:
+    """A Voronoi tissue with membranes, nuclei and grainy cytoplasm."""
+    count = min(150, 2 + round((side / rng.log_uniform(10, 60)) ** 2))
+    at = torch.cartesian_prod(*[torch.arange(float(side))] * 2)
+    at = at + torch.cat([_field(side, 5, rng).view(-1, 1) for _ in "yx"], 1)
+    centres = side * torch.rand(count, 2, generator=rng.generator)
+    distances, nearest = torch.cdist(at, centres).topk(2, largest=False)
+    first, second = distances.T.reshape(2, 1, 1, side, side)
+    shade = torch.rand(count, generator=rng.generator)[nearest[:, 0]].view_as(first)
+    radius = side / count**0.5 * rng.uniform(0.15, 0.4)
+    membrane, nucleus = torch.exp(-((second - first) ** 2) / 3), (radius - first).clamp(0, 1)
+    body = shade * (rng.random() ** 2 + rng.random() * nucleus)
+    grain = 1 + rng.uniform(0, 0.2) * _field(side, rng.uniform(1.5, 4), rng)
+    return _blur(body * grain + rng.uniform(-0.3, 1) * membrane, rng.log_uniform(0.5, 2))
+
+
+def _write(draw: ImageDraw.ImageDraw, at: tuple[float, float], size: int, rng: Random) -> None:
+    letters = rng.choice((string.ascii_lowercase, string.ascii_letters + string.digits)) + " " * 5
+    line = "".join(rng.choices(letters, k=2 + int(2.2 * (draw.im.size[0] - at[0]) / size)))
+    draw.text(at, line, 255, ImageFont.load_default(size))
+
+
+def text(side: int, rng: Random) -> Tensor:
+    """A page, rendered or scanned."""
+    (image, draw), size = _canvas(side), round(rng.log_uniform(6, 26))
+    draw.fontmode = "1" if rng.chance(0.2) else "L"
+    for top in range(-rng.randrange(size), side, round(size * rng.uniform(1, 1.7))):
+        _write(draw, (-rng.uniform(0, size), top), size, rng)
+    return _blur(_pixels(image), rng.chance(0.3) * rng.uniform(0.3, 1))
+
+
+def plot(side: int, rng: Random) -> Tensor:
+    """Grid lines, a cloud of markers, a curve and a label."""
+    zoom = rng.choice((1, 2, 3))
+    (image, draw), full = _canvas(side, zoom), side * zoom
+    for at in range(rng.randrange(full), full, zoom * rng.randint(8, 50)):
+        draw.line((at, 0, at, full), 80, zoom)
+        draw.line((0, full - at, full, full - at), 80, zoom)
+    radius, ink = zoom * rng.log_uniform(0.5, 3), rng.randint(100, 255)
+    cloud = torch.empty(min(2000, round(side**2 * rng.log_uniform(0.001, 0.1))), 2)
+    for x, y in (full * (0.5 + rng.uniform(0.1, 0.4) * rng.normal(cloud))).tolist():
+        draw.ellipse((x - radius, y - radius, x + radius, y + radius), ink)
+    heights = full * (0.5 + 0.04 * rng.normal(torch.empty(rng.randint(5, 100))).cumsum(0))
+    curve = torch.stack((torch.linspace(0, full, len(heights)), heights), 1)
+    draw.line(curve.flatten().tolist(), 255, zoom * rng.randint(1, 2))
+    _write(draw, (rng.uniform(0, full), rng.uniform(0, full)), zoom * rng.randint(8, 14), rng)
+    return _pixels(image, zoom)
+
+
+def phantom(side: int, rng: Random) -> Tensor:
+    """A section of a head or a part: a dense shell round tissues of low contrast."""
+    depth, contrast = _ellipse(side, rng.uniform(0.5, 1.3), 0.2, rng), rng.log_uniform(0.01, 0.5)
+    depth = depth + rng.uniform(0, 2) * _field(side, 6, rng)
+    x = 0.5 + contrast * rng.random() * torch.tanh(3 * _field(side, rng.uniform(2, 9), rng)) / 2
+    for _ in range(rng.randint(0, 8)):
+        inside = _ellipse(side, rng.log_uniform(0.03, 0.5), 0.7, rng).clamp(0, 1)
+        x = x + inside * (rng.uniform(-0.5, 0.7) if rng.chance(0.25) else contrast * rng.gauss())
+    shell = (rng.uniform(1, 2 + side / 12) - depth).clamp(0, 1)
+    x = depth.clamp(0, 1) * (x.clamp(min=0) + rng.chance(0.7) * rng.uniform(0.2, 1) * shell)
+    return _blur(x, rng.chance(0.75) * rng.uniform(0.5, 1.6))
+
+
+def dead_leaves(side: int, rng: Random) -> Tensor:
+    """Discs and polygons of all sizes that hide each other."""
+    (image, draw), least = _canvas(side, 2), rng.log_uniform(3, 25)
+    for _ in range(min(1200, 4 + round(2 * (side / least) ** 2))):
+        radius = min(least / math.sqrt(1 - rng.random()), side)
+        disc = rng.uniform(0, 2 * side), rng.uniform(0, 2 * side), radius
+        if rng.chance(0.7):
+            draw.circle(disc[:2], radius, rng.randrange(256))
+        else:
+            draw.regular_polygon(disc, rng.randint(3, 5), rng.randrange(90), rng.randrange(256))
+    shading = 1 + rng.chance(0.5) * 0.15 * _field(side, 10, rng)
+    return _blur(_pixels(image, 2) * shading, rng.chance(0.5) * rng.uniform(0.4, 1.5))
+
+
+def pattern(side: int, rng: Random) -> Tensor:
+    """Test charts: gratings, chequerboards, rings, spokes, and codes of random squares."""
+    (p, q), cycles = _axes(side, rng), math.pi * side / rng.log_uniform(2.5, 60)
+    if rng.chance(0.3):
+        p = torch.linspace(-1, 1, side).expand(side, side)
+        q = p.T
+    if rng.chance(0.15):
+        size = rng.randint(2, 8)
+        code = rng.normal(torch.empty(1, 1, side // size + 1, side // size + 1)).sign()
+        return F.interpolate(code, scale_factor=size)[..., :side, :side]
+    waves = (
+        torch.sin(cycles * p),
+        torch.sin(cycles * p) * torch.sin(cycles * q),
+        torch.sin(cycles * (p * p + q * q) / 3),
+        torch.sin(round(cycles / 4 + 2) * torch.atan2(p, q)),
+    )
+    return torch.tanh(rng.log_uniform(0.3, 30) * rng.choice(waves))[None, None]
+
+
+PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
+    painter.__name__: painter
+    for painter in (spots, filaments, cells, text, plot, phantom, dead_leaves, pattern)
+}
+_PRINTED = ("text", "plot")  # Mostly dark on light; the others are mostly bright on dark.
+
+
+def drawn(kind: str, side: int, colour: bool, rng: Random) -> Tensor:
+    """A scene ``(1, 1 or 3, side, side)`` in [0, 1]."""
+
+    def plane() -> Tensor:
+        x = PAINTERS[kind](side, rng)
+        x = (x - x.min()) / (x.max() - x.min()).clamp(min=1e-6)
+        return 1 - x if rng.chance(0.75 if kind in _PRINTED else 0.1) else x
+
+    x = plane()
+    if not colour:
+        return x
+    if kind in ("spots", "filaments", "cells") and rng.chance(0.5):  # A stain for each channel.
+        return torch.cat((x, rng.random() * plane(), rng.random() * plane()), 1)
+    dark, middle, light = torch.rand(3, 3, 1, 1, generator=rng.generator)
+    ramp = torch.lerp(0.4 * dark, 1 - 0.4 * light, x)
+    return torch.lerp(ramp, middle, 3 * x * (1 - x))
