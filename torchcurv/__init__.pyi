@@ -6,6 +6,7 @@ from . import metrics as metrics
 from . import noise as noise
 from . import ops as ops
 from .models._curvnet import CurvNet as CurvNet
+from .models._reconstructor import Reconstructor as Reconstructor
 from .models._weights import load as load
 from .models._weights import save as save
 from .solvers import BCA as BCA

@@ -11,8 +11,9 @@ from .. import solvers
 from .._utils.archive import load_model, write_archive
 from .._utils.checks import check_choice, check_finite
 from ._curvnet import CurvNet
+from ._reconstructor import Reconstructor
 
-_KINDS: dict[str, Any] = {"CurvNet": CurvNet, **solvers.BY_NAME}
+_KINDS: dict[str, Any] = {"CurvNet": CurvNet, "Reconstructor": Reconstructor, **solvers.BY_NAME}
 
 if TYPE_CHECKING:
     Loaded = solvers.Solver[Any]  # Or a network: its call and other attributes are of any type.
@@ -26,7 +27,7 @@ def build(name: str, arguments: dict[str, Any]) -> nn.Module:
 
 
 def load(path: str | os.PathLike[str], *, fused: bool = False) -> "Loaded":
-    """Load the solver or CurvNet in a file from :func:`save` or ``torchcurv train``.
+    """Load the solver or network in a file from :func:`save` or ``torchcurv train``.
 
     The model is on the CPU, in evaluation mode. No code in the file is run.
 
@@ -40,8 +41,11 @@ def load(path: str | os.PathLike[str], *, fused: bool = False) -> "Loaded":
     return cast("Loaded", model)
 
 
-def _arguments(model: CurvNet | solvers.Solver) -> dict[str, Any]:
+def _arguments(model: CurvNet | Reconstructor | solvers.Solver) -> dict[str, Any]:
     """What builds a model that takes this one's state dict."""
+    if isinstance(model, Reconstructor):
+        prior = model.prior
+        return {"regulariser": prior.regulariser, "width": prior.width, "stages": model.stages}
     if isinstance(model, CurvNet):
         steps = {} if model.solver is None else {"num_iters": model.solver.num_iters}
         flags = {name: True for name in ("profiled", "clip_slopes") if getattr(model, name)}
@@ -55,7 +59,7 @@ def _arguments(model: CurvNet | solvers.Solver) -> dict[str, Any]:
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a solver or CurvNet, with its settings, to a file that :func:`load` reads.
+    """Write a solver or network, with its settings, to a file that :func:`load` reads.
 
     The file holds no code, and replaces an older one only once it is whole. For a subclass or a
     larger network, use its ``state_dict``.
@@ -65,15 +69,18 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     TotalVariation(a=0.25, lam=1, num_iters=7, boundary='neumann', fidelity='l2')
     """
     kind = type(model)
-    if not isinstance(model, (CurvNet, solvers.Solver)) or kind not in _KINDS.values():
+    if (
+        not isinstance(model, (CurvNet, Reconstructor, solvers.Solver))
+        or kind not in _KINDS.values()
+    ):
         raise TypeError(
             f"model is a {kind.__name__}, which tc.load could not rebuild; give one of torchcurv's "
-            "solvers or a CurvNet, unwrapped, or use torch.save(model.state_dict(), ...)"
+            "solvers or networks, unwrapped, or use torch.save(model.state_dict(), ...)"
         )
     state = {f"model.{name}": value for name, value in model.state_dict().items()}
     for name, value in state.items():
         check_finite(value, name)
-    sigma = None if isinstance(model, CurvNet) else model.trained_sigma
+    sigma = getattr(model, "trained_sigma", None)
     write_archive(
         Path(path), "weights", state, model=kind.__name__, arguments=_arguments(model), sigma=sigma
     )
