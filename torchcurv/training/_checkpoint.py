@@ -8,14 +8,19 @@ from torch import nn
 from .._utils.archive import model_state, read_archive, write_archive
 from .._utils.checks import is_finite
 from ..models._curvnet import CurvNet, shipped_weights
+from ..models._reconstructor import Reconstructor
 from ._config import SHIPPED, Config
 from ._optimiser import Optimiser
 
 
 def start_from(start: str, model: nn.Module) -> None:
     """Load the weights that ``train.start`` names. A profiled CurvNet takes a plain one's."""
+    if isinstance(model, Reconstructor) and start == "shipped-plain":
+        model = model.prior
     profiled = isinstance(model, CurvNet) and model.profiled
     source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
+    if isinstance(model, Reconstructor) and start == "shipped":
+        source = resources.files("torchcurv.models") / "reconstructor.safetensors"
     with resources.as_file(source) as path:
         tensors, header = read_archive(path)
     if header["model"] != type(model).__name__:
@@ -46,7 +51,9 @@ class RunFolder:
             "the set of images": fingerprint,
             "the number of ranks": ranks,
         }
-        gaussian = config.noise.kind == "gaussian" and not config.data.noisy
+        gaussian = config.noise.kind == "gaussian" and not (
+            config.data.noisy or config.operator.kind
+        )
         self._description = {
             "model": config.model["name"],
             "arguments": {k: v for k, v in config.model.items() if k not in ("name", "fused")},

@@ -3,7 +3,7 @@
 import difflib
 import math
 import tomllib
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,11 @@ SHIPPED = ("shipped", "shipped-plain")
 _PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
 
 
+def _check_share(value: float | Span, name: str) -> None:
+    if not all(0 <= end <= 1 for end in (value if isinstance(value, tuple) else (value,))):
+        raise ValueError(f"{name}={value} is a share, and must lie between 0 and 1")
+
+
 @dataclass(frozen=True)
 class Data:
     clean: str = ""
@@ -27,12 +32,14 @@ class Data:
     patch: int = 64
     flips: bool = True
     zoom: Span = (1.0, 1.0)
+    drawn: float = 0.0
 
     def __post_init__(self) -> None:
         if not self.clean:
             raise ValueError("data.clean is not set; name a folder of clean images, or pass --data")
         check_count(self.patch, "data.patch")
         check_level(self.zoom[0], "data.zoom", zero=False)
+        _check_share(self.drawn, "data.drawn")
         if not 0 < self.validation < 1:
             raise ValueError(f"data.validation={self.validation} must lie between 0 and 1")
 
@@ -52,6 +59,27 @@ class Noise:
             check_level(getattr(self, name)[0], f"noise.{name}", zero=False)
         if self.fraction[1] >= 1:
             raise ValueError(f"noise.fraction={self.fraction[1]} leaves no pixel; use less than 1")
+
+
+@dataclass(frozen=True)
+class Operator:
+    kind: list[str] = field(default_factory=list)
+    fraction: Span = (0.15, 0.5)
+    complex: float = 0.0
+    views: Span = (0.1, 0.5)
+    factor: Span = (2.0, 4.0)
+    kernel: Span = (7.0, 19.0)
+    error: float = 0.0
+
+    def __post_init__(self) -> None:
+        for kind in self.kind:
+            check_choice(kind, "operator.kind", ("mri", "ct", "reduction", "blur", "mask"))
+        for name in ("fraction", "views"):
+            check_level(getattr(self, name)[0], f"operator.{name}", zero=False)
+        for name, least in (("factor", 1), ("kernel", 3)):
+            check_count(math.floor(getattr(self, name)[0]), f"operator.{name}", least)
+        for name in ("fraction", "complex", "error"):
+            _check_share(getattr(self, name), f"operator.{name}")
 
 
 @dataclass(frozen=True)
@@ -84,6 +112,7 @@ class Config:
     data: Data
     noise: Noise
     train: Train
+    operator: Operator = field(default_factory=Operator)
 
     def __post_init__(self) -> None:
         if self.noise.kind == "mixed" and not self.data.noisy and self.data.zoom != Data.zoom:
@@ -105,6 +134,8 @@ def _refuse_unknown(table: dict[str, Any], known: list[str], prefix: str) -> Non
 
 def _typed(name: str, value: Any, default: Any) -> Any:
     """``value`` as the type of ``default``; a span is a number or ``[low, high]``."""
+    if isinstance(default, list):  # One name, or several.
+        return [_typed(name, item, "") for item in (value if isinstance(value, list) else [value])]
     if isinstance(default, tuple):
         ends = value if isinstance(value, list) and len(value) == 2 else [value, value]
         low, high = (_typed(name, end, 0.0) for end in ends)
@@ -118,7 +149,7 @@ def _typed(name: str, value: Any, default: Any) -> Any:
 
 
 def _section(kind: Any, name: str, table: dict[str, Any]) -> Any:
-    defaults = {field.name: field.default for field in fields(kind)}
+    defaults: Any = {f.name: [] if f.default is MISSING else f.default for f in fields(kind)}
     _refuse_unknown(table, list(defaults), f"{name}.")
     return kind(**{k: _typed(f"{name}.{k}", v, defaults[k]) for k, v in table.items()})
 
@@ -127,7 +158,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
     """Read and check a configuration. Its folders are relative to it; ``data`` replaces one."""
     try:
         tables = tomllib.loads(decode(path.read_bytes()))
-        sections = [field.name for field in fields(Config)]
+        sections = [f.name for f in fields(Config)]
         _refuse_unknown(tables, sections, "")
         for name in sections:
             if not isinstance(tables.setdefault(name, {}), dict):
@@ -141,7 +172,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
             tables["train"]["start"] = str(path.parent / Path(start).expanduser())
         if data is not None:
             tables["data"]["clean"] = str(data)
-        if tables["model"]["name"] == "CurvNet":
+        if tables["model"]["name"] in ("CurvNet", "Reconstructor"):
             tables["train"].setdefault("lr", 0.002)
         else:
             tables["model"].setdefault("learnable", True)
@@ -154,6 +185,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
             _section(Data, "data", tables["data"]),
             _section(Noise, "noise", tables["noise"]),
             _section(Train, "train", tables["train"]),
+            _section(Operator, "operator", tables["operator"]),
         )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from ..noise._simulate import INSTRUMENTS, Random
 from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
+from ._operators import KINDS, Measured
+from ._scenes import PAINTERS, drawn
 
 _VALIDATION_SIDE = 256
 _COLOUR_STEPS = (1, 3)  # Of every five, in a mixture; the others are grey.
@@ -34,9 +36,12 @@ class Batch(NamedTuple):
     missing: Tensor | None = None
     profile: NoiseProfile | None = None
     """What a profiled CurvNet is told, where ``sigma`` does not say it all."""
+    measured: Measured | None = None
+    """For an inverse problem, in which ``noisy`` holds the measurements."""
 
     def to(self, device: torch.device) -> "Batch":
-        return Batch(*(None if x is None else x.to(device) for x in self))  # type: ignore[arg-type]
+        moved: Any = (None if x is None else x.to(device) for x in self[:-1])
+        return Batch(*moved)._replace(measured=self.measured)
 
 
 @contextlib.contextmanager
@@ -73,7 +78,7 @@ def _uniform(span: Span, count: int) -> Tensor:
     return span[0] + (span[1] - span[0]) * torch.rand(count)
 
 
-def _dice() -> Random:
+def _random() -> Random:
     return Random(int(torch.randint(1 << 62, ())))
 
 
@@ -110,6 +115,10 @@ class Dataset:
 
     def _patch(self, image: Tensor) -> Tensor:
         data = self.config.data
+        if data.drawn and (rng := _random()).chance(data.drawn):
+            return drawn(rng.choice(list(PAINTERS)), data.patch, len(image) == 3, rng)[0].expand(
+                len(image), -1, -1
+            )
         # Resampling changes the statistics of real noise, so pairs are never zoomed.
         zoom = float(_uniform(data.zoom, 1)) if not data.noisy and torch.rand(()) < 0.5 else 1.0
         side = max(1, round(data.patch / zoom))
@@ -125,17 +134,38 @@ class Dataset:
 
     def _mixed(self, images: list[Tensor], count: int, side: int, turn: int) -> Batch:
         """``count`` planes: that many grey patches, or a third as many in colour."""
-        colour, rng = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _dice()
+        colour, rng = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _random()
         count = max(1, count // 3) if colour else count
         examples = (_mixture.example(images, side, colour, rng) for _ in range(count))
         noisy, clean, profiles = zip(*examples, strict=True)
         return Batch(torch.cat(noisy), torch.cat(clean), profile=joined(profiles))
 
+    def _measure(self, images: Tensor) -> Batch:
+        spec, rng = self.config.operator, _random()
+        error = spec.error * rng.random() * rng.chance(0.3)
+        measured = KINDS[rng.choice(spec.kind)](images, spec, error, rng)
+        y, (low, high) = measured.data, self.config.noise.sigma
+        levels = [rng.log_uniform(low, high) if low else rng.uniform(0, high) for _ in y]
+        sigma = torch.tensor(levels).view(-1, *(1,) * (y.ndim - 1))
+        noise = (
+            torch.complex(rng.normal(y.real), rng.normal(y.real))
+            if y.is_complex()
+            else rng.normal(y)
+        )
+        support = measured.support
+        if isinstance(support, float):
+            sigma, support = sigma * support, 1.0
+        # A network must also learn to do without sigma, which says little of an inexact operator.
+        told = None if error or rng.chance(0.4) else sigma.flatten()
+        return Batch(y + support * sigma * noise, measured.target, told, measured=measured)
+
     def _degrade(self, images: Tensor) -> Batch:
+        if self.config.operator.kind:
+            return self._measure(images)
         batch = self._with_noise(images)
         if batch.sigma is not None or not self.config.model.get("profiled"):
             return batch
-        return batch._replace(profile=_mixture.perturbed_profile(*batch[:2], _DOUBT, _dice()))
+        return batch._replace(profile=_mixture.perturbed_profile(*batch[:2], _DOUBT, _random()))
 
     def _with_noise(self, images: Tensor) -> Batch:
         if self.config.data.noisy:
@@ -159,15 +189,23 @@ class Dataset:
     def batch(self, step: int, rank: int) -> Batch:
         with seeded(self.config.train.seed, 1, step, rank):
             if self._is_mixed:
-                patches = self.config.train.batch, self.config.data.patch
-                return self._mixed(self.images, *patches, step)
+                return self._mixed(
+                    self.images, self.config.train.batch, self.config.data.patch, step
+                )
             chosen = torch.randint(len(self.images), (self.config.train.batch,)).tolist()
-            return self._degrade(torch.stack([self._patch(self.images[i]) for i in chosen]))
+            patches = torch.stack([self._patch(self.images[i]) for i in chosen])
+            if self.config.model["name"] == "Reconstructor" and self.channels == 3:
+                # It serves grey images too, for a third of the cost.
+                patches = (
+                    patches.mean(1, True) if step % 6 else patches[: max(1, len(patches) // 3)]
+                )
+            return self._degrade(patches)
 
     def validation(self) -> Iterator[Batch]:
         """The middle of each held-out image, with the same noise every time."""
         for index, image in enumerate(self.held_out):
-            size = [min(n, _VALIDATION_SIDE) for n in image.shape[-2:]]
+            side = _VALIDATION_SIDE // 2 if self.config.operator.kind else _VALIDATION_SIDE
+            size = [min(n, side) for n in image.shape[-2:]]
             with seeded(self.config.train.seed, 2, index):
                 if self._is_mixed:
                     batch = self._mixed([image], 1, min(size), index)

@@ -12,7 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 from .. import metrics, noise
 from .._utils.ranks import ranks
 from ..models._curvnet import CurvNet
+from ..models._reconstructor import Reconstructor
 from ..models._weights import build
+from ..solvers._core.operators import as_channels
 from ._checkpoint import RunFolder, start_from
 from ._config import Config
 from ._data import Batch, Dataset, seeded
@@ -38,7 +40,13 @@ class _Restorer(nn.Module):
         self.model = model
 
     def forward(self, batch: Batch) -> Tensor:
-        if isinstance(self.model, CurvNet):
+        if batch.measured is not None:
+            keywords = batch.measured.keywords(batch.noisy.device)
+            if isinstance(self.model, Reconstructor):
+                keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
+                keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}
+            result = self.model(batch.noisy, **keywords)
+        elif isinstance(self.model, CurvNet):
             told = batch.profile if batch.sigma is None else batch.sigma
             result = self.model(
                 batch.noisy, noise.estimate_sigma(batch.noisy) if told is None else told
@@ -56,7 +64,7 @@ class _Restorer(nn.Module):
 
 
 def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
-    error = result - batch.clean
+    error = as_channels(result - batch.clean)
     if kind == "l1":
         return error.abs().mean()
     squares = error.square().mean((1, 2, 3))
@@ -85,12 +93,19 @@ def _new_model(config: Config) -> nn.Module:
     return model
 
 
+def _shown(batch: Batch, result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The input, or a blank if it is no image; the result; and the target. None is complex."""
+    given = batch.noisy if batch.noisy.shape == result.shape else torch.zeros_like(result)
+    given, result, clean = (x.abs() if x.is_complex() else x for x in (given, result, batch.clean))
+    return given, result, clean
+
+
 @torch.no_grad()
 def _validate(
     restorer: _Restorer, data: Dataset, device: torch.device, logs: Logs, step: int
 ) -> float:
     batches = (batch.to(device) for batch in data.validation())
-    rows = [(batch.noisy, restorer(batch), batch.clean) for batch in batches]
+    rows = [_shown(batch, restorer(batch)) for batch in batches]
     psnr = float(torch.cat([metrics.psnr(row[1], row[2]).clamp(max=100) for row in rows]).mean())
     logs.validation(step, psnr, restorer, rows)
     return psnr
@@ -146,7 +161,7 @@ def train(
                 continue
             message = "" if sound else f"step {done}: skipped, as the loss is not finite"
             if sound and (done % _LOG_EVERY == 0 or done == first + 1):
-                quality = float(metrics.psnr(result.detach(), batch.clean).mean())
+                quality = float(metrics.psnr(*_shown(batch, result.detach())[1:]).mean())
                 logs.training(done, loss.item(), quality, optimiser.rate(done - 1))
             if done == settings.steps or (sound and done % settings.validate_every == 0):
                 psnr = _validate(restorer, data, device, logs, done)
