@@ -1,5 +1,6 @@
 """Tensors and NumPy arrays of any type, as float batches and back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,17 @@ Array = Tensor | np.ndarray
 def spatial_dims(x: Array, volume: bool | None) -> int:
     """A tensor with five axes is a batch of volumes, unless the caller says otherwise."""
     return 3 if volume or (volume is None and isinstance(x, Tensor) and x.ndim == 5) else 2
+
+
+def slice_axis(shape: torch.Size, spacing: Sequence[float] | None) -> int:
+    """The axis across the slices: the first, unless the shortest is another, and thin or coarse.
+
+    Sagittal and coronal scans come that way. For a batch of images it is 2, which moves nothing.
+    """
+    sides, steps = list(shape[2:]), spacing or (1.0, 1.0, 1.0)
+    k = sides.index(min(sides))
+    is_coarse = steps[k] > 1.5 * sorted(steps)[1]
+    return 2 + k if len(sides) == 3 and (sides[k] < 32 or is_coarse) else 2
 
 
 def as_tensor(x: Array, name: str, dims: int = 2) -> Tensor:

@@ -101,7 +101,7 @@ class Pipeline:
 
     def _load(self, item: Item) -> Work | None:
         try:
-            work = self.task.prepare(item, *load(item.source, self._reading), self._reading.limit)
+            work = self.task.prepare(item, *load(item.source, self._reading), self._reading)
         except _FILE_ERRORS as error:
             self.ledger.fail(item, error)
             return None

@@ -1,4 +1,4 @@
-"""The files that a task takes beside its images: masks and kernels."""
+"""The files that a task takes beside its images: masks, kernels and repeats."""
 
 import functools
 from pathlib import Path
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..io._files import load
 from ..io._find import images_under
 from ..io._formats import format_by_content, format_by_name, split_name
-from ..io._image import Reading
+from ..io._image import Reading, Stored
 from ..io._table import read_table
 from ..tasks._deblur.psf import psf_warnings
 from ._plan import Item
@@ -60,18 +60,42 @@ def _bare(name: Path) -> Path:
     return name.with_name(split_name(name.name)[0])
 
 
-class Masks:
-    """One mask for all inputs, or a folder with one for each."""
+class Partners:
+    """One file for all inputs, or a folder with one for each, by name."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._read = path, functools.lru_cache(1)(_read_mask)
+    def __init__(self, path: Path, what: str) -> None:
+        self._path, self._what = path, what
         folder = images_under(path) if path.is_dir() else ()
-        self._by_name = {_bare(mask.relative_to(path)): mask for mask in folder}
+        self._by_name = {_bare(file.relative_to(path)): file for file in folder}
 
-    def of(self, item: Item, pixels: Tensor, limit: int) -> Tensor:
+    def path_of(self, item: Item) -> Path:
         path = self._by_name.get(_bare(item.name)) if self._path.is_dir() else self._path
         if path is None:
-            raise ValueError(f"{self._path} has no mask called {_bare(item.name)}")
+            raise ValueError(f"{self._path} has no {self._what} called {_bare(item.name)}")
+        return path
+
+
+class Repeats(Partners):
+    def of(self, item: Item, pixels: Tensor, stored: Stored, reading: Reading) -> Tensor:
+        path = self.path_of(item)
+        try:
+            second, form = load(path, reading)
+        except ValueError as error:
+            raise ValueError(f"cannot read the repeat {path}: {error}") from error
+        if second.shape != pixels.shape:
+            raise ValueError(
+                f"it has shape {tuple(pixels.shape)}, and its repeat {path} {tuple(second.shape)}"
+            )
+        return second * (form.maximum / stored.maximum)
+
+
+class Masks(Partners):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "mask")
+        self._read = functools.lru_cache(1)(_read_mask)
+
+    def of(self, item: Item, pixels: Tensor, limit: int) -> Tensor:
+        path = self.path_of(item)
         mask, sizes = self._read(path, limit), (pixels.shape[:-3].numel(), *pixels.shape[-2:])
         if mask.shape[-2:] != sizes[1:] or len(mask) not in (1, sizes[0]):
             found, wanted = ("×".join(map(str, n)) for n in ((len(mask), *mask.shape[-2:]), sizes))

@@ -145,6 +145,11 @@ task(
     "Remove the noise of a camera, a microscope or a scanner.",
     sigma,
     option("--strength", type=NON_NEGATIVE, help="Under 1 leaves some grain; over 1 smooths more."),
+    option(
+        "--repeat",
+        type=click.Path(exists=True, path_type=Path),
+        help="A second exposure to measure the noise from, or a folder of them by name.",
+    ),
     option("--outliers", is_flag=True, help="First mend hot pixels, dead pixels, impulses."),
     *VOLUME,
     method(*DENOISERS),

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._utils.findings import listener
 from ..io._convert import mask_form
-from ..io._image import Stored
+from ..io._image import Reading, Stored
 from ..models._curvnet import CurvNet
 from ..models._weights import load
+from ..noise import NoiseProfile, estimate
 from ..tasks._deblur import KernelWarning, deblur
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
@@ -22,9 +23,9 @@ from ..tasks._surface import smooth_surface
 from ._console import say
 from ._devices import Link
 from ._findings import noise_facts
-from ._inputs import Masks, read_kernel
+from ._inputs import Masks, Repeats, read_kernel
 from ._plan import Item
-from ._work import Work, depth_axis, parts_of
+from ._work import Part, Work, depth_axis, parts_of
 
 _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
@@ -48,6 +49,10 @@ class Task:
         if self._spacing and self._volume is False:
             raise ValueError("--spacing and --no-volume exclude each other; drop one")
         self._masks = Masks(self._options.pop("mask")) if "mask" in options else None
+        repeat = self._options.pop("repeat", None)
+        self._repeats = None if repeat is None else Repeats(repeat, "repeat")
+        if repeat is not None and "sigma" in options:
+            raise ValueError("--repeat and --sigma exclude each other; drop one")
         if "kernel" in options:
             self._options["kernel"], doubts = read_kernel(options["kernel"])
             for doubt in doubts:
@@ -70,11 +75,12 @@ class Task:
             )
         return depth
 
-    def prepare(self, item: Item, pixels: Tensor, stored: Stored, limit: int) -> Work:
-        mask = None if self._masks is None else self._masks.of(item, pixels, limit)
+    def prepare(self, item: Item, pixels: Tensor, stored: Stored, reading: Reading) -> Work:
+        mask = None if self._masks is None else self._masks.of(item, pixels, reading.limit)
+        repeat = None if self._repeats is None else self._repeats.of(item, pixels, stored, reading)
         notes = list(stored.doubts)
         depth = self._depth(stored, notes)
-        parts = parts_of(pixels, stored, mask, depth, self._function is segment)
+        parts = parts_of(pixels, stored, mask, depth, self._function is segment, repeat)
         spacing = None if depth is None else self._spacing or stored.spacing
         return Work(item, stored, pixels, parts, depth, spacing, notes)
 
@@ -117,23 +123,32 @@ class Task:
             )
         if works[0].depth_axis is not None:
             options["spacing"] = works[0].spacing
-        estimates = self._function is denoise and "sigma" not in options
-        if estimates or (self._measures and self.denoises):
-            job = Job(images, options.get("missing"), tile, None)
-            profile = job.in_own_unit(estimated_noise(job, options.get("outliers", False)))
-            options |= {"noise": profile} if estimates else {}
-            if self._measures and index == 0:
-                profile = profile.to("cpu")
-                for k, work in enumerate(works):
-                    own = profile[sum(counts[:k]) : sum(counts[: k + 1])]
-                    work.facts["noise"] = noise_facts(own, work.stored.maximum)
         owners = [work for work, count in zip(works, counts, strict=True) for _ in range(count)]
         token = listener.set(lambda image, note: owners[image].notes.append(note))
         try:
+            profile = self._noise(images, parts, options, tile)
+            if profile is not None and self._measures and index == 0:
+                for k, work in enumerate(works):
+                    own = profile[sum(counts[:k]) : sum(counts[: k + 1])]
+                    work.facts["noise"] = noise_facts(own.to("cpu"), work.stored.maximum)
+            if self._function is denoise and "sigma" not in options:
+                options["noise"] = profile
             with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said already.
                 return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
         finally:
             listener.reset(token)
+
+    def _noise(
+        self, images: Tensor, parts: list[Part], options: dict[str, Any], tile: int | None
+    ) -> NoiseProfile | None:
+        """The profile, if a repeat gives it or the report needs it."""
+        missing = options.get("missing")
+        if repeats := [part.repeat for part in parts if part.repeat is not None]:
+            return estimate(images, repeat=torch.cat(repeats), missing=missing)
+        if not (self._measures and self.denoises):
+            return None
+        job = Job(images, missing, tile, None, options.get("spacing"))
+        return job.in_own_unit(estimated_noise(job, options.get("outliers", False)))
 
     def form(self, work: Work) -> Stored:
         return mask_form(work.stored) if self._function is segment else work.stored

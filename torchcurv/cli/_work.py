@@ -20,6 +20,8 @@ class Part:
     mask: Tensor | None
     channels: int
     """How many of the file's channels it stands for."""
+    repeat: Tensor | None = None
+    """A second exposure."""
     ready: Any = None
     """Its copy on the device, if that is under way."""
 
@@ -66,29 +68,37 @@ def _as_batch(pixels: Tensor, depth: int | None) -> Tensor:
 
 
 def parts_of(
-    pixels: Tensor, stored: Stored, mask: Tensor | None, depth: int | None, whole: bool
+    pixels: Tensor,
+    stored: Stored,
+    mask: Tensor | None,
+    depth: int | None,
+    whole: bool,
+    repeat: Tensor | None = None,
 ) -> list[Part]:
     """Colours go together and bands one by one, unless the task needs the ``whole`` pixel."""
     batch = _as_batch(pixels, depth)
     colours = batch.shape[1] if whole else {"grey": 0, "rgb": 3, "cmyk": 4}[stored.colour]
     parts = []
-    for images, apart in ((batch[:, :colours], False), (batch[:, colours:], True)):
+    for part, apart in ((slice(colours), False), (slice(colours, None), True)):
+        images: Any = batch[:, part]
+        second = None if repeat is None else _as_batch(repeat, depth)[:, part]
         if (channels := images.shape[1]) == 0:
             continue
         hole = None if mask is None else mask.expand_as(images)
         if apart:
-            images, hole = (x if x is None else x.flatten(0, 1)[:, None] for x in (images, hole))  # type: ignore[assignment]
+            images, hole, second = (
+                x if x is None else x.flatten(0, 1)[:, None] for x in (images, hole, second)
+            )
         elif channels == 3 and torch.equal(
             *(x.nan_to_num() for x in (images[:, 1:], images[:, :2]))
         ):
             # Grey stored as colour has the same noise in every channel.
-            images, hole = images[:, :1], None if hole is None else hole[:, :1]
+            images, hole, second = (x if x is None else x[:, :1] for x in (images, hole, second))
         missing = ~images.isfinite() if stored.may_have_gaps else None
         if hole is not None:
             missing = hole if missing is None else missing | hole
-        parts.append(
-            Part(images, missing if missing is not None and missing.any() else None, hole, channels)
-        )
+        missing = missing if missing is not None and missing.any() else None
+        parts.append(Part(images, missing, hole, channels, second))
     return parts
 
 

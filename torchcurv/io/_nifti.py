@@ -19,13 +19,22 @@ def read(path: Path, reading: Reading) -> Stored:
         kind = nibabel.Nifti2Image if file.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Image
         file.seek(0)
         volume: Any = kind.from_stream(file)
-        if len(volume.shape) < 2 or min(volume.shape[:2]) < 2:
+        if sum(side > 1 for side in volume.shape[:3]) < 2:
             raise Refused(f"it holds an array of shape {volume.shape}, not an image or a volume")
         check_size(volume.shape, 1, reading.limit)
         array = np.array(volume.dataobj.get_unscaled()).T
     colours = array.dtype.names or ()
     samples = np.stack([array[name] for name in colours], -1) if colours else array[..., None]
     steps = tuple(abs(float(step)) for step in volume.header.get_zooms()[2::-1])
+    stack, layout = "QQQTZ"[7 - array.ndim :], None
+    if 1 in array.shape[-2:]:  # A single sagittal or coronal slice.
+        order = "YXZ" if array.shape[-1] == 1 else "YZX"
+        layout = (
+            samples.shape[: None if colours else -1],
+            stack[:-1] + order + "S" * bool(colours),
+            False,
+        )
+        steps = tuple(steps[order.index(axis)] for axis in "ZYX")
     return Stored(
         samples,
         min(3, samples.shape[-1]),
@@ -34,7 +43,8 @@ def read(path: Path, reading: Reading) -> Stored:
         own={"kind": kind, "header": volume.header, "packed": packed},
         own_names=("the NIfTI header, with its place in the scanner",),
         scaling=(float(volume.dataobj.slope), float(volume.dataobj.inter)),
-        stack="QQQTZ"[7 - array.ndim :],
+        stack=stack,
+        array=layout,
         spacing=(steps[0], steps[1], steps[2]) if len(steps) == 3 and min(steps) > 0 else None,
     )
 

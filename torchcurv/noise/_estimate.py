@@ -7,14 +7,24 @@ import torch
 from torch import Tensor
 
 from .._utils.archive import load_model
-from .._utils.arrays import Array, as_tensor, float_batch, missing_mask, spatial_dims
-from .._utils.modes import full_precision
+from .._utils.arrays import Array, as_tensor, float_batch, missing_mask, slice_axis, spatial_dims
+from .._utils.findings import warn_of
+from .._utils.modes import full_precision, has_values
 from .._utils.module_cache import cached_module
+from ..ops._filters import local_mean
+from ._known_noise import profile_from_pair
 from ._network import Estimator, knot_shares
 from ._patch_features import MOST_PATCHES, patch_features, patches_of
 from ._profile import NoiseProfile, effective_level, joined, normalised, white
 
-_SURE = 4.0  # The log odds of there being noise, from which all of it is counted.
+_SURE = 3.0  # The log odds of there being noise, from which all of it is counted.
+_UNLIKELY = -3.0  # Down to these, noise still counts if it is so faint that a mistake does no harm:
+_FAINT = 10 ** (-46 / 20)  # under this share of the image's range.
+_SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
+_TOO_SMALL = (
+    "the image is too small to measure its noise, so only the finest grain is counted; "
+    "give sigma if you know it"
+)
 _SLICES = 12  # Of a volume, evenly spread.
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
 _DEVICE_PATCHES = 1 << 18
@@ -27,33 +37,46 @@ def _estimator(*, weights: bool = True) -> Estimator:
         return load_model(path, lambda *_: Estimator())[0]
 
 
-def _sample(x: Tensor) -> Tensor:
+def _some_slices(x: Tensor) -> list[Tensor]:
     if x.ndim == 4:
-        return patches_of(x)
+        return [x]
     depth = x.shape[2]
     count = min(depth, max(_SLICES, 2**19 // x.shape[-2:].numel()), MOST_PATCHES // 8)
-    slices = [(2 * k + 1) * depth // (2 * count) for k in range(count)]
-    return torch.cat([patches_of(x[:, :, k], MOST_PATCHES // count) for k in slices], 2)
+    return [x[:, :, (2 * k + 1) * depth // (2 * count)] for k in range(count)]
+
+
+def sample_patches(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
+    """``(B, C, N, 16, 16)``, spread evenly over a batch of images or volumes."""
+    slices = _some_slices(x)
+    return torch.cat([patches_of(plane, max(1, most // len(slices))) for plane in slices], 2)
 
 
 def _profile(x: Tensor) -> NoiseProfile:
-    features = patch_features(_sample(x), x.shape[2:].numel())
+    features = patch_features(sample_patches(x), x.shape[2:].numel())
     predicted = cached_module(_estimator, x)(features)
     octaves = normalised(predicted.octaves.exp())
     curve = predicted.levels - effective_level(octaves)[..., None].log()
     # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
     whiteness = ((predicted.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
     odds = predicted.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else predicted.noisy
-    presence = (odds / _SURE).clamp(0, 1) * features.live.any(-1)
     relative = torch.lerp(curve, predicted.white_level[..., None], whiteness).exp()
-    unit = presence * features.unit
     level = torch.sqrt((knot_shares(features) * relative * relative).sum(-1) + 1e-20)
+    span = features.knots[..., -1] - features.knots[..., 0]
+    is_small = x.shape[-2:].numel() < _SMALL
+    harmless = (_FAINT * span / (level * features.unit)).clamp(max=float(not is_small))
+    presence = torch.maximum((odds / _SURE).clamp(0, 1), harmless * (odds - _UNLIKELY).clamp(0, 1))
+    unit = presence * features.live.any(-1) * features.unit
     octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), whiteness))
+    if is_small:
+        unit, octaves = unit * octaves[..., 0].clamp(max=1), torch.ones_like(octaves)
     return NoiseProfile(features.knots, unit[..., None] * relative, octaves, unit * level)
 
 
-def profile_of(batch: Tensor) -> NoiseProfile:
-    """For a batch of images or volumes, in which NaN and Inf are missing."""
+def profile_of(batch: Tensor, apart: bool = False) -> NoiseProfile:
+    """For a batch in which NaN and Inf are missing; ``apart`` takes each channel for an image."""
+    if batch.shape[-2:].numel() < _SMALL:
+        warn_of(torch.ones(len(batch), dtype=torch.bool, device="cpu"), _TOO_SMALL, 5)
+    batch = batch.flatten(0, 1)[:, None] if apart else batch
     if len(batch) == 0 or batch.shape[-2:].numel() < 4:
         return white(batch.new_zeros(batch.shape[:2]))
     each = batch.shape[1] * min(MOST_PATCHES, math.ceil(batch.shape[2:].numel() / 64))
@@ -62,7 +85,26 @@ def profile_of(batch: Tensor) -> NoiseProfile:
         return joined([_profile(part) for part in batch.split(group)])
 
 
-def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = None) -> NoiseProfile:
+def _profile_from_exposures(first: Tensor, second: Tensor) -> NoiseProfile:
+    """Their difference is noise alone, once any slow change of the light is taken out."""
+    first, second = (torch.cat(_some_slices(x), -2) for x in (first, second))
+    known = (first - second).isfinite().all(1, keepdim=True)
+    mean, noise = (
+        x.masked_fill(~known, 0) for x in ((first + second) / 2, (first - second) / math.sqrt(2))
+    )
+    if len(noise) and has_values(noise) and not noise.flatten(1).any(1).all():
+        raise ValueError("repeat is the same as the input; give another exposure of the scene")
+    with full_precision(mean):
+        return profile_from_pair(mean + noise - local_mean(noise, 32), mean, known=known)
+
+
+def estimate(
+    x: Array,
+    *,
+    repeat: Array | None = None,
+    missing: Array | None = None,
+    volume: bool | None = None,
+) -> NoiseProfile:
     """Measure the noise of each image, in the image's own unit.
 
     A small network, trained on simulated noise, tells noise from texture in a sample of patches.
@@ -71,6 +113,8 @@ def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = No
 
     Args:
         x: an image, a volume or a batch, as for ``tc.denoise``. A volume has one profile.
+        repeat: a second exposure of the same scene, in register. The noise of one exposure is
+            then measured from their difference, with no network and no doubt about texture.
         missing: a mask of pixels to ignore, as NaN, Inf and blank or clipped areas are.
         volume: whether ``x`` is a volume; by default if it is a tensor with five axes.
 
@@ -83,4 +127,12 @@ def estimate(x: Array, *, missing: Array | None = None, volume: bool | None = No
     batch = float_batch(as_tensor(x, "input", dims), dims)
     if missing is not None:
         batch = batch.masked_fill(missing_mask(missing, batch, x), torch.nan)
-    return profile_of(batch)
+    axis = slice_axis(batch.shape, None)
+    if repeat is None:
+        return profile_of(batch.movedim(axis, 2))
+    second = float_batch(as_tensor(repeat, "repeat", dims), dims)
+    if second.shape != batch.shape:
+        raise ValueError(
+            f"repeat has shape {tuple(repeat.shape)}; give it the input's, {tuple(x.shape)}"
+        )
+    return _profile_from_exposures(batch.movedim(axis, 2), second.to(batch).movedim(axis, 2))

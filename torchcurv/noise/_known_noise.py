@@ -1,4 +1,4 @@
-"""The profile of noise that is known, because the clean image is: for training."""
+"""The profile of noise that is known, because the clean image is."""
 
 import torch
 import torch.nn.functional as F
@@ -45,14 +45,24 @@ def octave_of(like: Tensor) -> Tensor:
     return sum((finest < 2**octave).long() for octave in range(OCTAVES))  # type: ignore[return-value]
 
 
-def profile_from_pair(noisy: Tensor, clean: Tensor, knots: Tensor | None = None) -> NoiseProfile:
-    """The profile of ``noisy − clean``, at the knots given or else at the image's own."""
-    noise = decorrelate(noisy - clean)
+def profile_from_pair(
+    noisy: Tensor, clean: Tensor, knots: Tensor | None = None, known: Tensor | None = None
+) -> NoiseProfile:
+    """The profile of ``noisy − clean``, at the knots given or else at the image's own.
+
+    Only the pixels that are ``known`` count, and the two images must agree at the others.
+    """
+    known = torch.ones_like(noisy[:, :1]) if known is None else known.to(noisy.dtype)
+    noise, share = decorrelate(noisy - clean) * known, reduced(known, 2)
+
+    def brightness(x: Tensor) -> Tensor:
+        return (binomial(reduced(luminance(x), 2)) / binomial(share).clamp(min=1e-6)).flatten(2)
+
     if knots is None:
-        knots = brightness_knots(binomial(reduced(luminance(noisy), 2)).flatten(2))
-    weights = knot_weights(binomial(reduced(luminance(clean), 2)).flatten(2), knots)
+        knots = brightness_knots(brightness(noisy).masked_fill(share.flatten(2) == 0, torch.nan))
+    weights = knot_weights(brightness(clean), knots)
     sums = (reduced(noise.square(), 2).flatten(2)[..., None, :] @ weights)[..., 0, :]
-    counts = weights.sum(-2)
+    counts = (weights * share.flatten(2)[..., None]).sum(-2)
     # A knot with few pixels leans on its neighbours.
     index = torch.arange(knots.shape[-1], device=knots.device)
     lean = 0.01 ** (index[:, None] - index).abs().to(sums)
@@ -64,4 +74,5 @@ def profile_from_pair(noisy: Tensor, clean: Tensor, knots: Tensor | None = None)
     energy = (basis @ blocks @ basis.T).square().mean((2, 3)).flatten(2)
     bands = F.one_hot(octave_of(noise).flatten())[:, :OCTAVES].to(energy)
     octaves = normalised((energy @ bands / bands.sum(0)).sqrt() + 1e-12)
-    return NoiseProfile(knots.expand_as(sigma), sigma, octaves, noise.square().mean((2, 3)).sqrt())
+    level = (noise.square().mean((2, 3)) / known.mean((2, 3))).sqrt()
+    return NoiseProfile(knots.expand_as(sigma), sigma, octaves, level)

@@ -12,6 +12,7 @@ from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
 from ..noise._units import Noise
 from ._denoise.methods import METHODS
+from ._denoise.safeguards import safeguarded
 from ._denoise.task import denoise_batch
 from ._shared.job import Image, Job
 
@@ -93,6 +94,6 @@ def despeckle(
     scan = denoise_batch(scan, noise, method, job.tile, fused, job.spacing)
     light = _from_logs(scan.masked_fill(~linear, 0))
     light = light * (mean / job.known_mean(light).clamp(min=1e-6))
-    return job.finish(
-        torch.where(linear, light, scan + (mean - job.known_mean(scan))), keep=job.missing
-    )
+    result = torch.where(linear, light, scan + (mean - job.known_mean(scan)))
+    result = safeguarded(job.pixels, result) if variance is None else result
+    return job.finish(result, keep=job.missing)

@@ -13,19 +13,17 @@ from torch import Tensor, nn
 from ..._utils.arrays import Array
 from ..._utils.checks import check_level
 from ..._utils.modes import has_values
-from ...models._curvnet import CurvNet
 from ...noise._estimate import profile_of
-from ...noise._profile import NoiseProfile
+from ...noise._profile import NoiseProfile, is_white, white_level
 from ...noise._units import Noise, amplified, apply_residual, channel_sigma
-from ...ops._filters import enlarged, reduced
 from ...ops._pointwise import spatial
 from ...solvers import Solver
 from .._shared import rules
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, groups, tiled
-from .margins import COARSE_FACTOR, coarse_rest, is_white, white_level, with_margin
 from .methods import Method, check_method, pick, sees_raw_pixels
 from .outliers import OVERLAP, without_outliers
+from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
 
 
@@ -54,6 +52,8 @@ def denoise(
         sigma: the standard deviation of white noise, in the unit of ``x``: a float, one value for
             each image or channel, or a map.
         noise: a profile from ``tc.noise.estimate``. With neither, that of ``x`` is estimated.
+            Padding, the sign and the brightness are then kept, and an image that would lose more
+            than noise comes back as it was, with a warning.
         strength: under one, only that share of the noise is removed; over one, the noise is taken
             to be that much stronger.
         outliers: first mend hot pixels, dead pixels and impulses. Stars look the same.
@@ -73,7 +73,7 @@ def denoise(
     """
     check_method(method)
     check_level(strength, "strength")
-    job = Job(x, missing, tile, volume, spacing)
+    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
     found, pixels = job.given_noise(sigma, noise), job.pixels
     if job.is_empty:
         return job.finish(pixels.clone())
@@ -88,6 +88,8 @@ def denoise(
             )
         found = amplified(found, strength)
     result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
+    if isinstance(found, NoiseProfile) and not sees_raw_pixels(method):
+        result = safeguarded(pixels, result)
     result = torch.lerp(pixels, result, strength) if strength < 1 else result
     return job.finish(result, keep=job.missing)
 
@@ -128,13 +130,7 @@ def denoise_batch(
         index = torch.tensor(images, device=x.device) if len(kinds) > 1 else None
         part, own = (x, noise) if index is None else (x[index], noise[index])
         level: Noise = white_level(own)[(..., *(None,) * (x.ndim - 4))] if white else own
-        if not white and (method == "curvnet" or (isinstance(method, CurvNet) and method.profiled)):
-            level = with_margin(own)
         u = run_tiled(pick(method, x, fused, not white, spacing), part, level, tile)
-        if not white and method == "curvnet" and x.ndim == 4:  # A second pass, for blotches.
-            small = reduced(u, COARSE_FACTOR)
-            rest = run_tiled(pick(method, x, fused), small, coarse_rest(own), tile) - small
-            u = u + enlarged(rest, COARSE_FACTOR, u)
         x = u if index is None else x.index_copy(0, index, u)
     return x
 

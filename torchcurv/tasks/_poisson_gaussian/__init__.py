@@ -13,6 +13,7 @@ from ...noise._estimate import profile_of
 from ...noise._poisson_gaussian import PoissonGaussian, fit_poisson_gaussian, photon_profile
 from ...noise._profile import either
 from ...ops._pointwise import spatial
+from .._denoise.safeguards import safeguarded
 from .._denoise.task import denoise_batch
 from .._shared.job import Image, Job
 from .bca import denoise_by_bca
@@ -39,7 +40,7 @@ def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
     profile = photon_profile(PoissonGaussian(*model), planes)
     if peak is None and sigma is None:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
-        seen = profile_of(job.observed(x).flatten(0, 1)[:, None])
+        seen = profile_of(job.observed(x), apart=True)
         profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
     u = denoise_batch(planes, profile, "curvnet", job.tile, fused).reshape(x.shape)
     # Light is not negative, and the noise leaves the input's mean unbiased.
@@ -82,7 +83,10 @@ def denoise_poisson_gaussian(
         "add back the offset that was subtracted, or use denoise",
     )
     if method == "curvnet":
-        return job.finish(_by_curvnet(job, peak, sigma, fused), keep=job.missing)
-    model = _photons(job, peak, sigma)
-    result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
+        result = _by_curvnet(job, peak, sigma, fused)
+    else:
+        model = _photons(job, peak, sigma)
+        result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
+    if peak is None and sigma is None:
+        result = safeguarded(job.pixels, result).clamp(min=0)
     return job.finish(result, keep=job.missing)

@@ -48,13 +48,13 @@ class Job:
         tile: int | None,
         volume: bool | None = False,
         spacing: Sequence[float] | None = None,
+        turn: bool = True,
     ) -> None:
+        """With ``turn``, a volume's slices come first in ``pixels``, wherever they were."""
         self.dims = arrays.spatial_dims(x, volume)
         if spacing is not None and self.dims == 2:
             raise ValueError(f"spacing={spacing!r} is for volumes; pass volume=True, or drop it")
         steps = check_spacing(spacing, 3)
-        self.spacing = None if steps is None else tuple(step / min(steps) for step in steps)
-        """In units of the shortest step."""
         self._input, self._tensor = x, arrays.as_tensor(x, "input", self.dims)
         known = arrays.float_batch(self._tensor, self.dims)
         self.tile = None if tile is None else check_count(tile, "tile", LEAST_TILE)
@@ -63,11 +63,22 @@ class Job:
             self.missing = None
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
+        self._axis = arrays.slice_axis(known.shape, steps) if turn else 2
+        if self._axis != 2:
+            known = self._turned(known).contiguous()
+            self.missing = None if self.missing is None else self._turned(self.missing)
+            k = self._axis - 2
+            steps = steps and (steps[k], *steps[:k], *steps[k + 1 :])
+        self.spacing = None if steps is None else tuple(step / min(steps) for step in steps)
+        """In units of the shortest step."""
         self._unit = _safe_unit(known, "input" if missing is None else "input, outside missing,")
         self.pixels = known if self._unit is None else known / self._unit
         self.is_empty = len(known) == 0
         if self.missing is not None and not self.is_empty:
             self.pixels = pyramid_fill(self.pixels, self.missing)
+
+    def _turned(self, x: Tensor) -> Tensor:
+        return x.movedim(self._axis, 2)
 
     def observed(self, x: Tensor) -> Tensor:
         """``x`` with NaN where a pixel is missing: what estimates are made from."""
@@ -121,7 +132,8 @@ class Job:
                 array = np.moveaxis(array, -1, 0)[None]
             sigma = torch.as_tensor(array).to(self.pixels.dtype)
         check_level(sigma, "sigma")
-        levels = batch_parameter(sigma_layout(sigma, self.pixels), self.pixels, "sigma")
+        like = self.pixels.movedim(2, self._axis)
+        levels = self._turned(batch_parameter(sigma_layout(sigma, like), like, "sigma"))
         return levels if self._unit is None else levels / self._unit
 
     def in_own_unit(self, profile: NoiseProfile) -> NoiseProfile:
@@ -147,8 +159,10 @@ class Job:
                 "range, or compute in float64"
             )
         out = arrays.to_dtype(result, self._tensor.dtype)
+        if self._axis != 2:
+            out = out.movedim(2, self._axis).contiguous()
         if keep is not None:
-            out = arrays.select(keep, self._tensor.reshape(out.shape), out)
+            out = arrays.select(keep.movedim(2, self._axis), self._tensor.reshape(out.shape), out)
         out = out.reshape(out.shape[out.ndim - self._tensor.ndim :])
         return (
             out

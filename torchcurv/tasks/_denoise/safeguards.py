@@ -1,0 +1,79 @@
+"""Checks on a blind result that rest on no network."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._utils.findings import warn_of
+from ...noise._estimate import sample_patches
+from ...ops._pointwise import spatial
+
+_PATCHES = 256
+_CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
+_SKEWED = 2.5  # Speckle of a single look has a skew of 2.
+_TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 1 for two values.
+_MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
+
+
+def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
+    """For each image, whether what was removed is correlated, and too skewed or too even."""
+    patches = sample_patches(removed, _PATCHES).flatten(1, 2)
+    patches = patches - patches.mean((2, 3), keepdim=True)
+    size = patches.abs().amax((1, 2, 3), keepdim=True)
+    patches = patches / torch.where(size > 0, size, 1)
+    power = patches.square().mean((2, 3), keepdim=True) + 1e-12
+    z, weight = patches * power.rsqrt(), power / power.sum(1, keepdim=True)
+    terms = z**3, z**4, z * z.roll(1, 2), z * z.roll(1, 3)
+    skew, kurtosis, down, along = (weight * torch.stack(terms)).mean((3, 4)).sum(2)
+    odd = (skew.abs() > _SKEWED) | (kurtosis - skew**2 < _TWO_VALUED)
+    low, high = x.flatten(1).aminmax(dim=1)
+    matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * (high - low)
+    return odd & matters & (torch.maximum(down.abs(), along.abs()) > _CORRELATED)
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    count, of = (mask.count_nonzero(spatial(mask)) for mask in (part & whole, whole))
+    return (count / of.clamp(min=1))[(..., *(None,) * (part.ndim - 2))]
+
+
+def _padding(x: Tensor) -> Tensor:
+    """The pixels of a solid area with one exact value: the least, the greatest or the commonest.
+
+    The zeros of a few photons are no such area, since lone counts are strewn all over them.
+    """
+    sample = sample_patches(x, _PATCHES)
+    is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
+    usual = sample.masked_fill(~is_flat, torch.nan).flatten(2).nanmedian(2).values
+    low, high = x.flatten(2).aminmax(dim=2)
+    found = torch.zeros_like(x, dtype=torch.bool)
+    for value, least in ((low, 2), (high, 2), (usual, 4)):  # A frame may be one pixel wide.
+        same = x == value[(..., *(None,) * (x.ndim - 2))]
+        m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
+        around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2] + m[..., 2:, 1:-1] + m[..., :-2, 1:-1]
+        touches = around > 0
+        is_solid = _share(around >= least, same) > (0.8 if least == 2 else 0.5)
+        is_clear = _share(around >= 3, touches & ~same) < 0.2
+        found = found | (same & touches & is_solid & is_clear)
+    return found
+
+
+def safeguarded(x: Tensor, u: Tensor) -> Tensor:
+    """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went."""
+    with torch.no_grad():
+        padding = _padding(x)
+    u = torch.where(padding, x, u)
+    low = x.detach().amin(spatial(x), keepdim=True)
+    u = torch.where(low >= 0, u.clamp(min=0), u)
+    # The noise leaves the input's mean unbiased. A gain restores it, which leaves black black.
+    light = (u - low.clamp(max=0)).clamp(min=0).masked_fill(padding, 0)
+    lost, has = ((x - u).mean(spatial(x), keepdim=True), light.mean(spatial(x), keepdim=True))
+    u = torch.addcmul(u, (lost / torch.where(has > 0, has, 1)).clamp(-0.5, 0.5), light)
+    with torch.no_grad():
+        harmed = _looks_like_structure(x, x - u)
+    warn_of(
+        harmed,
+        "what would be removed does not look like noise, so the image is left as it was; "
+        "give sigma to denoise it all the same",
+        4,
+    )
+    return torch.where(harmed.view(-1, *(1,) * (x.ndim - 1)), x, u)
