@@ -1,15 +1,19 @@
 """Blur with its adjoint, and iterative solves."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._utils.modes import plain
 from ._fusion import stage
 from ._lattice import Boundary
 from ._padding import extension_index, fast_size
-from ._pointwise import total
+from ._pointwise import total, within
 from ._spectral import Spectrum
 from ._transforms import along_axis
 
@@ -102,6 +106,39 @@ def _redirect(r: Tensor, z: Tensor, d: Tensor, previous: Tensor) -> tuple[Tensor
     return torch.addcmul(z, _ratio(rz, previous), d), rz
 
 
+class _Mode(threading.local):
+    at_rest = False
+
+
+_mode = _Mode()
+
+
+@contextlib.contextmanager
+def solves_at_rest() -> Iterator[None]:
+    """Differentiate each :func:`conjugate_gradient` in this block as a linear solve.
+
+    At a fixed point its residual is rounding error, and so the derivative of its steps is too.
+    """
+    before, _mode.at_rest = _mode.at_rest, True
+    try:
+        yield
+    finally:
+        _mode.at_rest = before
+
+
+class _SolveBackwards(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, solve: LinearMap) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor, None]:
+        size = gradient[0].abs().amax(within(gradient[0]), keepdim=True)
+        size = torch.where(size > 0, size, 1)
+        return size * ctx.solve(gradient[0] / size), None
+
+
 def conjugate_gradient(
     matrix: LinearMap, rhs: Tensor, iters: int, preconditioner: LinearMap | None = None
 ) -> Tensor:
@@ -113,6 +150,10 @@ def conjugate_gradient(
     >>> tc.ops.conjugate_gradient(lambda x: weights * x, torch.ones(1, 1, 1, 2), 2).flatten()
     tensor([1.0000, 0.5000])
     """
+    if plain() and _mode.at_rest and torch.is_grad_enabled():
+        solve = torch.no_grad()(lambda r: conjugate_gradient(matrix, r, iters, preconditioner))
+        x = solve(rhs)
+        return x + _SolveBackwards.apply(rhs - matrix(x), solve)
     x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
     rz = rhs.new_zeros(rhs.shape[0], *(1,) * (rhs.ndim - 1))
     for _ in range(iters):

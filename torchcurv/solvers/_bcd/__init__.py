@@ -178,14 +178,14 @@ class ElasticaBCD(Solver[State]):
         pull = lam * data.gradient(u)
         force, jacobi = -(gradient + pull), _jacobi(diffusion, lam * data.gain, boundary)
         if data.bounds is not None:  # The step is taken over the pixels that no bound holds.
-            jacobi = jacobi * data.free(u, force)
+            jacobi = jacobi * (free := data.free(u, force))
         d = conjugate_gradient(
             lambda x: _hessian_product(x, data.normal(x), lam, diffusion, boundary),
             force,
             self.inner_iters,
             lambda r: jacobi * r,
         )
-        d = d if data.bounds is None else data.project(u + d) - u
+        d = d if data.bounds is None else data.moved(u, d, free, force) - u
         with torch.no_grad():
             linear, quadratic = (
                 total(pull * d),

@@ -1,6 +1,8 @@
 """``solve``: iterating until each image of a batch has come to rest."""
 
+import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +19,17 @@ _PATIENCE = 3  # Multipliers can move while the image rests, so one quiet step p
 _ROUND = 8  # Iterations between two looks at the device.
 _MEMORY = 8  # Iterations over which the rate of convergence is measured.
 _REACH = 100  # How many times the tolerance all the changes to come may add up to.
+
+
+class Stopping(NamedTuple):
+    """The arguments of ``solve`` that say when to stop, and what to report on the way."""
+
+    tol: float
+    max_iters: int
+    history: bool
+    stop: str
+    callback: Callable[[int, Tensor], bool | None] | None
+    progress: bool
 
 
 class Progress(NamedTuple):
@@ -106,24 +119,63 @@ def _resumed(state: Snapshot, name: str, like: Tensor) -> Run:
     return map_tensors(lambda x: x.to(like), Run(state.variables, state.previous))
 
 
+@contextlib.contextmanager
+def _progress_bar(name: str, stopping: Stopping) -> Iterator[Callable[[int], None]]:
+    if not stopping.progress:
+        yield lambda _: None
+        return
+    from rich import console, progress
+
+    columns = name, progress.BarColumn(), progress.MofNCompleteColumn()
+    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+        row = bar.add_task(name, total=stopping.max_iters)
+        yield lambda done: bar.update(row, completed=done)
+
+
+def _until_rest(
+    solver: Any, problem: Problem, layout: Layout, stopping: Stopping, start: Progress, first: int
+) -> tuple[Progress, int]:
+    """Where the iteration ends, and after how many iterations."""
+    (tol, max_iters, _, stop, callback, _), count = stopping, len(problem.f)
+    progress, done, moving, hold = start, 0, count, callback is not None
+    with _progress_bar(type(solver).__name__, stopping) as show:
+        while moving and done < max_iters:
+            trial, end = progress, min(done + (_ROUND if callback is None else 1), max_iters)
+            for k in range(done, end):
+                trial = _iterate(solver, problem, trial, first + k, tol, stop, hold)
+            moving, most = torch.stack((trial.running.sum(), trial.iterations.max())).tolist()
+            # Holding costs a pass over the state, so it starts with a replay of this round.
+            if moving < count and not hold:
+                hold, moving = True, count
+                continue
+            progress, done = trial, end if moving else most
+            show(done)
+            if callback is not None and callback(end, layout.restore(trial.run.state[0]).clone()):
+                break
+    return progress, done
+
+
 def converge(
-    solver: Any,
-    problem: Problem,
-    layout: Layout,
-    tol: float,
-    max_iters: int,
-    history: bool,
-    state: Snapshot | None,
-    stop: str,
+    solver: Any, problem: Problem, layout: Layout, stopping: Stopping, state: Snapshot | None
+) -> Result:
+    """Autograd, if it is on, records the problem's constants and nothing else."""
+    if len(problem.f) == 0:
+        nothing, none = problem.f.new_zeros(0, dtype=torch.bool), problem.f.new_zeros(1, 0)
+        snapshot = Snapshot(type(solver).__name__, tuple(problem.f.shape), None, 0)
+        image, energies = layout.restore(problem.domain), none if stopping.history else None
+        return Result(image, nothing.long(), nothing, nothing, energies, None, snapshot)
+    _check_values(solver, problem)
+    run = solver._begin(problem, at_rest=True)
+    with torch.no_grad():
+        return _result(solver, problem, layout, stopping, state, map_tensors(Tensor.detach, run))
+
+
+def _result(
+    solver: Any, problem: Problem, layout: Layout, stopping: Stopping, state: Any, run: Run
 ) -> Result:
     name, f = type(solver).__name__, problem.f
     count = torch.zeros(len(f), dtype=torch.long, device=f.device)
-    if len(f) == 0:
-        nothing, none = count.bool(), f.new_zeros(1, 0) if history else None
-        snapshot = Snapshot(name, tuple(f.shape), None, 0)
-        return Result(layout.restore(problem.domain), count, nothing, nothing, none, None, snapshot)
-    _check_values(solver, problem)
-    run, first = solver._begin(problem), 0
+    history, first = stopping.history, 0
     if state is not None:
         resumed = _resumed(state, name, f)
         if solver._is_convex or state.data is None or torch.allclose(state.data.to(f), f):
@@ -137,17 +189,7 @@ def converge(
             )
     start = (solver._hook("energy")(run.state, problem.at(first)).flatten(),) if history else ()
     progress = Progress(run, count, count, count.bool(), start)
-    done, hold, moving = 0, False, len(f)
-    while moving and done < max_iters:
-        trial, end = progress, min(done + _ROUND, max_iters)
-        for k in range(done, end):
-            trial = _iterate(solver, problem, trial, first + k, tol, stop, hold)
-        moving, most = torch.stack((trial.running.sum(), trial.iterations.max())).tolist()
-        # Holding costs a pass over the state, so it starts by replaying the round that needs it.
-        if moving < len(f) and not hold:
-            hold, moving = True, len(f)
-        else:
-            progress, done = trial, end if moving else most
+    progress, done = _until_rest(solver, problem, layout, stopping, progress, first)
     now, (last, previous) = problem.at(first + max(done, 1) - 1), progress.run
     residuals = solver._residuals(last, now)
     diverged = progress.diverged | ~solver._hook("energy")(last, now).flatten().isfinite()

@@ -58,9 +58,12 @@ class DataTerm:
         given: Mapping[str, Any],
         grid: Lattice,
         spectrum: Spectrum | None,
-        basic: bool,
+        basic: bool = False,
+        at_rest: bool = False,
     ) -> None:
-        """``basic`` keeps to the rough start, and asks the operator nothing more."""
+        """``basic`` keeps to a rough start, and asks the operator nothing more. ``at_rest`` says
+        that only a fixed point is differentiated, to which start and preconditioner do not matter.
+        """
         self.y, self.grid, self.basic, self._spectrum = y, grid, basic, spectrum
         self.bounds, self.weights = given.get("bounds"), given.get("weights")
         missing, kernel, init = given.get("missing"), given.get("kernel"), given.get("init")
@@ -79,12 +82,14 @@ class DataTerm:
         """Whether this is plain denoising."""
         is_known = self.operator is not None and given.get("weights") is None
         self.back_projection = like if is_known else self.adjoint(self.weighted(y))
-        if self.operator is None:
-            self._measure_pixels(kernel, missing)
-        else:
-            self._measure_operator(like)
-        if init is None and not basic and not (self.is_pointwise and self.weights is None):
-            self.rough = self._least_squares(like)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
+            if self.operator is None:
+                self._measure_pixels(kernel, missing)
+            else:
+                self._measure_operator(like)
+            # Also with init, since the result must not depend on how flat a first guess is.
+            if not basic and not (self.is_pointwise and self.weights is None):
+                self.rough = self._least_squares(like)
         self.start = self.project(self.rough if init is None else init)
 
     def _measure_pixels(self, kernel: Tensor | None, missing: Tensor | None) -> None:
@@ -160,6 +165,10 @@ class DataTerm:
             if bound is not None:
                 free = free.masked_fill((sign * (u - bound) >= 0) & (sign * force > 0), 0)
         return free
+
+    def moved(self, u: Tensor, move: Tensor, free: Tensor, force: Tensor) -> Tensor:
+        """``u + move`` within the bounds. A held pixel takes its value, and gradient, from them."""
+        return self.project(u + move + ((1 - free) * force.sign() * (1 + u.abs())).detach())
 
     def norm(self) -> Tensor:
         """A bound on the largest eigenvalue of ``AᵀwA``, by the power method."""
@@ -244,4 +253,4 @@ class DataTerm:
         move = conjugate_gradient(
             lambda x: free * matrix(x), free * r / size, steps, lambda x: free * inverse(x)
         )
-        return self.project(u + size * move)
+        return self.moved(u, size * move, free, r)

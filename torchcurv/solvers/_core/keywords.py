@@ -23,6 +23,7 @@ class Options(TypedDict, total=False):
     grad_iters: int | None
     fused: bool
     coupled: bool
+    implicit: bool
 
 
 class Data(TypedDict, total=False):

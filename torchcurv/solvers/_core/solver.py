@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -10,15 +11,16 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import batch_parameter, check_choice, check_count, check_level
-from ..._utils.modes import full_precision, traced, transformed
+from ..._utils.modes import full_precision, plain, traced, transformed
 from ..._utils.pickles import public
 from ...ops._fusion import fusing
 from ...ops._lattice import Boundary, Lattice, lattice
 from ...ops._spectral import Spectrum
 from .arguments import batched
-from .convergence import converge
+from .convergence import Stopping, converge
 from .data_term import DataTerm
 from .gradients import checkpointed, with_zero_gradients
+from .implicit import with_implicit_gradient
 from .old_hooks import link_hooks
 from .operators import Layout
 from .parameters import Parametrised, Value
@@ -29,7 +31,16 @@ S = TypeVar("S", bound=tuple)
 
 _CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 _MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
-_FLAGS = "learnable", "per_iteration", "checkpoint", "grad_iters", "fused", "spacing", "coupled"
+_FLAGS = (
+    "learnable",
+    "per_iteration",
+    "checkpoint",
+    "grad_iters",
+    "implicit",
+    "fused",
+    "spacing",
+    "coupled",
+)
 
 
 @cache
@@ -59,6 +70,8 @@ class Solver(Parametrised, Generic[S]):
         spacing: the distance between samples along each axis, by which differences are divided.
         checkpoint: recompute iterations in the backward pass instead of storing them.
         grad_iters: differentiate only this many of the last iterations.
+        implicit: give the gradient of the fixed point, in the memory of one iteration. It also
+            makes ``solve`` differentiable, and is right only if the iteration has settled.
         fused: run the steps through ``torch.compile``.
         coupled: channels, or a complex image's two parts, share their edges.
 
@@ -87,7 +100,7 @@ class Solver(Parametrised, Generic[S]):
     """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
     # The options' defaults, which also serve an object that was pickled before one existed.
     learnable: tuple[str, ...] = ()
-    per_iteration = checkpoint = fused = coupled = False
+    per_iteration = checkpoint = implicit = fused = coupled = False
     grad_iters: int | None = None
     spatial_dims: int = 2
     spacing: tuple[float, ...] | None = None
@@ -126,6 +139,7 @@ class Solver(Parametrised, Generic[S]):
         grad_iters: int | None = None,
         fused: bool = False,
         coupled: bool = False,
+        implicit: bool = False,
     ) -> None:
         num_iters = check_count(num_iters, "num_iters")
         grid = lattice(boundary, spatial_dims, spacing)
@@ -140,13 +154,20 @@ class Solver(Parametrised, Generic[S]):
                 f"{type(self).__name__} does not take coupled=True: its step is for one channel. "
                 "Use TotalVariation, ElasticaSplitting, ElasticaALPD or ElasticaALM"
             )
+        if implicit and (per_iteration or checkpoint or grad_iters):
+            other = (
+                "per_iteration" if per_iteration else "checkpoint" if checkpoint else "grad_iters"
+            )
+            raise ValueError(
+                f"implicit=True differentiates one step at the fixed point, so {other} has no "
+                "meaning beside it; drop one"
+            )
         super().__init__(values, learnable, num_iters if per_iteration else None, len(grid.axes()))
         self.num_iters, self.per_iteration, self.boundary = num_iters, per_iteration, boundary
         if grid.volume or grid.spacing:
             self.spatial_dims, self.spacing = len(grid.axes()), grid.spacing
         self.checkpoint, self.fused = checkpoint, fused
-        if coupled:
-            self.coupled = True
+        self.coupled, self.implicit = coupled, implicit
         self.grad_iters = None if grad_iters is None else check_count(grad_iters, "grad_iters")
 
     # What a solver defines.
@@ -213,7 +234,12 @@ class Solver(Parametrised, Generic[S]):
         extras = {name: given[name] for name in self.extras if name in given}
         dims, restores = self.spatial_dims, self._restores()
         f, domain, layout = batched(
-            data, extras, dims, restores=restores, coupled=self.coupled, freeze=self.checkpoint
+            data,
+            extras,
+            dims,
+            restores=restores,
+            coupled=self.coupled,
+            freeze=self.checkpoint or self.implicit,
         )
         domain = self._domain(domain, extras)
         spacing = None if "spacing" in self.ranges else self.spacing
@@ -260,7 +286,7 @@ class Solver(Parametrised, Generic[S]):
             return False
         return min(problem.domain.shape[2:]) >= _MIN_FUSED_SIDE
 
-    def _begin(self, problem: Problem) -> Run:
+    def _begin(self, problem: Problem, at_rest: bool = False) -> Run:
         if self._compiles(problem):
             # A compiled stage specialises on what its inputs are views of, so none may be a view.
             given = problem.f, problem.values
@@ -269,10 +295,19 @@ class Solver(Parametrised, Generic[S]):
             )
         data, basic = self._data_arguments(problem.values), self._is_basic(problem.values)
         problem.data = DataTerm(
-            problem.f, problem.domain, data, problem.grid, problem.tables, basic
+            problem.f, problem.domain, data, problem.grid, problem.tables, basic, at_rest
         )
         problem.values.update(self._hook("constants")(problem))
-        return Run(self._hook("init")(problem.at(0)), None)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
+            return Run(self._hook("init")(problem.at(0)), None)
+
+    def _momentum(self, problem: Problem) -> Tensor | None:
+        accelerated = "momentum" in self.ranges and self.ranges["momentum"].optional
+        return problem["momentum"] if accelerated else None
+
+    def _is_implicit(self) -> bool:
+        """Under ``torch.func`` and in a traced graph the iterations are unrolled all the same."""
+        return self.implicit and torch.is_grad_enabled() and plain()
 
     def _advance(self, run: Run, problem: Problem, first: int, stop: int) -> Run:
         state, previous = run
@@ -281,13 +316,12 @@ class Solver(Parametrised, Generic[S]):
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             # Otherwise the first iteration, whose state is partly constant, compiles on its own.
             state = map_tensors(_tracked, state)
-        accelerated = "momentum" in self.ranges and self.ranges["momentum"].optional
         with fusing() if compiled else contextlib.nullcontext():
             for k in range(first, stop):
                 now, ahead = problem.at(k), state
-                if accelerated and now["momentum"] is not None:
+                if (momentum := self._momentum(now)) is not None:
                     if previous is not None:  # It builds up as Nesterov's does.
-                        reach = 1 + now["momentum"].clamp(max=k / (k + 3))
+                        reach = 1 + momentum.clamp(max=k / (k + 3))
                         ahead = map_tensors(partial(torch.lerp, weight=reach), previous, state)
                     previous = state
                 state = self._hook("step")(ahead, now)
@@ -295,16 +329,38 @@ class Solver(Parametrised, Generic[S]):
 
     def _unroll(self, problem: Problem) -> Tensor:
         last = self.num_iters
-        first = max(0, last - (self.grad_iters or last))
-        run = self._begin(problem)
+        implicit = self._is_implicit()
+        first = last if implicit else max(0, last - (self.grad_iters or last))
+        run = self._begin(problem, implicit)
         if first:
             with torch.no_grad():
                 run = map_tensors(Tensor.detach, self._advance(run, problem, 0, first))
+        if implicit:
+            return with_implicit_gradient(self, run.state, problem, last)
         if self.checkpoint:
             return checkpointed(self, run, problem, first, last).state[0]
         return self._advance(run, problem, first, last).state[0]
 
-    @torch.no_grad()
+    def iterates(self, f: Tensor, **arguments: Any) -> Iterator[Tensor]:
+        """The result of each iteration of a call, for the whole batch.
+
+        Each has its unrolled gradient, whatever ``grad_iters`` and ``implicit`` say.
+        """
+        with full_precision(f):
+            problem, layout = self._make_problem(f, arguments)
+            start = self._begin(problem) if len(problem.f) else None
+
+        def each(run: Run | None) -> Iterator[Tensor]:
+            advance = checkpointed if self.checkpoint else type(self)._advance
+            for k in range(self.num_iters):
+                with full_precision(f):  # Not across the yield, where the caller's code runs.
+                    run = run and advance(self, run, problem, k, k + 1)
+                    u = problem.domain.clone() if run is None else run.state[0]
+                    u = layout.restore(with_zero_gradients(u, self))
+                yield u
+
+        return each(start)
+
     def solve(
         self,
         f: Tensor,
@@ -314,9 +370,11 @@ class Solver(Parametrised, Generic[S]):
         history: bool = False,
         state: Snapshot | None = None,
         stop: str = "change",
+        callback: Callable[[int, Tensor], bool | None] | None = None,
+        progress: bool = False,
         **arguments: Any,
     ) -> Result:
-        """Iterate, without autograd, until each image has converged.
+        """Iterate until each image has converged. Only with ``implicit`` is there a gradient.
 
         Args:
             f: the image or batch.
@@ -327,6 +385,9 @@ class Solver(Parametrised, Generic[S]):
             state: ``result.state`` of an earlier call on the same input, to go on from there.
             stop: ``"change"``, or for ``ElasticaBCD`` ``"residual"``: its largest residual
                 is then what must fall below ``tol``.
+            callback: called as ``callback(iteration, image)`` after each iteration, counted from
+                one. If it returns True, the run stops there.
+            progress: show a progress bar.
             **arguments: parameters and extra arguments, as in a call.
         """
         check_level(tol, "tol")
@@ -336,9 +397,16 @@ class Solver(Parametrised, Generic[S]):
             value = arguments.get(name, getattr(self, name))
             if isinstance(value, Tensor) and value.ndim < 2:  # In a map, negative entries are zero.
                 allowed.check(name, value)
-        with full_precision(f):
+        implicit = self._is_implicit()
+        with full_precision(f), torch.set_grad_enabled(implicit):
             problem, layout = self._make_problem(f, arguments)
-            return converge(self, problem, layout, tol, max_iters, history, state, stop)
+            stopping = Stopping(tol, max_iters, history, stop, callback, progress)
+            result = converge(self, problem, layout, stopping, state)
+            if not implicit or len(problem.f) == 0:
+                return result
+            last = result.state
+            u = with_implicit_gradient(self, last.variables, problem, last.iteration)
+            return replace(result, image=layout.restore(with_zero_gradients(u, self)))
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, less the parameters and the options that are not in use."""
