@@ -126,17 +126,26 @@ def solves_at_rest() -> Iterator[None]:
         _mode.at_rest = before
 
 
+def is_at_rest() -> bool:
+    return plain() and _mode.at_rest and torch.is_grad_enabled()
+
+
 class _SolveBackwards(torch.autograd.Function):
+    """Each backward pass goes on from the last one's solution, as the iterations before it did."""
+
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solve: LinearMap) -> Tensor:
-        ctx.solve = solve
+    def forward(ctx: Any, residual: Tensor, matrix: LinearMap, solve: LinearMap) -> Tensor:
+        ctx.matrix, ctx.solve, ctx.last = matrix, solve, torch.zeros_like(residual)
         return torch.zeros_like(residual)
 
     @staticmethod
-    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor, None]:
-        size = gradient[0].abs().amax(within(gradient[0]), keepdim=True)
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor, None, None]:
+        rest = gradient[0] - ctx.matrix(ctx.last)
+        size = rest.abs().amax(within(rest), keepdim=True)
         size = torch.where(size > 0, size, 1)
-        return size * ctx.solve(gradient[0] / size), None
+        solution = ctx.last + size * ctx.solve(rest / size)
+        ctx.last = solution.nan_to_num(0, 0, 0)
+        return solution, None, None
 
 
 def conjugate_gradient(
@@ -150,10 +159,10 @@ def conjugate_gradient(
     >>> tc.ops.conjugate_gradient(lambda x: weights * x, torch.ones(1, 1, 1, 2), 2).flatten()
     tensor([1.0000, 0.5000])
     """
-    if plain() and _mode.at_rest and torch.is_grad_enabled():
+    if is_at_rest():
         solve = torch.no_grad()(lambda r: conjugate_gradient(matrix, r, iters, preconditioner))
         x = solve(rhs)
-        return x + _SolveBackwards.apply(rhs - matrix(x), solve)
+        return x + _SolveBackwards.apply(rhs - matrix(x), matrix, solve)
     x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
     rz = rhs.new_zeros(rhs.shape[0], *(1,) * (rhs.ndim - 1))
     for _ in range(iters):

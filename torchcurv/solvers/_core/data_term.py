@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._utils.pickles import public
 from ...ops._differences import laplacian
 from ...ops._lattice import Lattice
-from ...ops._linear import Blur, LinearMap, conjugate_gradient
+from ...ops._linear import Blur, LinearMap, conjugate_gradient, is_at_rest
 from ...ops._pointwise import guarded, spatial, tiny, total, within
 from ...ops._spectral import Spectrum
 from .probing import probe, quotient, radial_symbol
@@ -241,7 +241,7 @@ class DataTerm:
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
     ) -> Tensor:
         """Conjugate gradients over the pixels that no bound holds."""
-        u = self.project(u)
+        u = self.project(u.detach() if is_at_rest() else u)  # A finished solve forgets its start.
         r = rhs - matrix(u)
         if self.basic:
             return u + conjugate_gradient(matrix, r, steps, inverse)
@@ -250,6 +250,8 @@ class DataTerm:
         if self.bounds is None:
             return u + size * conjugate_gradient(matrix, r / size, steps, inverse)
         free = self.free(u, r)
+        if is_at_rest():  # A bound that holds a pixel acts on its neighbours too.
+            r = rhs - matrix(self.moved(u, torch.zeros_like(u), free, r))
         move = conjugate_gradient(
             lambda x: free * matrix(x), free * r / size, steps, lambda x: free * inverse(x)
         )

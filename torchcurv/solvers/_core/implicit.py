@@ -89,14 +89,11 @@ def with_implicit_gradient(solver: Any, state: Any, problem: Problem, iterations
 
     def adjoint(gradient: Tensor) -> Vector:
         check()
-        size = gradient.abs().flatten(1).amax(1)
-        size = torch.where(size > 0, size, 1)
-        g = [
-            gradient / _each_image(size, gradient),
-            *(x.new_zeros(()).expand_as(x) for x in inputs[1:]),
-        ]
+        g = [gradient, *(x.new_zeros(()).expand_as(x) for x in inputs[1:])]
         with full_precision(gradient):
             w, residual = _adjoint_state(pull_back, g, max(iterations, _LEAST_ITERATIONS), momentum)
+            for _ in range(0 if problem.data.is_plain else _ROUND):
+                pull_back(w)  # The inner solves go on from the last w, which need not be the best.
         if has_values(residual) and not (worst := float(residual.max())) < _UNSETTLED:
             warnings.warn(
                 f"the implicit gradient of {type(solver).__name__} is inexact: its iteration "
@@ -105,6 +102,6 @@ def with_implicit_gradient(solver: Any, state: Any, problem: Problem, iterations
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return [_each_image(size, x) * x for x in w]
+        return w
 
     return _FixedPoint.apply(state[0], adjoint, *outputs)
