@@ -53,13 +53,6 @@ class Work:
         self.pixels, self.parts = torch.empty(0), []
 
 
-def depth_axis(stored: Stored) -> int | None:
-    """The axis that the file calls Z, or the only one that it leaves unnamed."""
-    long = [(k, axis) for k, axis in enumerate(stored.stack) if stored.samples.shape[k] > 1]
-    unnamed = [k for k, axis in long if axis == "Q" and "Z" not in stored.stack]
-    return next((k for k, axis in long if axis == "Z"), unnamed[0] if len(unnamed) == 1 else None)
-
-
 def _as_batch(pixels: Tensor, depth: int | None) -> Tensor:
     if depth is None:
         return pixels.reshape(-1, *pixels.shape[-3:])

@@ -102,6 +102,13 @@ class ImageFile:
     _stored: Stored = field(repr=False)
 
 
+def depth_axis(stored: Stored) -> int | None:
+    """The axis that the file calls Z, or the only one that it leaves unnamed."""
+    long = [(k, axis) for k, axis in enumerate(stored.stack) if stored.samples.shape[k] > 1]
+    unnamed = [k for k, axis in long if axis == "Q" and "Z" not in stored.stack]
+    return next((k for k, axis in long if axis == "Z"), unnamed[0] if len(unnamed) == 1 else None)
+
+
 def check_size(shape: tuple[int, ...], samples: int, limit: int) -> None:
     """Refuse an oversized image from its header; each band past the fourth counts as an image."""
     count = math.prod(shape) * (samples if samples > 4 else 1)

@@ -2,6 +2,7 @@
 
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import nn
 
@@ -41,6 +42,15 @@ def start_from(start: str, model: nn.Module) -> None:
         ) from error
 
 
+class Record(NamedTuple):
+    """Held-out scores in dB."""
+
+    start: float
+    best: float
+    step: int
+    """Of the best."""
+
+
 class RunFolder:
     def __init__(self, path: Path, config: Config, fingerprint: str, ranks: int) -> None:
         self.checkpoint = path / "checkpoint.safetensors"
@@ -54,13 +64,15 @@ class RunFolder:
         gaussian = config.noise.kind == "gaussian" and not (
             config.data.noisy or config.operator.kind
         )
+        self.sigma = sum(config.noise.sigma) / 2 if gaussian else None
         self._description = {
             "model": config.model["name"],
             "arguments": {k: v for k, v in config.model.items() if k not in ("name", "fused")},
-            "sigma": sum(config.noise.sigma) / 2 if gaussian else None,
+            "sigma": self.sigma,
         }
 
-    def save(self, model: nn.Module, optimiser: Optimiser, step: int) -> None:
+    def save(self, model: nn.Module, optimiser: Optimiser, step: int, record: Record) -> None:
+        """The checkpoint; and the weights, if they are the best so far."""
         weights = {f"model.{name}": value for name, value in model.state_dict().items()}
         everything = {**weights, **optimiser.tensors()}
         for name, value in everything.items():
@@ -69,12 +81,13 @@ class RunFolder:
                     f"{name} is not finite at step {step}, so it was not saved; lower train.lr"
                 )
         # The weights go first: a checkpoint then never claims more than they hold.
-        write_archive(self.weights, "weights", weights, **self._description)
-        header = {**self._description, "step": step, "settings": self._identity}
+        if record.step == step:
+            write_archive(self.weights, "weights", weights, **self._description)
+        header = {**self._description, "step": step, "settings": self._identity, "record": record}
         write_archive(self.checkpoint, "checkpoint", everything, **header)
 
-    def restore(self, model: nn.Module, optimiser: Optimiser) -> int:
-        """Load the checkpoint, and return how many steps it had done."""
+    def restore(self, model: nn.Module, optimiser: Optimiser) -> tuple[int, Record | None]:
+        """Load the checkpoint; return its step, and its record if it has one."""
         tensors, header = read_archive(self.checkpoint)
         if header["format"] != "checkpoint":
             raise ValueError(f"{self.checkpoint} holds weights only, and cannot be resumed")
@@ -88,4 +101,4 @@ class RunFolder:
                 )
         model.load_state_dict(model_state(tensors))
         optimiser.restore(tensors)
-        return header["step"]
+        return header["step"], Record(*header["record"]) if "record" in header else None

@@ -35,8 +35,11 @@ class Data:
     drawn: float = 0.0
 
     def __post_init__(self) -> None:
-        if not self.clean:
-            raise ValueError("data.clean is not set; name a folder of clean images, or pass --data")
+        if not self.clean and not self.noisy:
+            raise ValueError(
+                "data.clean is not set; name a folder of clean images, or pass --data, or name "
+                "repeated exposures as data.noisy"
+            )
         check_count(self.patch, "data.patch")
         check_level(self.zoom[0], "data.zoom", zero=False)
         _check_share(self.drawn, "data.drawn")
@@ -115,8 +118,35 @@ class Config:
     operator: Operator = field(default_factory=Operator)
 
     def __post_init__(self) -> None:
-        if self.noise.kind == "mixed" and not self.data.noisy and self.data.zoom != Data.zoom:
-            raise ValueError("noise.kind='mixed' chooses its own zoom; remove data.zoom")
+        name, is_inverse = self.model["name"], bool(self.operator.kind)
+        is_mixed = self.noise.kind == "mixed" and not self.data.noisy
+        for is_wrong, mend in (
+            (
+                is_mixed and self.data.zoom != Data.zoom,
+                "noise.kind='mixed' chooses its own zoom; remove data.zoom",
+            ),
+            (is_mixed and self.volume, "noise.kind='mixed' is for images; name another kind"),
+            (
+                self.data.drawn and (is_mixed or self.volume or self.data.noisy),
+                "data.drawn is for clean images under one kind of noise; remove it",
+            ),
+            (is_inverse and self.data.noisy, "[operator] simulates the data; remove data.noisy"),
+            (
+                is_inverse and self.noise.kind != "gaussian",
+                "[operator] takes noise.kind='gaussian'",
+            ),
+            (is_inverse and self.train.loss == "gain", "train.loss='gain' is for denoising"),
+            (not is_inverse and self.operator != Operator(), "operator.kind is not set; name one"),
+            (not is_inverse and name == "Reconstructor", "Reconstructor needs an operator.kind"),
+        ):
+            if is_wrong:
+                raise ValueError(mend)
+
+    @property
+    def volume(self) -> bool:
+        """Whether the model is a solver for volumes."""
+        spacing = self.model.get("spacing")
+        return self.model.get("spatial_dims", len(spacing) if isinstance(spacing, list) else 2) == 3
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the result, and so must not change when a run resumes."""

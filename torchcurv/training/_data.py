@@ -1,9 +1,7 @@
 """Training batches. Each is a pure function of the seed, the step and the rank."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +9,14 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from .. import io, noise
-from .._utils.checks import check_finite
-from ..io._find import images_under
-from ..io._formats import split_name
+from .. import noise
 from ..noise._profile import NoiseProfile, joined
 from ..noise._simulate import INSTRUMENTS, Random
 from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
-from ._operators import KINDS, Measured
+from ._operators import Measured, measure
+from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
 _VALIDATION_SIDE = 256
@@ -52,28 +48,6 @@ def seeded(*key: int) -> Iterator[None]:
         yield
 
 
-def _read_folder(folder: str) -> dict[str, Tensor]:
-    """``(N, C, H, W)`` stacks by relative name without suffix; all grey unless all agree."""
-    root = Path(folder)
-    if not root.is_dir():
-        raise ValueError(f"{root} is not a folder")
-    stacks = {}
-    for path in images_under(root):
-        pixels = io.read(path).pixels.float()
-        check_finite(pixels, str(path))
-        name = path.relative_to(root).with_name(split_name(path.name)[0]).as_posix()
-        if name in stacks:
-            raise ValueError(f"{root} has two files called {name}; keep one")
-        stacks[name] = pixels.reshape(-1, *pixels.shape[-3:])
-    if len(stacks) < 2:
-        raise ValueError(
-            f"{root} has {len(stacks)} images; training needs two or more, to hold one out"
-        )
-    if len({stack.shape[1] for stack in stacks.values()}) > 1:
-        return {name: stack.mean(1, keepdim=True) for name, stack in stacks.items()}
-    return stacks
-
-
 def _uniform(span: Span, count: int) -> Tensor:
     return span[0] + (span[1] - span[0]) * torch.rand(count)
 
@@ -83,48 +57,32 @@ def _random() -> Random:
 
 
 class Dataset:
-    """All images in memory. A pair is one tensor: the clean channels, then the noisy ones."""
+    """All samples in memory."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
         self._is_mixed = config.noise.kind == "mixed" and not config.data.noisy
-        stacks = _read_folder(config.data.clean)
-        self.channels = next(iter(stacks.values())).shape[1]
-        if config.data.noisy:
-            stacks = self._paired(stacks, _read_folder(config.data.noisy))
-        listing = repr([(name, tuple(stack.shape)) for name, stack in stacks.items()])
-        self.fingerprint = hashlib.sha256(listing.encode()).hexdigest()
-        files = list(stacks.values())
         with seeded(config.train.seed):
-            order = torch.randperm(len(files)).tolist()
-        held = min(max(1, round(config.data.validation * len(files))), len(files) - 1)
-        self.held_out = [image for i in order[:held] for image in files[i]]
-        self.images = [image for i in order[held:] for image in files[i]]
+            self.samples, self.held_out, self.fingerprint = read_samples(config)
+        self.channels = len(self.samples[0].target)
 
-    def _paired(self, clean: dict[str, Tensor], noisy: dict[str, Tensor]) -> dict[str, Tensor]:
-        for name in sorted(clean.keys() ^ noisy.keys()):
-            lacking = self.config.data.noisy if name in clean else self.config.data.clean
-            raise ValueError(f"{name} has no partner in {lacking}; pairs share their file name")
-        for name, stack in clean.items():
-            if stack[:, 0].shape != noisy[name][:, 0].shape:
-                raise ValueError(
-                    f"{name} has shape {tuple(stack.shape)} when clean and "
-                    f"{tuple(noisy[name].shape)} when noisy; a pair must agree in size"
-                )
-        return {name: torch.cat((stack, noisy[name]), 1) for name, stack in clean.items()}
-
-    def _patch(self, image: Tensor) -> Tensor:
-        data = self.config.data
+    def _patch(self, sample: Sample) -> Tensor:
+        """Of a pair, the target's channels and then the noisy ones."""
+        data, parts = self.config.data, [x for x in (sample.target, sample.noisy) if x is not None]
         if data.drawn and (rng := _random()).chance(data.drawn):
-            return drawn(rng.choice(list(PAINTERS)), data.patch, len(image) == 3, rng)[0].expand(
-                len(image), -1, -1
-            )
+            scene = drawn(rng.choice(list(PAINTERS)), data.patch, self.channels == 3, rng)
+            return scene[0].expand(self.channels, -1, -1)
         # Resampling changes the statistics of real noise, so pairs are never zoomed.
         zoom = float(_uniform(data.zoom, 1)) if not data.noisy and torch.rand(()) < 0.5 else 1.0
         side = max(1, round(data.patch / zoom))
-        rows, cols = (max(0, side - n) for n in image.shape[-2:])
-        image = mirror_pad(image, 0, rows, 0, cols)
-        patch = v2.functional.crop(image, *v2.RandomCrop.get_params(image, (side, side)))
+        if self.config.volume:
+            depth = min(data.patch, *(s.target.shape[1] for s in self.samples))
+            first = int(torch.randint(sample.target.shape[1] - depth + 1, ()))
+            parts = [x[:, first : first + depth] for x in parts]
+        rows, cols = (max(0, side - n) for n in sample.target.shape[-2:])
+        parts = [mirror_pad(x, 0, rows, 0, cols) for x in parts]
+        box = v2.RandomCrop.get_params(parts[0], (side, side))
+        patch = torch.cat([v2.functional.crop(x, *box) for x in parts])
         if side != data.patch:
             patch = v2.functional.resize(patch, [data.patch] * 2, v2.InterpolationMode.BICUBIC)
         if data.flips:
@@ -143,7 +101,7 @@ class Dataset:
     def _measure(self, images: Tensor) -> Batch:
         spec, rng = self.config.operator, _random()
         error = spec.error * rng.random() * rng.chance(0.3)
-        measured = KINDS[rng.choice(spec.kind)](images, spec, error, rng)
+        measured = measure(rng.choice(spec.kind), images, spec, error, rng)
         y, (low, high) = measured.data, self.config.noise.sigma
         levels = [rng.log_uniform(low, high) if low else rng.uniform(0, high) for _ in y]
         sigma = torch.tensor(levels).view(-1, *(1,) * (y.ndim - 1))
@@ -159,56 +117,72 @@ class Dataset:
         told = None if error or rng.chance(0.4) else sigma.flatten()
         return Batch(y + support * sigma * noise, measured.target, told, measured=measured)
 
-    def _degrade(self, images: Tensor) -> Batch:
+    def _degrade(self, images: Tensor, samples: list[Sample]) -> Batch:
         if self.config.operator.kind:
             return self._measure(images)
+        if self.config.data.noisy:
+            profiles = [s.profile for s in samples if s.profile is not None]
+            profile = joined(profiles) if profiles else None
+            return Batch(images[:, self.channels :], images[:, : self.channels], profile=profile)
         batch = self._with_noise(images)
         if batch.sigma is not None or not self.config.model.get("profiled"):
             return batch
         return batch._replace(profile=_mixture.perturbed_profile(*batch[:2], _DOUBT, _random()))
 
     def _with_noise(self, images: Tensor) -> Batch:
-        if self.config.data.noisy:
-            return Batch(images[:, self.channels :], images[:, : self.channels])
         spec, count = self.config.noise, len(images)
         if spec.kind == "speckle":
             return Batch(noise.speckle(images, _uniform(spec.variance, count)), images)
         sigma = _uniform(spec.sigma, count)
         if spec.kind in INSTRUMENTS:
             pairs = zip(images.clamp(0, 1), sigma.tolist(), strict=True)
-            return Batch(torch.stack([noise.simulate(x, spec.kind, s) for x, s in pairs]), images)
+            # A volume's slices go through the simulator as a batch.
+            noisy = torch.stack(
+                [
+                    noise.simulate(x.transpose(0, -3), spec.kind, s).transpose(0, -3)
+                    for x, s in pairs
+                ]
+            )
+            return Batch(noisy, images)
         if spec.kind == "poisson-gaussian":
             peak = _uniform(spec.peak, count)
             return Batch(noise.poisson_gaussian(images.clamp(min=0), peak, sigma), images)
         noisy = noise.gaussian(images, sigma)
         if spec.kind == "gaussian":
             return Batch(noisy, images, sigma)
-        missing = torch.rand_like(images[:, :1]) < _uniform(spec.fraction, count).view(-1, 1, 1, 1)
+        missing = torch.rand_like(images[:, :1]) < _uniform(spec.fraction, count).view(
+            -1, *(1,) * (images.ndim - 1)
+        )
         return Batch(noisy.masked_fill(missing, 0), images, missing=missing)
 
     def batch(self, step: int, rank: int) -> Batch:
+        count = self.config.train.batch
         with seeded(self.config.train.seed, 1, step, rank):
             if self._is_mixed:
-                return self._mixed(
-                    self.images, self.config.train.batch, self.config.data.patch, step
-                )
-            chosen = torch.randint(len(self.images), (self.config.train.batch,)).tolist()
-            patches = torch.stack([self._patch(self.images[i]) for i in chosen])
+                images = [sample.target for sample in self.samples]
+                return self._mixed(images, count, self.config.data.patch, step)
+            chosen = [self.samples[i] for i in torch.randint(len(self.samples), (count,)).tolist()]
+            patches = torch.stack([self._patch(sample) for sample in chosen])
             if self.config.model["name"] == "Reconstructor" and self.channels == 3:
-                # It serves grey images too, for a third of the cost.
-                patches = (
-                    patches.mean(1, True) if step % 6 else patches[: max(1, len(patches) // 3)]
-                )
-            return self._degrade(patches)
+                # It serves grey images too, which cost a third as much.
+                patches = patches.mean(1, True) if step % 6 else patches[: max(1, count // 3)]
+            return self._degrade(patches, chosen)
 
     def validation(self) -> Iterator[Batch]:
-        """The middle of each held-out image, with the same noise every time."""
-        for index, image in enumerate(self.held_out):
-            side = _VALIDATION_SIDE // 2 if self.config.operator.kind else _VALIDATION_SIDE
-            size = [min(n, side) for n in image.shape[-2:]]
+        """The middle of each held-out sample, with the same noise every time."""
+        is_costly = self.config.operator.kind or self.config.volume
+        side = _VALIDATION_SIDE // 2 if is_costly else _VALIDATION_SIDE
+        for index, sample in enumerate(self.held_out):
+            spans = [
+                slice(max(0, (n - side) // 2), max(0, (n - side) // 2) + side)
+                for n in sample.target.shape[1:]
+            ]
+            middle = torch.cat(
+                [x[:, *spans] for x in (sample.target, sample.noisy) if x is not None]
+            )
             with seeded(self.config.train.seed, 2, index):
                 if self._is_mixed:
-                    batch = self._mixed([image], 1, min(size), index)
+                    batch = self._mixed([sample.target], 1, min(middle.shape[-2:]), index)
                 else:
-                    batch = self._degrade(v2.functional.center_crop(image, size)[None])
+                    batch = self._degrade(middle[None], [sample])
             yield batch

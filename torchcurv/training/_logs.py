@@ -35,6 +35,7 @@ class Logs:
                     tag = f"parameters/{name}" + (f"/{index}" if len(values) > 1 else "")
                     self._writer.add_scalar(tag, value, step)
         images = [image[0].float().cpu() for row in examples[:_GRID_IMAGES] for image in row]
+        images = [x if x.ndim == 3 else x[:, x.shape[1] // 2] for x in images]
         height, width = (min(image.shape[axis] for image in images) for axis in (1, 2))
         tiles = [
             (x if len(x) == 3 else x[:1].expand(3, -1, -1))[:, :height, :width] for x in images

@@ -1,6 +1,7 @@
 """The training loop, for one process or for each rank under ``torchrun``."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +15,14 @@ from .._utils.ranks import ranks
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
 from ..models._weights import build
+from ..solvers import Solver
 from ..solvers._core.operators import as_channels
-from ._checkpoint import RunFolder, start_from
+from ..tasks._denoise import denoise
+from ._checkpoint import Record, RunFolder, start_from
 from ._config import Config
 from ._data import Batch, Dataset, seeded
 from ._logs import Logs
+from ._operators import as_pair
 from ._optimiser import Optimiser
 
 _MAX_SKIPS = 10
@@ -45,6 +49,8 @@ class _Restorer(nn.Module):
             if isinstance(self.model, Reconstructor):
                 keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
                 keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}
+            elif "kernel" in keywords:
+                keywords = {"operator": as_pair(keywords, batch.clean)}
             result = self.model(batch.noisy, **keywords)
         elif isinstance(self.model, CurvNet):
             told = batch.profile if batch.sigma is None else batch.sigma
@@ -67,9 +73,9 @@ def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
     error = as_channels(result - batch.clean)
     if kind == "l1":
         return error.abs().mean()
-    squares = error.square().mean((1, 2, 3))
+    squares = error.square().flatten(1).mean(1)
     if kind == "gain":  # A floor that follows the noise lets the faintest count too.
-        before = (batch.noisy - batch.clean).square().mean((1, 2, 3))
+        before = (batch.noisy - batch.clean).square().flatten(1).mean(1)
         return (squares / (before + 1e-12) + 0.08).log().mean()
     # The logarithm weighs all noise levels alike; its floor keeps blank patches from ruling.
     return squares.mean() if kind == "mse" else (squares + 2e-5).log().mean()
@@ -85,10 +91,11 @@ def _new_model(config: Config) -> nn.Module:
         raise ValueError(f"[model] does not fit {name}: {error}") from error
     if not list(model.parameters()):
         raise ValueError("model.learnable names nothing to learn; list parameters, or write true")
-    if config.noise.kind == "mask" and "missing" not in getattr(model, "extras", ()):
+    restores = isinstance(model, Reconstructor) or "missing" in getattr(model, "extras", ())
+    if not restores and (config.noise.kind == "mask" or config.operator.kind):
         raise ValueError(
-            f"noise.kind='mask' needs a solver that takes missing=, which {name} does not; "
-            "use one that restores images"
+            f"a mask or an [operator] needs a model that takes missing= and operator=, which "
+            f"{name} does not; use a solver that restores images, or Reconstructor"
         )
     return model
 
@@ -100,15 +107,39 @@ def _shown(batch: Batch, result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return given, result, clean
 
 
+def _as_used(restorer: _Restorer, batch: Batch, is_real: bool) -> Tensor:
+    """A denoiser is scored through ``tc.denoise``, which is told no more than a user could say."""
+    model = restorer.model
+    if batch.measured is not None or batch.missing is not None or getattr(model, "segments", False):
+        return restorer(batch)
+    sigma = (
+        batch.sigma if isinstance(model, CurvNet) or getattr(model, "trained_sigma", None) else None
+    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return denoise(batch.noisy, sigma, noise=batch.profile if is_real else None, method=model)
+
+
 @torch.no_grad()
 def _validate(
     restorer: _Restorer, data: Dataset, device: torch.device, logs: Logs, step: int
 ) -> float:
     batches = (batch.to(device) for batch in data.validation())
-    rows = [_shown(batch, restorer(batch)) for batch in batches]
+    rows = [
+        _shown(batch, _as_used(restorer, batch, bool(data.config.data.noisy))) for batch in batches
+    ]
     psnr = float(torch.cat([metrics.psnr(row[1], row[2]).clamp(max=100) for row in rows]).mean())
     logs.validation(step, psnr, restorer, rows)
     return psnr
+
+
+def _verdict(record: Record) -> str:
+    if record.best <= record.start:
+        return (
+            "warning: training did no better than its start on the held-out images, so the weights "
+            "are those of the start; try more images or a lower train.lr"
+        )
+    gain = record.best - record.start
+    return f"kept the weights of step {record.step}, {gain:.2f} dB over the start"
 
 
 def train(
@@ -126,8 +157,11 @@ def train(
     restorer, optimiser = _Restorer(model), Optimiser(model, settings)
     with ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
         run, first = RunFolder(output, config, data.fingerprint, world), 0
+        record = None
+        if isinstance(model, Solver):
+            model.trained_sigma = run.sigma
         if resume and run.checkpoint.exists():
-            first = run.restore(model, optimiser)
+            first, record = run.restore(model, optimiser)
         elif not (overwrite or resume) and (run.checkpoint.exists() or run.weights.exists()):
             raise FileExistsError(f"{output} holds a run already; pass --resume or --overwrite")
         elif settings.start:
@@ -140,6 +174,8 @@ def train(
             logs = cleanup.enter_context(contextlib.closing(Logs(run.logs, first)))
             psnr = _validate(restorer, data, device, logs, first)
             report(Progress(first, psnr, f"step {first}: held-out PSNR {psnr:.2f} dB"))
+            if record is None:
+                run.save(model, optimiser, first, record := Record(psnr, psnr, first))
         for done in range(first + 1, settings.steps + 1):
             batch = data.batch(done, rank).to(device)
             with torch.autocast(device.type, torch.bfloat16, enabled=settings.bfloat16):
@@ -157,7 +193,7 @@ def train(
                     f"the loss or its gradient was not finite for {skips} steps in a row, up to "
                     f"step {done}; the last checkpoint is untouched. Lower train.lr"
                 )
-            if logs is None:
+            if logs is None or record is None:
                 continue
             message = "" if sound else f"step {done}: skipped, as the loss is not finite"
             if sound and (done % _LOG_EVERY == 0 or done == first + 1):
@@ -170,7 +206,10 @@ def train(
                         f"the held-out result is not finite at step {done}; the last checkpoint "
                         "is untouched. Lower train.lr"
                     )
-                run.save(model, optimiser, done)
+                record = record if psnr <= record.best else Record(record.start, psnr, done)
+                run.save(model, optimiser, done, record)
                 message = f"step {done}: held-out PSNR {psnr:.2f} dB"
             report(Progress(done, psnr, message))
+        if logs is not None and record is not None:
+            report(Progress(settings.steps, record.best, _verdict(record)))
     return run.weights

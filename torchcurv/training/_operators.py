@@ -175,10 +175,8 @@ def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     as_operator = rng.chance(0.3)
 
     def keywords(device: torch.device) -> dict[str, Any]:
-        if as_operator:
-            blur = Blur(kernel.to(device), x.to(device), "periodic")
-            return {"operator": (blur, blur.adjoint)}
-        return {"kernel": kernel.to(device), "missing": rim.to(device)}
+        given = {"kernel": kernel.to(device), "missing": rim.to(device)}
+        return {"operator": as_pair(given, x.to(device))} if as_operator else given
 
     return Measured(data, x, keywords, 10 if as_operator else 6)
 
@@ -198,4 +196,31 @@ def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     return Measured(x * ~missing, x, lambda on: {"missing": missing.to(on)}, 1, ~missing)
 
 
-KINDS = {"mri": _mri, "ct": _ct, "reduction": _reduction, "blur": _blur, "mask": _mask}
+_KINDS = {"mri": _mri, "ct": _ct, "reduction": _reduction, "blur": _blur, "mask": _mask}
+
+
+def as_pair(keywords: dict[str, Any], like: Tensor) -> tuple[LinearMap, LinearMap]:
+    """The measurement that these keywords describe, whatever a solver's own boundary is."""
+    if "operator" in keywords:
+        return keywords["operator"]
+    if "kernel" in keywords:
+        blur = Blur(keywords["kernel"], like, "periodic")
+        return blur, blur.adjoint
+    return (lambda u: u * ~keywords["missing"],) * 2  # type: ignore[return-value]
+
+
+def measure(kind: str, x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
+    """``error`` is how far a blur or a scanner strays from what the solver is told of it.
+
+    A volume is measured slice by slice.
+    """
+    flat = _KINDS[kind](x.flatten(1, -3), spec, error, rng)
+    if x.ndim == 4:
+        return flat
+
+    def keywords(device: torch.device) -> dict[str, Any]:
+        forward, adjoint = as_pair(flat.keywords(device), flat.target.to(device))
+        pair = lambda u: forward(u.flatten(1, 2)), lambda y: adjoint(y).unflatten(1, x.shape[1:3])
+        return {"operator": pair}
+
+    return flat._replace(target=flat.target.unflatten(1, x.shape[1:3]), keywords=keywords)
