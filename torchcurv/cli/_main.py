@@ -52,6 +52,9 @@ sigma = option(
     help="Level of white noise in the file's own values, such as 25 for 8 bits. "
     "Estimated unless given.",
 )
+weights = option(
+    "--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."
+)
 
 
 VOLUME = (
@@ -153,7 +156,7 @@ task(
     option("--outliers", is_flag=True, help="First mend hot pixels, dead pixels, impulses."),
     *VOLUME,
     method(*DENOISERS),
-    option("--weights", type=FILE, help="A model from `torchcurv train`, in place of --method."),
+    weights,
 )
 task(
     "denoise-poisson-gaussian",
@@ -162,6 +165,7 @@ task(
     sigma,
     *VOLUME,
     method("curvnet", "bcaf", "bca"),
+    weights,
 )
 task(
     "despeckle",
@@ -170,6 +174,7 @@ task(
     option("--logarithmic/--linear", default=None, help="The scans' scale. Detected unless given."),
     *VOLUME,
     method(*DENOISERS),
+    weights,
 )
 task(
     "smooth-surface",
@@ -227,7 +232,7 @@ def demo(output: Path | None, overwrite: bool, device: str) -> None:
 @overwrite
 @device
 def train(**arguments: Any) -> None:
-    """Learn a solver's parameters or a CurvNet, as the TOML file CONFIG says."""
+    """Learn a solver's parameters or a network, as the TOML file CONFIG says."""
     from ._train import run_training
 
     run_training(**arguments)

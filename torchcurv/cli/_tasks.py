@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._utils.findings import listener
 from ..io._convert import mask_form
-from ..io._image import Reading, Stored
+from ..io._image import Reading, Stored, depth_axis
 from ..models._curvnet import CurvNet
 from ..models._weights import load
 from ..noise import NoiseProfile, estimate
 from ..tasks._deblur import KernelWarning, deblur
+from ..tasks._denoise.methods import warn_if_unheeded
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
 from ..tasks._inpaint import inpaint
@@ -25,7 +26,7 @@ from ._devices import Link
 from ._findings import noise_facts
 from ._inputs import Masks, Repeats, read_kernel
 from ._plan import Item
-from ._work import Part, Work, depth_axis, parts_of
+from ._work import Part, Work, parts_of
 
 _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
@@ -60,7 +61,13 @@ class Task:
         if "weights" in options:
             if "method" in options:
                 raise ValueError("--weights and --method exclude each other; drop one")
-            self._options["method"] = load(self._options.pop("weights"))
+            self._options["method"] = model = load(self._options.pop("weights"))
+            levels = {key: self._options.get(key) for key in ("sigma", "peak", "variance")}
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                warn_if_unheeded(model, **levels)
+            for warning in caught:  # Said once, and not for each batch.
+                say(f"warning: {warning.message}")
+                self._options = {k: v for k, v in self._options.items() if k not in levels}
 
     def _depth(self, stored: Stored, notes: list[str]) -> int | None:
         asked = self._volume or self._spacing

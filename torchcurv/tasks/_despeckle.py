@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._utils.arrays import Array
-from .._utils.checks import check_choice
 from .._utils.modes import has_values
 from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
 from ..noise._units import Noise
-from ._denoise.methods import METHODS
+from ..solvers import Solver
+from ._denoise.methods import check_method, sees_raw_pixels, warn_if_unheeded
 from ._denoise.safeguards import safeguarded
 from ._denoise.task import denoise_batch
 from ._shared.job import Image, Job
@@ -46,7 +46,7 @@ def despeckle(
     variance: Tensor | float | None = None,
     *,
     logarithmic: bool | None = None,
-    method: str = "curvnet",
+    method: str | nn.Module = "curvnet",
     missing: Array | None = None,
     volume: bool | None = None,
     spacing: Sequence[float] | None = None,
@@ -69,12 +69,15 @@ def despeckle(
     >>> tc.despeckle(noisy).std() < noisy.std() / 4
     tensor(True)
     """
-    check_choice(method, "method", METHODS)
+    check_method(method)
+    warn_if_unheeded(method, variance=variance)
     if logarithmic and variance is not None:
         raise ValueError("variance is for linear scans; drop it, or give tc.denoise a sigma")
-    job = Job(x, missing, tile, volume, spacing)
+    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
     if job.is_empty:
         return job.finish(job.pixels.clone())
+    if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.
+        return job.finish(job.run(method), keep=job.missing)
     mean = job.known_mean(job.pixels)
     if logarithmic is None and variance is None:
         linear = _is_linear(profile_of(job.observed(job.pixels)))

@@ -1,5 +1,6 @@
 """The denoising task as a layer."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,10 +13,21 @@ from ..._utils.modes import full_precision, traced
 from ..._utils.pickles import public
 from ...noise._profile import NoiseProfile
 from ...noise._units import noise_argument
-from .methods import Method, check_method, pick
+from .methods import Method, check_method, pick, warn_if_unheeded
 from .task import denoise, denoise_batch, run_tiled
 
 _TASK_OPTIONS = ("noise", "strength", "outliers", "missing", "volume", "spacing", "tile")
+
+
+def _called_as_transform() -> bool:
+    """Whether the caller is one of torchvision's containers, which pass an image and its label.
+
+    Nothing else tells the label 3 from a noise of three counts.
+    """
+    frame: Any = sys._getframe(2)
+    while frame is not None and frame.f_globals.get("__name__") == nn.Module.__module__:
+        frame = frame.f_back
+    return frame is not None and frame.f_globals.get("__name__", "").startswith("torchvision.")
 
 
 @public()
@@ -27,7 +39,8 @@ class Denoiser(nn.Module):
     does not look for NaN, and takes a negative value in a tensor ``sigma`` for zero. ``sigma`` may
     be a map. The real and imaginary parts of a complex image are denoised apart, each at
     ``sigma``. The keywords of :func:`denoise` are passed on to it, and others are ignored, as
-    deepinv's denoisers do.
+    deepinv's denoisers do. Inside torchvision's ``Compose`` it is blind, and passes a label on.
+    Given a :class:`CurvNet` or a solver as ``method``, it has their parameters, and can be trained.
 
     >>> prior = tc.Denoiser(method="tv")
     >>> prior(torch.rand(2, 3, 16, 16), torch.tensor([0.1, 0.2])).shape
@@ -67,13 +80,16 @@ class Denoiser(nn.Module):
 
     def forward(
         self, x: Tensor, sigma: Tensor | float | NoiseProfile | None = None, **options: Any
-    ) -> Tensor:
+    ) -> Any:
+        if sigma is not None and not traced() and _called_as_transform():
+            return self.forward(x), sigma
         if isinstance(x, Tensor) and x.is_complex():
             return torch.complex(*(self.forward(y, sigma, **options) for y in (x.real, x.imag)))
         options = {name: options[name] for name in _TASK_OPTIONS if options.get(name) is not None}
         floats = isinstance(x, Tensor) and x.is_floating_point()
         if sigma is None or isinstance(sigma, NoiseProfile) or options or not floats:
             return denoise(x, sigma, method=self.method, fused=self.fused, **options)
+        warn_if_unheeded(self.method, sigma=sigma)
         batch = as_batch(x, "input", 3 if x.ndim == 5 else 2)
         if isinstance(sigma, (list, tuple, np.ndarray)):
             sigma = torch.stack([torch.as_tensor(value) for value in sigma])

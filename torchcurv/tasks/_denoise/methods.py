@@ -1,5 +1,6 @@
 """The denoising methods, and the table that names them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
+from ..._utils.modes import traced
 from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
@@ -124,13 +126,26 @@ def pick(
         return _build(str(method), fused, False, rules.volume_spacing(spacing))
 
 
-def check_method(method: str | nn.Module) -> None:
+def check_method(method: str | nn.Module, names: Sequence[str] = METHODS) -> None:
     if isinstance(method, Solver) and method.segments:
         raise ValueError(f"method is a {type(method).__name__}, which segments; give a denoiser")
     if not isinstance(method, (Solver, CurvNet)):
-        check_choice(method, "method", METHODS)
+        check_choice(method, "method", names)
 
 
 def sees_raw_pixels(method: str | nn.Module) -> bool:
     """Whether it is a solver that must get the image as it is, whatever the noise."""
     return isinstance(method, Solver) and (method.counts_photons or not method.trained_sigma)
+
+
+def warn_if_unheeded(method: str | nn.Module, **levels: object) -> None:
+    """A solver that sees raw pixels has no use for what the caller has said of the noise."""
+    given = [name for name, value in levels.items() if value is not None]
+    if given and isinstance(method, Solver) and sees_raw_pixels(method) and not traced():
+        mend = "set its trained_sigma to the level of white noise that its weights suit"
+        mend = "change its weights instead" if method.counts_photons else mend
+        warnings.warn(
+            f"{' and '.join(given)} has no effect on this {type(method).__name__}, which sees the "
+            f"pixels as they are; {mend}",
+            stacklevel=3,
+        )

@@ -21,7 +21,7 @@ from ...solvers import Solver
 from .._shared import rules
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, groups, tiled
-from .methods import Method, check_method, pick, sees_raw_pixels
+from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded
 from .outliers import OVERLAP, without_outliers
 from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
@@ -72,6 +72,7 @@ def denoise(
     tensor(True)
     """
     check_method(method)
+    warn_if_unheeded(method, sigma=sigma, noise=noise)
     check_level(strength, "strength")
     job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
     found, pixels = job.given_noise(sigma, noise), job.pixels

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._utils.arrays import Array
-from ..._utils.checks import check_choice
+from ..._utils.checks import check_choice as check_choice
 from ..._utils.findings import warn_of
 from ...noise._estimate import profile_of
 from ...noise._poisson_gaussian import PoissonGaussian, fit_poisson_gaussian, photon_profile
 from ...noise._profile import either
 from ...ops._pointwise import spatial
+from ...solvers import Solver
+from .._denoise.methods import check_method, sees_raw_pixels, warn_if_unheeded
 from .._denoise.safeguards import safeguarded
 from .._denoise.task import denoise_batch
 from .._shared.job import Image, Job
@@ -33,7 +35,7 @@ def _photons(job: Job, peak: Any, sigma: Any) -> PoissonGaussian:
     return fit_poisson_gaussian(job.pixels, job.observed(job.pixels), gain, read)
 
 
-def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
+def _by_denoiser(job: Job, peak: Any, sigma: Any, method: str | nn.Module, fused: bool) -> Tensor:
     x = job.pixels
     planes = x.flatten(0, 1)[:, None]
     model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
@@ -42,7 +44,7 @@ def _by_curvnet(job: Job, peak: Any, sigma: Any, fused: bool) -> Tensor:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
         seen = profile_of(job.observed(x), apart=True)
         profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
-    u = denoise_batch(planes, profile, "curvnet", job.tile, fused).reshape(x.shape)
+    u = denoise_batch(planes, profile, method, job.tile, fused).reshape(x.shape)
     # Light is not negative, and the noise leaves the input's mean unbiased.
     u = u + (x.mean(spatial(x), keepdim=True) - u.mean(spatial(x), keepdim=True))
     return u.clamp(min=0)
@@ -53,7 +55,7 @@ def denoise_poisson_gaussian(
     peak: Any = None,
     sigma: Any = None,
     *,
-    method: str = "curvnet",
+    method: str | nn.Module = "curvnet",
     missing: Array | None = None,
     volume: bool | None = None,
     spacing: Sequence[float] | None = None,
@@ -65,16 +67,17 @@ def denoise_poisson_gaussian(
     ``peak`` is photons for each unit of ``x``, which for raw counts is one over the camera's gain,
     and ``sigma`` is the read noise in the unit of ``x``. Either is estimated unless given, along
     with any dark offset; if you give both, subtract the offset first. Pixels may be negative, but
-    the true image may not. ``method`` is ``"curvnet"``, ``"bcaf"`` or ``"bca"``. Channels are
-    denoised one by one. For the other arguments see :func:`denoise`.
+    the true image may not. ``method`` is ``"curvnet"``, ``"bcaf"``, ``"bca"`` or a model from
+    :func:`load`. Channels are denoised one by one. For the rest see :func:`denoise`.
 
     >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
     >>> noisy = tc.noise.poisson_gaussian(clean, 16, 0.1, seed=0)
     >>> tc.metrics.psnr(tc.denoise_poisson_gaussian(noisy), clean) > 28
     tensor(True)
     """
-    check_choice(method, "method", ("curvnet", "bcaf", "bca"))
-    job = Job(x, missing, tile, volume, spacing)
+    check_method(method, ("curvnet", "bcaf", "bca"))
+    warn_if_unheeded(method, peak=peak, sigma=sigma)
+    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
     if job.is_empty:
         return job.finish(job.pixels.clone())
     warn_of(
@@ -82,8 +85,10 @@ def denoise_poisson_gaussian(
         "the image's mean is negative, but light is not, so the result is clipped at zero; "
         "add back the offset that was subtracted, or use denoise",
     )
-    if method == "curvnet":
-        result = _by_curvnet(job, peak, sigma, fused)
+    if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.
+        return job.finish(job.run(method), keep=job.missing)
+    if not isinstance(method, str) or method == "curvnet":
+        result = _by_denoiser(job, peak, sigma, method, fused)
     else:
         model = _photons(job, peak, sigma)
         result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
