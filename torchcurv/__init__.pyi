@@ -32,6 +32,7 @@ from .tasks._denoise import denoise as denoise
 from .tasks._despeckle import despeckle as despeckle
 from .tasks._inpaint import inpaint as inpaint
 from .tasks._poisson_gaussian import denoise_poisson_gaussian as denoise_poisson_gaussian
+from .tasks._reconstruct import reconstruct as reconstruct
 from .tasks._segment import segment as segment
 from .tasks._surface import smooth_surface as smooth_surface
 

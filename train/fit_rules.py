@@ -1,4 +1,4 @@
-"""Fit the tables of ``torchcurv/models/_rules.py`` by autograd, and print them.
+"""Fit the tables of ``torchcurv/tasks/_shared/rules.py`` by autograd, and print them.
 
 It starts from the tables as they are:  python train/fit_rules.py --data TRAIN400 [RULE ...]
 """
@@ -47,31 +47,11 @@ def surface() -> Tensor:
     return z
 
 
-def blur() -> Tensor:
-    """A 15×15 kernel: an oval Gaussian, a disc, or the path of a shaking hand."""
-    y, x = torch.meshgrid(torch.arange(-7.0, 8), torch.arange(-7.0, 8), indexing="ij")
-    kind, first, second = torch.rand(3)
-    if kind < 0.4:
-        taps = torch.exp(-((y / (1 + 2 * first)) ** 2) - (x / (1 + 2 * second)) ** 2)
-    elif kind < 0.55:
-        taps = (2 + 3 * first - torch.hypot(y, x)).clamp(0, 1)
-    else:
-        path = (3 * torch.randn(2) + torch.randn(40, 2).cumsum(0)).cumsum(0)
-        path = path - path.mean(0)
-        rows, cols = (path * (2.5 + 4 * first) / path.abs().max()).T
-        taps = torch.exp(-2 * ((y[..., None] - rows) ** 2 + (x[..., None] - cols) ** 2)).sum(-1)
-    return taps / taps.sum()
-
-
 def trial(rule: str, images: Tensor) -> tuple[Tensor, Tensor]:
     """A restored random batch, and the truth."""
     if rule == "surface":
         clean, sigma = torch.stack([surface() for _ in range(BATCH)])[:, None], log_uniform(0.05, 4)
         return tc.smooth_surface(tc.noise.gaussian(clean, sigma), sigma), clean
-    if rule == "deblur":
-        clean, kernel, sigma = crops(images, 104), blur(), log_uniform(0.002, 0.06)
-        soft = torch.nn.functional.conv2d(clean, kernel.flip(0, 1)[None, None])
-        return tc.deblur(tc.noise.gaussian(soft, sigma), kernel, sigma), clean[..., 7:-7, 7:-7]
     if rule in ("bca", "bcaf"):
         clean = crops(images, 144)
         # From photographs to fluorescence, which is darker and, through its optics, smoother.

@@ -10,31 +10,40 @@ from torch import Tensor
 from ..io._files import load
 from ..io._find import images_under
 from ..io._formats import format_by_content, format_by_name, split_name
-from ..io._image import Reading, Stored
+from ..io._image import MAX_PIXELS, Reading, Stored, check_size
 from ..io._table import read_table
 from ..tasks._deblur.psf import psf_warnings
 from ._plan import Item
 
 
-def read_kernel(path: Path) -> tuple[Tensor, list[str]]:
-    """An ``(h, w)`` kernel from an image, an array or a table, and the warnings that it earns."""
+def read_kernel(
+    path: Path, limit: int = MAX_PIXELS, volume: bool | None = None
+) -> tuple[Tensor, list[str]]:
+    """A kernel from an image, a stack, an array or a table, and the warnings that it earns."""
     try:
         if format_by_content(path) or format_by_name(path):
-            planes, stored = load(path, Reading(alpha="keep"))
+            planes, stored = load(path, Reading(limit, alpha="keep"))
+            planes = planes.movedim(-3, 0)
             if stored.format == "NPY":  # A kernel's few columns are not channels.
                 array = np.load(path).astype(float)
                 while array.ndim > 2 and len(array) == 1:
                     array = array[0]
-                coloured = array.ndim == 3 and array.shape[-1] in (1, 3, 4)
-                planes = torch.from_numpy(np.moveaxis(array[..., :3], -1, 0) if coloured else array)
+                coloured = array.ndim == 3 and array.shape[-1] in (1, 3, 4) and not volume
+                planes = torch.from_numpy(
+                    np.moveaxis(array[..., :3], -1, 0) if coloured else array[None]
+                )
         else:
-            planes = torch.from_numpy(read_table(path))
+            planes = torch.from_numpy(read_table(path))[None]
+            check_size(planes.shape, 1, limit)
     except ValueError as error:
         raise ValueError(f"cannot read --kernel {path}: {error}") from error
-    planes = planes[None] if planes.ndim == 2 else planes
-    if planes.shape[:-3].numel() > 1 or planes.shape[-3] not in (1, 3):
-        raise ValueError(f"--kernel {path} has shape {tuple(planes.shape)}; give one (h, w) kernel")
-    planes = planes.reshape(planes.shape[-3:])
+    depths = [n for n in planes.shape[1:-2] if n > 1]
+    if len(depths) > (volume is not False) or len(planes) not in (1, 3):
+        raise ValueError(
+            f"--kernel {path} has shape {tuple(planes.shape)}; give one (h, w) kernel, "
+            "or for volumes one of (d, h, w)"
+        )
+    planes = planes.reshape(len(planes), *depths, *planes.shape[-2:])
     if not planes.sum() > 0 or not planes.isfinite().all():
         raise ValueError(f"--kernel {path} must be finite, with a positive sum")
     return planes.mean(0), psf_warnings(planes)

@@ -197,10 +197,12 @@ task(
 )
 task(
     "deblur",
-    "Undo a known blur.",
-    option("--kernel", type=FILE, required=True, help="The blur, as an image, .npy or CSV."),
+    "Deconvolve images or volumes with a known point spread function.",
+    option("--kernel", type=FILE, required=True, help="The PSF: an image, a stack, .npy or CSV."),
     sigma,
+    VOLUME[0],
     method("curvnet", "elastica", "tv"),
+    weights,
 )
 task(
     "segment",

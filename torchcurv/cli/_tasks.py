@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._utils.findings import listener
 from ..io._convert import mask_form
-from ..io._image import Reading, Stored, depth_axis
-from ..models._curvnet import CurvNet
+from ..io._image import MAX_PIXELS, Reading, Stored, depth_axis
 from ..models._weights import load
 from ..noise import NoiseProfile, estimate
-from ..tasks._deblur import KernelWarning, deblur
+from ..solvers import Solver
+from ..tasks._deblur import deblur
+from ..tasks._deblur.psf import KernelWarning
 from ..tasks._denoise.methods import warn_if_unheeded
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
@@ -39,7 +40,9 @@ _COMPILE_SECONDS = 30
 
 
 class Task:
-    def __init__(self, name: str, options: dict[str, Any], measures: bool = False) -> None:
+    def __init__(
+        self, name: str, options: dict[str, Any], measures: bool = False, limit: int = MAX_PIXELS
+    ) -> None:
         """With ``measures``, the noise of each file is noted even where the task has no need."""
         self.name, self._options, self._measures = name, dict(options), measures
         self._function = _FUNCTIONS[name]
@@ -55,7 +58,8 @@ class Task:
         if repeat is not None and "sigma" in options:
             raise ValueError("--repeat and --sigma exclude each other; drop one")
         if "kernel" in options:
-            self._options["kernel"], doubts = read_kernel(options["kernel"])
+            self._options["kernel"], doubts = read_kernel(options["kernel"], limit, self._volume)
+            self._volume = self._volume or self._options["kernel"].ndim == 3
             for doubt in doubts:
                 say(f"warning: {options['kernel']}: {doubt}")
         if "weights" in options:
@@ -75,6 +79,8 @@ class Task:
             stored.format == "NIFTI" and self._volume is None and self._function in _TAKE_VOLUMES
         )
         depth = depth_axis(stored) if asked or by_default else None
+        if depth is None and "kernel" in self._options and self._options["kernel"].ndim == 3:
+            raise ValueError("the kernel has slices, but it has no Z axis; --axes names its axes")
         if asked and depth is None:
             notes.append(
                 f"its axes are {stored.stack}YX, with no Z, so it is not taken as a volume; "
@@ -105,10 +111,9 @@ class Task:
     ) -> list[list[Tensor]]:
         """The results for each part of each file, on the device."""
         if isinstance(model := self._options.get("method"), torch.nn.Module):
-            solver: Any = model.solver if isinstance(model, CurvNet) else model
-            model.to(link.device)
-            if solver is not None:
-                solver.fused = fused
+            for solver in model.to(link.device).modules():
+                if isinstance(solver, Solver):
+                    solver.fused = fused
         results = [self._solve(works, k, link, tile, fused) for k in range(len(works[0].parts))]
         return [list(parts) for parts in zip(*results, strict=True)]
 
@@ -128,7 +133,7 @@ class Task:
             options["missing"] = torch.cat(
                 [none.expand_as(p.images) if p.missing is None else p.missing for p in parts]
             )
-        if works[0].depth_axis is not None:
+        if works[0].depth_axis is not None and self._function is not deblur:
             options["spacing"] = works[0].spacing
         owners = [work for work, count in zip(works, counts, strict=True) for _ in range(count)]
         token = listener.set(lambda image, note: owners[image].notes.append(note))

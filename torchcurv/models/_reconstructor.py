@@ -1,6 +1,6 @@
 """Reconstructor: an unrolled network for linear inverse problems."""
 
-import math
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -14,35 +14,35 @@ from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise
 from ..ops._colour import decorrelate, recorrelate
-from ..ops._filters import local_mean
-from ..ops._lattice import Boundary, lattice
-from ..ops._pointwise import total, within
+from ..ops._lattice import Boundary, Lattice, lattice
 from ..ops._spectral import Spectrum
 from ..solvers._core.arguments import batched
 from ..solvers._core.data_term import DataTerm
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
+from ..solvers._core.operators import Layout
 from ..solvers._core.parameters import Versioned
-from ..solvers._core.probing import probe, quotient
+from ..solvers._core.scales import Scales, rms, scales_of
 from ._curvnet import CurvNet
 
 # Before training, in units of the image's contrast: the denoiser's level falls between these two,
 # and the data step weighs the prior by _TRUST·σ² / level².
 _FIRST_LEVEL, _LAST_LEVEL, _TRUST, _MOMENTUM = 1.2, 0.15, 0.3, 0.5
+_LAST_STEP = 1 / 30  # The closing data step only puts back what the prior should not have taken.
 _LEAST_NOISE = 1e-3  # Likewise in units of the contrast.
 _FEATURES, _MEMORY = 7, 32
 _THIN = 8  # A volume is not sliced along an axis that would leave a side shorter than this.
 
 
-class Scales(NamedTuple):
-    """What makes a problem free of units, for each image."""
+class Settings(NamedTuple):
+    """Of one stage, for each image, in the problem's own units."""
 
-    contrast: Tensor
-    """Of the first guess, against its local mean."""
-    gain: Tensor
-    """The typical eigenvalue of ``AᵀA``, among those that are not zero."""
-    trace: Tensor
-    measurements: Tensor
-    """How many of them are not zero."""
+    level: Tensor
+    """Of the noise that the prior is to remove."""
+    weight: Tensor
+    """Of the data in the proximal step."""
+    momentum: Tensor
+    octaves: Tensor
+    """The spectrum of that noise, along the channel axis."""
 
 
 class Stage(NamedTuple):
@@ -53,30 +53,39 @@ class Stage(NamedTuple):
     fitted: Tensor
     """What the denoiser made ``image`` of."""
     memory: Tensor
+    """The controller's."""
 
 
-def _rms(x: Tensor, count: Tensor | None = None) -> Tensor:
-    """For each image, in any unit, and with a gradient of zero at zero."""
-    size = x.detach().abs().amax(within(x), keepdim=True)
-    square = total(quotient(x, size) ** 2) + 1e-12
-    return (
-        size
-        * (
-            square / math.prod(x.shape[1:]) if count is None else quotient(square, count) + 1e-30
-        ).sqrt()
-    )
+def data_term(
+    y: Tensor, keywords: dict[str, Any], grid: Lattice, freeze: bool = False
+) -> tuple[DataTerm | Tensor, Layout]:
+    """For an empty batch, the result stands in place of the term."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    with full_precision(y):
+        dims = len(grid.axes())
+        f, like, layout = batched(y, given, dims, restores=True, coupled=True, freeze=freeze)
+        if len(f) == 0:
+            return like.clone(), layout
+        return DataTerm(f, like, given, grid, Spectrum(like, grid, "kernel" not in given)), layout
 
 
-def _scales(data: DataTerm) -> Scales:
-    noise, u = probe(data.start), data.start
-    noise = noise / _rms(noise)
-    answer = data.normal(noise)
-    mean = (noise * answer).mean(within(u), keepdim=True)
-    mean = torch.where(mean > 0, mean, 1)
-    contrast = _rms(u - local_mean(u, 8)) + 1e-4 * _rms(u)
-    count = total((data.weighted(data.y) != 0).to(u.dtype)).clamp(min=1)
-    gain = mean * (_rms(answer / mean) ** 2).clamp(min=1)
-    return Scales(torch.where(contrast > 0, contrast, 1), gain, mean * u[0].numel(), count)
+def stated_sigma(sigma: Any, operator: Any) -> Any:
+    """The caller's, or else that of a deepinv physics."""
+    model: Any = getattr(operator, "noise_model", None)
+    return model.sigma if sigma is None and type(model).__name__ == "GaussianNoise" else sigma
+
+
+def sigma_argument(sigma: Tensor | float, batch: Tensor) -> Tensor:
+    if not isinstance(sigma, Tensor):
+        check_level(sigma, "sigma")
+    elif sigma.numel() != 1 and (sigma.numel(), len(sigma)) != (len(batch),) * 2:
+        raise ValueError(
+            f"sigma has shape {tuple(sigma.shape)}; give a float or one value for each image, "
+            "and weights= for noise that differs between measurements"
+        )
+    else:
+        sigma = sigma.flatten().clamp(min=0)
+    return batch_parameter(sigma, batch, "sigma")
 
 
 class Controller(nn.Module):
@@ -174,47 +183,51 @@ class Reconstructor(Versioned):
             raise TypeError(f"Reconstructor takes no argument {name!r}; use {known}")
         check_level(strength, "strength", zero=False)
         check_count(inner_iters, "inner_iters")
-        model: Any = getattr(operator, "noise_model", None)
-        if sigma is None and type(model).__name__ == "GaussianNoise":
-            sigma = model.sigma
-        given = {k: v for k, v in (keywords | {"operator": operator}).items() if v is not None}
-        grid = lattice(boundary, 2 + volume)
-        with full_precision(y):
-            options = {"restores": True, "coupled": True, "freeze": self.checkpoint}
-            f, like, layout = batched(y, given, 2 + volume, **options)
-            if len(f) == 0:
-                return layout.restore(with_zero_gradients(like.clone(), self))
-            data = DataTerm(
-                f, like, given, grid, Spectrum(like, grid, "kernel" not in given), False
-            )
-            scales = _scales(data)
-        if sigma is not None:
-            if not isinstance(sigma, Tensor):
-                check_level(sigma, "sigma")
-            elif sigma.numel() not in (1, len(f)):
-                raise ValueError(
-                    f"sigma has shape {tuple(sigma.shape)}; give a float or one value for each "
-                    "image, and weights= for noise that differs between measurements"
-                )
-            sigma = batch_parameter(
-                sigma.flatten() if isinstance(sigma, Tensor) else sigma, f, "sigma"
-            )
+        grid, sigma = lattice(boundary, 2 + volume), stated_sigma(sigma, operator)
+        data, layout = data_term(y, keywords | {"operator": operator}, grid, self.checkpoint)
+        u = data if isinstance(data, Tensor) else self._run(data, sigma, strength, inner_iters)[0]
+        return layout.restore(with_zero_gradients(u, self))
+
+    def _run(
+        self,
+        data: DataTerm,
+        sigma: Tensor | float | None,
+        strength: float = 1.0,
+        inner_iters: int = 10,
+        plan: Sequence[Settings] | None = None,
+    ) -> tuple[Tensor, list[Settings]]:
+        """The image, and each stage's settings. Given those as ``plan``, tiles agree."""
+        with full_precision(data.y):
+            scales = scales_of(data)
+        level = None if sigma is None else sigma_argument(sigma, data.y)
         saves = self.checkpoint and torch.is_grad_enabled() and plain()
         guard = operator_guard(data) if saves else lambda: None
 
-        def advance(k: int, state: Stage) -> Stage:
+        def advance(k: int, state: Stage) -> tuple[Stage, Settings]:
+            """A data step and then, in all but the last stage, the prior."""
             guard()
-            return self._stage(k, state, data, scales, sigma, strength, inner_iters)
+            with full_precision(data.y):
+                if plan is None:
+                    now, memory = self._settings(k, state, data, scales, level, strength)
+                else:
+                    now, memory = plan[k], state.memory
+                ahead = state.image + now.momentum * (state.image - state.previous)
+                u = fitted = data.prox(ahead, now.weight, ahead, inner_iters)
+            if k < self.stages:
+                guide = torch.asinh((fitted - ahead) / now.level)
+                u = self._denoise(k, fitted, guide, now.level, now.octaves.flatten(1)[:, None])
+            return Stage(u, state.image, fitted, memory), now
 
-        u = data.start
+        u, used = data.start, []
         state = Stage(u, u, u, self.controller.clock.new_zeros(len(u), _MEMORY))
         for k in range(self.stages + 1):
-            state = (
+            state, now = (
                 checkpoint(advance, k, state, use_reentrant=False) if saves else advance(k, state)
             )
-        return layout.restore(with_zero_gradients(state.image, self))
+            used.append(now)
+        return state.image, used
 
-    def _stage(
+    def _settings(
         self,
         k: int,
         state: Stage,
@@ -222,41 +235,34 @@ class Reconstructor(Versioned):
         scales: Scales,
         sigma: Tensor | None,
         strength: float,
-        inner_iters: int,
-    ) -> Stage:
-        """A data step and then, in all but the last stage, the prior."""
-        (image, previous, fitted, memory), contrast = state, scales.contrast
-        with full_precision(image):
-            unit = contrast * scales.gain.sqrt()  # Of the data.
-            root = 1.0 if data.weights is None else (data.weights + 1e-30).sqrt()
-            misfits = [root * (data.forward(u) - data.y) for u in (image, fitted)]
-            levels = [_rms(r, scales.measurements) / unit for r in misfits]
-            levels += [_rms(data.adjoint(root * misfits[0]), scales.trace) / unit]
-            levels += [_rms(image - fitted) / contrast]
-            noise = 0.7 * levels[0] if sigma is None else sigma.clamp(min=0) / unit
-            filled = scales.trace / scales.gain / image[0].numel()
-            logs = [
-                (x + _LEAST_NOISE).log().expand_as(unit) / 2 + 1 for x in (*levels, noise, filled)
-            ]
-            features = torch.cat((*logs, torch.full_like(unit, sigma is None)), 1).flatten(1)
-            control, memory = self.controller(k, features.clamp(-4, 4), memory)
-            louder, smoother, tighter, faster = control[:, :4].T.reshape(4, *unit.shape)
+    ) -> tuple[Settings, Tensor]:
+        """A plain schedule, with the controller's corrections; and its new memory."""
+        (image, _, fitted, memory), contrast = state, scales.contrast
+        unit = contrast * scales.gain.sqrt()  # Of the data.
+        root = 1.0 if data.weights is None else (data.weights + 1e-30).sqrt()
+        misfits = [root * (data.forward(u) - data.y) for u in (image, fitted)]
+        sizes = [rms(r, scales.measurements) / unit for r in misfits]
+        sizes += [rms(data.adjoint(root * misfits[0]), scales.trace) / unit]
+        sizes += [rms(image - fitted) / contrast]
+        noise = 0.7 * sizes[0] if sigma is None else sigma / unit
+        filled = scales.trace / scales.gain / image[0].numel()  # For a mask, the share it keeps.
+        logs = [(x + _LEAST_NOISE).log().expand_as(unit) / 2 + 1 for x in (*sizes, noise, filled)]
+        features = torch.cat((*logs, torch.full_like(unit, sigma is None)), 1).flatten(1)
+        control, memory = self.controller(k, features.clamp(-4, 4), memory)
+        control = control.view(*control.shape, *unit.shape[2:])
+        to_noise, to_level, to_weight, to_momentum, octaves = control.split(
+            (1, 1, 1, 1, OCTAVES), 1
+        )
 
-            noise = (
-                strength * (noise * (2 * louder).exp() if sigma is None else noise) + _LEAST_NOISE
-            )
-            fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
-            level = ((_FIRST_LEVEL * fall) ** 2 + filled * noise**2).sqrt() * (2 * smoother).exp()
-            weight = (level / noise) ** 2 / _TRUST * (3 * tighter).exp()
-            is_last = k == self.stages
-            ahead = image if is_last else image + (_MOMENTUM + faster) * (image - previous)
-            weight = weight / 30 if is_last else weight  # It only takes up what the prior has left.
-            fitted = data.prox(ahead, weight / scales.gain, ahead, inner_iters)
-        if is_last:
-            return Stage(fitted, image, fitted, memory)
-        guide = torch.asinh((fitted - ahead) / (level * contrast))
-        denoised = self._denoise(k, fitted, guide, level * contrast, control[:, None, 4:].exp())
-        return Stage(denoised, image, fitted, memory)
+        noise = noise * (2 * to_noise).exp() if sigma is None else noise
+        noise = strength * noise + _LEAST_NOISE
+        fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
+        level = ((_FIRST_LEVEL * fall) ** 2 + filled * noise**2).sqrt() * (2 * to_level).exp()
+        weight = (level / noise) ** 2 / _TRUST * (3 * to_weight).exp() / scales.gain
+        momentum = _MOMENTUM + to_momentum
+        if k == self.stages:
+            weight, momentum = _LAST_STEP * weight, 0 * momentum
+        return Settings(level * contrast, weight, momentum, octaves.exp()), memory
 
     def _denoise(self, k: int, x: Tensor, guide: Tensor, level: Tensor, octaves: Tensor) -> Tensor:
         """Each stage sees another mirror image, so that the prior's errors do not add up."""
@@ -272,3 +278,8 @@ class Reconstructor(Versioned):
         noise = LocalNoise(level, None, octaves)
         residual = recorrelate(self.prior.residual(planes, noise, guide=guide)).flip(flips)
         return x + (residual.mT if k & 1 else residual)
+
+
+def shipped(fused: bool, weights: bool = True) -> Reconstructor:
+    """For ``cached_module``."""
+    return (Reconstructor.pretrained if weights else Reconstructor)(fused=fused)

@@ -1,77 +1,96 @@
-"""Deconvolution with a known kernel."""
+"""Deconvolution with a known point spread function."""
 
 import functools
-import warnings
+import itertools
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._utils.arrays import Array, as_tensor
-from ..._utils.checks import check_choice, check_finite
-from ..._utils.modes import has_values
+from ..._utils.arrays import Array
+from ..._utils.checks import check_choice
+from ..._utils.modes import full_precision
+from ..._utils.module_cache import cached_module
+from ...models._reconstructor import Reconstructor, Settings, data_term, shipped
 from ...noise._units import plane_levels
 from ...ops._colour import decorrelate, recorrelate
+from ...ops._lattice import Lattice
 from ...ops._padding import fast_size
-from ...solvers import ElasticaBCD, TotalVariation
+from ...ops._pointwise import spatial, within
+from ...solvers import ElasticaBCD, ElasticaSplitting, TotalVariation
+from ...solvers._core.data_term import DataTerm
 from .._shared.job import Image, Job
-from .plug_and_play import plug_and_play
-from .psf import psf_warnings
+from .._shared.tiling import Blocks
+from .psf import normalised_psf
 
 # All in units of the image's standard deviation.
-_LEAST_NOISE = {"given": 0.001, "estimated": 0.005}
+_LEAST_NOISE = {"given": 0.001, "estimated": 0.02}  # A measured kernel is never exact.
 _TV_WEIGHT = 0.5  # Times noise^1.5.
-_TV_ITERATIONS = {"curvnet": 20, "elastica": 60, "tv": 60}
+_INNER_ITERATIONS = 6
+_PILOT = {2: 512, 3: 96}  # The side of the part of a large image that settles the network's plan.
 
 
-class KernelWarning(UserWarning):
-    """The kernel is usable, but probably not what was meant."""
+def _with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, Any]:
+    """A larger periodic grid whose rim is unobserved, so that the edge assumes nothing.
+
+    Returns the data, its mask, and the index of the image in it.
+    """
+    rim: list[int] = []
+    inside = []
+    for size, taps in zip(x.shape[2:], kernel.shape, strict=True):
+        before = taps // 2 + 4
+        rim = [before, fast_size(size + 2 * before, 4) - size - before, *rim]
+        inside.append(slice(before, before + size))
+    unknown = F.pad(missing.expand(len(x), 1, *x.shape[2:]), rim, value=True)
+    return F.pad(x, rim, "replicate"), unknown, (..., *inside)
 
 
-def _kernel(kernel: Array, like: Tensor) -> Tensor:
-    if isinstance(kernel, np.ndarray):
-        while kernel.ndim > 2 and kernel.shape[0] == 1:
-            kernel = kernel[0]
-    planes = as_tensor(kernel, "kernel").to(like.dtype)
-    channels = planes.shape[:-2].numel()
-    if planes.ndim < 2 or channels not in (1, 3, 4) or planes.numel() == 0:
-        raise ValueError(f"kernel has shape {tuple(kernel.shape)}; give one (h, w) kernel")
-    planes = planes.reshape(channels, *planes.shape[-2:])[:3]  # A picture of it may have alpha.
-    taps = planes.mean(0)
-    if has_values(taps):
-        check_finite(taps, "kernel")
-        if not taps.sum() > 1e-3 * taps.abs().sum():
-            raise ValueError(
-                f"kernel sums to {float(taps.detach().sum()):g}; a blur's sum is positive"
-            )
-        for doubt in psf_warnings(planes):
-            warnings.warn(doubt, KernelWarning, stacklevel=3)
-    return (taps / taps.sum()).to(like.device)
-
-
-def _deblur(
-    kernel: Tensor, method: str, fused: bool, x: Tensor, missing: Tensor, *levels: Tensor
+def _by_solver(
+    method: str, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, noise: Tensor
 ) -> Tensor:
-    """Solve on a larger periodic grid whose rim is unobserved, so the edge assumes nothing."""
-    mean, spread, noise = levels
-    (height, width), (top, left) = x.shape[-2:], (n // 2 + 4 for n in kernel.shape)
-    bottom, right = (fast_size(n + 2 * m, 4) - n - m for n, m in ((height, top), (width, left)))
-    rim = left, right, top, bottom
-    f = F.pad((x - mean) / spread, rim, "replicate")
-    unknown = F.pad(missing.expand(len(x), 1, height, width), rim, value=True)
-    a, planes = _TV_WEIGHT * noise**1.5, decorrelate(f)
-    tv = TotalVariation(num_iters=_TV_ITERATIONS[method], boundary="periodic", fused=fused)
-    u = tv(planes, a=a, missing=unknown, kernel=kernel, init=planes)
-    if method == "elastica":
-        bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
-        weights: Any = {"a": 0.6 * a, "b": 0.3 * a, "penalty": 2 * a}
-        u = bcd(planes, missing=unknown, kernel=kernel, init=u, **weights)
-    u = recorrelate(u)
-    if method == "curvnet":
-        u = plug_and_play(u, f, unknown, kernel, noise, fused)
-    return mean + spread * u[..., top : top + height, left : left + width]
+    f, unknown, inside = _with_unknown_rim(decorrelate(x), missing, kernel)
+    a = _TV_WEIGHT * noise**1.5
+    given: Any = {"missing": unknown, "kernel": kernel}
+    options: Any = {"boundary": "periodic", "spatial_dims": kernel.ndim, "fused": fused}
+    u = TotalVariation(num_iters=60, **options)(f, a=a, init=f, **given)
+    if method == "elastica" and kernel.ndim == 2:
+        solver: Any = ElasticaBCD(eps=0.02, num_iters=8, **options)
+        u = solver(f, a=0.6 * a, b=0.3 * a, penalty=2 * a, init=u, **given)
+    elif method == "elastica":
+        solver = ElasticaSplitting(a=0.2, b=0.1, momentum=0.85, num_iters=20, **options)
+        u = solver(f, lam=0.3 / a, init=u, **given)
+    return recorrelate(u[inside])
+
+
+def _by_network(
+    net: Reconstructor, kernel: Tensor, x: Tensor, missing: Tensor, sigma: Any, *plan: Tensor
+) -> tuple[Tensor, list[Settings]]:
+    f, unknown, inside = _with_unknown_rim(x, missing, kernel)
+    given = {"missing": unknown, "kernel": kernel, "init": f}
+    data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3))
+    assert isinstance(data, DataTerm)
+    fields = len(Settings._fields)
+    stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan), fields)]
+    u, used = net._run(data, sigma, inner_iters=_INNER_ITERATIONS, plan=stages or None)
+    return u[inside], used
+
+
+def _busiest_part(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each image, the corner or the middle that varies most."""
+    sizes, most = x.shape[2:], _PILOT[x.ndim - 2]
+    starts = [(0, max(0, n - most)) for n in sizes]
+    corners = {*itertools.product(*starts), tuple(end // 2 for _, end in starts)}
+    boxes: list[Any] = [(..., *(slice(at, at + most) for at in corner)) for corner in sorted(corners)]
+    parts, masks = (
+        torch.stack([t[box] for box in boxes]) for t in (x, missing.expand(len(x), 1, *sizes))
+    )
+    best = (
+        parts.detach().flatten(2).var(2, correction=0).argmax(0),
+        torch.arange(len(x), device=x.device),
+    )
+    return parts[best], masks[best]
 
 
 def deblur(
@@ -79,38 +98,58 @@ def deblur(
     kernel: Array,
     sigma: Any = None,
     *,
-    method: str = "curvnet",
+    method: str | Reconstructor = "curvnet",
     missing: Array | None = None,
+    volume: bool | None = None,
     tile: int | None = None,
     fused: bool = False,
 ) -> Image:
-    """Undo a known blur. Nothing is assumed past the image's edge, so the edge does not ring.
+    """Non-blind deconvolution. Nothing is assumed past the image's edge, so that does not ring.
 
-    ``kernel`` is the ``(h, w)`` point spread function, centred at ``(h // 2, w // 2)`` and scaled
-    here to sum to one; one with an offset, off centre or in false colour gets a warning.
-    ``sigma`` is the noise added after the blur, estimated unless given.
-    ``method`` is ``"tv"``, or ``"elastica"`` or ``"curvnet"``, which refine TV's result. For the
-    other arguments see :func:`denoise`.
+    Args:
+        kernel: the point spread function, ``(h, w)`` or for a volume also ``(d, h, w)``. Its centre
+            is at ``size // 2``, and it is scaled here to sum to one. One with an offset, off centre
+            or in false colour gets a warning.
+        sigma: the noise added after the blur. By default it is found on the way, and then also
+            allows for a kernel that is not exact.
+        method: ``"curvnet"`` for the shipped :class:`Reconstructor`, or one of your own; ``"tv"``,
+            or ``"elastica"``, which refines TV's result.
+        x, missing, volume, tile, fused: see :func:`denoise`.
 
     >>> sharp = (torch.arange(48) % 16 < 8).float().expand(48, 48)
     >>> blurred = torch.nn.functional.avg_pool2d(sharp[None], 5, 1)[0]
     >>> (tc.deblur(blurred, torch.ones(5, 5)) - sharp[2:-2, 2:-2]).abs().mean() < 0.03
     tensor(True)
     """
-    check_choice(method, "method", ("curvnet", "elastica", "tv"))
-    job = Job(x, missing, tile)
+    if not isinstance(method, Reconstructor):
+        check_choice(method, "method", ("curvnet", "elastica", "tv"))
+    job = Job(x, missing, tile, volume, turn=False)
     if job.is_empty:
         return job.finish(job.pixels.clone())
-    taps, mean = _kernel(kernel, job.pixels), job.pixels.mean((-2, -1), keepdim=True)
-    variance = (job.pixels - mean).square().mean((1, 2, 3), keepdim=True)
+    pixels, taps = job.pixels, normalised_psf(kernel, job.pixels)
+    mean = pixels.mean(spatial(pixels), keepdim=True)
+    variance = (pixels - mean).square().mean(within(pixels), keepdim=True)
     spread = variance.clamp(min=torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
-    least = _LEAST_NOISE["estimated" if sigma is None else "given"]
-    levels = plane_levels(job.noise(sigma), job.pixels) / spread
-    noise = (levels.square().mean(1, keepdim=True) + 1e-12).sqrt().clamp(least, 10)
-    if job.missing is None:
-        unknown = torch.zeros(1, 1, 1, 1, dtype=torch.bool, device=mean.device)
-    else:
-        unknown = job.missing.any(1, keepdim=True)
-    run = functools.partial(_deblur, taps, method, fused)
-    result = job.run(run, unknown, mean, spread, noise, overlap=72 + 4 * max(taps.shape))
-    return job.finish(result, keep=job.missing)
+    unknown = (
+        torch.zeros_like(spread, dtype=torch.bool)
+        if job.missing is None
+        else job.missing.any(1, keepdim=True)
+    )
+    is_classical, noise = method in ("elastica", "tv"), None
+    if sigma is not None or is_classical:
+        levels = plane_levels(job.noise(sigma), pixels) / spread
+        least = _LEAST_NOISE["estimated" if sigma is None else "given"]
+        noise = (levels.square().mean(1, keepdim=True) + 1e-12).sqrt().clamp(least, 10)
+    job.pixels, plan = (pixels - mean) / spread, []
+    run: Callable[..., Tensor] = functools.partial(_by_solver, str(method), fused, taps)
+    if not is_classical:
+        net = method if isinstance(method, Reconstructor) else cached_module(shipped, pixels, fused)
+        run = lambda *arguments: _by_network(net, taps, *arguments)[0]  # noqa: E731
+        if max(pixels.shape[2:]) > (job.tile or _PILOT[job.dims]):  # It may be cut into tiles.
+            with full_precision(pixels):
+                used = _by_network(net, taps, *_busiest_part(job.pixels, unknown), noise)[1]
+            plan = [value for stage in used for value in stage]
+    reach = max(taps.shape)
+    blocks = Blocks(overlap=24 + 2 * max(taps.shape[-2:]), depth_overlap=16 + 2 * len(taps))
+    result = job.run(run, unknown, noise, *plan, overlap=72 + 4 * reach, blocks=blocks)
+    return job.finish(mean + spread * result, keep=job.missing)

@@ -17,7 +17,7 @@ from ...noise._units import Noise, noise_argument, sigma_layout
 from ...ops._lattice import check_spacing
 from ...ops._pointwise import spatial
 from .fill import pyramid_fill
-from .tiling import LEAST_TILE, OVERLAP, tiled
+from .tiling import LEAST_TILE, tiled
 
 Image = TypeVar("Image", Tensor, np.ndarray)
 
@@ -145,9 +145,9 @@ class Job:
         given = self.given_noise(sigma)
         return profile_of(self.observed(self.pixels)) if given is None else given
 
-    def run(self, function: Callable[..., Tensor], *others: Any, overlap: int = OVERLAP) -> Tensor:
+    def run(self, function: Callable[..., Tensor], *others: Any, **options: Any) -> Tensor:
         with full_precision(self.pixels):
-            return tiled(function, self.pixels, *others, tile=self.tile, overlap=overlap)
+            return tiled(function, self.pixels, *others, tile=self.tile, **options)
 
     def finish(self, result: Tensor, *, keep: Tensor | None = None, is_mask: bool = False) -> Any:
         """The result as the input's kind; where ``keep`` is set, the input's own values."""

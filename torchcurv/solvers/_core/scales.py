@@ -1,0 +1,44 @@
+"""The sizes of an inverse problem, by which it is made free of units."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops._filters import local_mean
+from ...ops._pointwise import total, within
+from .data_term import DataTerm
+from .probing import probe, quotient
+
+
+class Scales(NamedTuple):
+    """One value for each image."""
+
+    contrast: Tensor
+    """Of the first guess, against its local mean."""
+    gain: Tensor
+    """The typical eigenvalue of ``AᵀA``, among those that are not zero."""
+    trace: Tensor
+    measurements: Tensor
+    """How many of them are not zero."""
+
+
+def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
+    """Over each image, or over ``count`` of its values; in any unit, and smooth at zero."""
+    size = x.detach().abs().amax(within(x), keepdim=True)
+    square = total(quotient(x, size) ** 2) + 1e-12
+    mean = square / math.prod(x.shape[1:]) if count is None else quotient(square, count) + 1e-30
+    return size * mean.sqrt()
+
+
+def scales_of(data: DataTerm) -> Scales:
+    noise, u = probe(data.start), data.start
+    noise = noise / rms(noise)
+    answer = data.normal(noise)
+    mean = (noise * answer).mean(within(u), keepdim=True)
+    mean = torch.where(mean > 0, mean, 1)
+    contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)
+    count = total((data.weighted(data.y) != 0).to(u.dtype)).clamp(min=1)
+    gain = mean * (rms(answer / mean) ** 2).clamp(min=1)
+    return Scales(torch.where(contrast > 0, contrast, 1), gain, mean * u[0].numel(), count)
