@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import logging
 import os
 import time
 from collections import deque
@@ -229,8 +228,6 @@ class Pipeline:
 
 def run_batch(name: str, options: dict[str, Any], settings: Settings) -> int:
     """Process every file, and return the exit status."""
-    for library in ("tifffile", "imagecodecs", "nibabel.global"):  # Ours are the errors that count.
-        logging.getLogger(library).setLevel(logging.CRITICAL)
     task = Task(name, options, settings.compare or settings.report is not None, settings.max_pixels)
     everything, others = plan(settings.inputs, settings.output, settings.suffix)
     with ranks() as (rank, count), progress_bar() as bar:

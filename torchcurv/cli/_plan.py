@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io._find import Search, split_glob
-from ..io._formats import KNOWN, SUFFIXES, format_by_name, split_name
+from ..io._formats import KNOWN, SUFFIXES, VENDORS, format_by_name, split_name
 from ..io._sidecars import sidecars_of
 
 # Asked for as an output, these are far more likely a mistaken format than a folder's name.
-_OTHER_FORMATS = (".heic", ".jxl", ".exr", ".pdf", ".npz", ".dcm")
+_OTHER_FORMATS = (".heic", ".jxl", ".exr", ".pdf", ".npz", ".dcm", *VENDORS)
 
 
 class Item(NamedTuple):

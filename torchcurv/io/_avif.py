@@ -15,12 +15,23 @@ from ._boxes import boxes
 from ._image import Reading, Stored, check_size, refuse_animation
 from ._layout import turned
 
+_NEARLY = 0.85  # Of the size of our own lossless coding.
 _ORDINARY = ((1, 2), (1, 2, 6, 13))  # The codes of sRGB's primaries and curve, or of none.
+
+
+def _encoded(image: Stored, quality: int) -> bytes:
+    """Without metadata; at a quality of 100 it is lossless."""
+    primaries, transfer = image.own.get("space", (1, 13))
+    colours: Any = {"primaries": primaries, "transfer": transfer, "pixelformat": "444"}
+    samples, depth = np.ascontiguousarray(image.samples), image.maximum.bit_length()
+    return bytes(imagecodecs.avif_encode(samples, quality, bitspersample=depth, **colours))
 
 
 def read(path: Path, reading: Reading) -> Stored:
     data = path.read_bytes()
     header = dict(boxes(data)).get(b"meta", b"")
+    for found in re.finditer(rb"ispe\0\0\0\0(.{8})", header, re.S):  # Before libavif's own limit.
+        check_size(struct.unpack(">2I", found[1]), 1, reading.limit)
     with AvifImagePlugin.AvifImageFile(path) as opened:
         check_size(opened.size, 1, reading.limit)
         if opened.is_animated:
@@ -48,22 +59,28 @@ def read(path: Path, reading: Reading) -> Stored:
             own_names=(*image.own_names, *["the colour space"] * unusual),
         )
     losses = (f"its {what} is dropped" for what, present in gone.items() if present)
-    return replace(image, losses=(*image.losses, *losses), lossy=True)
+    # No flag says that a file is lossless. Its colours are then coded as RGB, or it is as large.
+    matrix = re.search(rb"colrnclx....\0\0", header, re.S)
+    lossless = bool(matrix) or (
+        image.channels == 1 and len(data) > _NEARLY * len(_encoded(image, 100))
+    )
+    return replace(
+        image,
+        losses=(*image.losses, *losses),
+        lossy=not lossless,
+        own={**image.own, "lossless": lossless},
+    )
 
 
 def write(file: BinaryIO, image: Stored) -> list[str]:
     options: dict[str, Any] = _photo.metadata(image)
     options.pop("dpi", None)
-    if "space" not in image.own:
+    quality = 100 if image.own.get("lossless") else _photo.QUALITY
+    if "space" not in image.own and quality < 100:
         picture = _photo.to_pillow(image)
         picture = picture.convert("RGBA") if picture.mode == "LA" else picture
-        picture.save(file, "AVIF", quality=_photo.QUALITY, subsampling="4:4:4", **options)
+        picture.save(file, "AVIF", quality=quality, subsampling="4:4:4", **options)
         return []
-    (primaries, transfer), samples = image.own["space"], np.ascontiguousarray(image.samples)
-    colours = {"primaries": primaries, "transfer": transfer, "pixelformat": "444"}
-    depth = image.maximum.bit_length()
-    file.write(imagecodecs.avif_encode(samples, _photo.QUALITY, bitspersample=depth, **colours))
+    file.write(_encoded(image, quality))
     names = {"icc_profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data"}
-    return [
-        f"its {names[key]} is dropped: the encoder for this depth takes none" for key in options
-    ]
+    return [f"its {names[key]} is dropped: the encoder for it takes none" for key in options]

@@ -17,7 +17,8 @@ _SHARED = {"profile": "the colour profile", "dpi": "the resolution", "exif": "th
 def blank_form(values: np.ndarray, format: str) -> Stored:
     """The form for pixels that come from no file: 8 bits, or floats where the format has them."""
     count = values.shape[-1]
-    samples = np.empty(values.shape, np.uint8 if FORMATS[format].bits else values.dtype)
+    kind = {None: values.dtype, 32: np.float32}.get(FORMATS[format].bits, np.uint8)
+    samples = np.empty(values.shape, kind)
     return Stored(samples, count, "rgb" if count == 3 else "grey", format)
 
 
@@ -42,6 +43,7 @@ def mask_form(source: Stored) -> Stored:
         own_names=tuple(name for name in source.own_names if "GeoTIFF" in name or "NIfTI" in name),
         stack=source.stack,
         spacing=source.spacing,
+        in_metres=source.in_metres,
         orientation=turn,
         sidecars=sidecars,
         undo=undo,
@@ -59,7 +61,9 @@ def _depth(like: Stored, format: str) -> Stored:
     low = like.bits in _LOW_DEPTHS.get(format, ()) and like.samples.shape[-1] == 1
     if format == like.format and (low or not like.bits or "pages" in like.own):
         return replace(like, samples=np.empty(0, dtype))
-    if not low and widest is not None:
+    if widest == 32:
+        dtype = np.dtype(np.float32)
+    elif not low and widest is not None:
         dtype = np.dtype(np.uint16 if widest > 8 and dtype.itemsize > 1 else np.uint8)
     if widest is None and like.scaling != (1, 0):
         dtype = np.dtype(np.float64 if dtype.itemsize > 4 else np.float32)
@@ -115,7 +119,9 @@ def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list
             raise ValueError(f"{format} cannot hold a stack or separate bands; use .tif or .npy")
         values, extras = values.reshape(values.shape[-3:]), extras.reshape(extras.shape[-3:])
     dtype = image.samples.dtype
-    if holds.bits and like.samples.dtype.name not in (dtype.name, "bool"):
+    if holds.bits == 32:
+        notes += ["depth is lost: it is stored as float32"] * (values.dtype.itemsize > 4)
+    elif holds.bits and like.samples.dtype.name not in (dtype.name, "bool"):
         clipped = ", and values outside [0, 1] are clipped" * (like.samples.dtype.kind != "u")
         notes.append(f"depth is lost: {like.samples.dtype.name} is stored as {dtype}{clipped}")
     elif holds.bits is None and dtype != like.samples.dtype:  # Scaled values, written out in full.

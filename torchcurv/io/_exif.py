@@ -67,6 +67,15 @@ def without_appendices(xmp: bytes) -> tuple[bytes, list[str]]:
     """XMP that declares no gain map or video, and the names of those that it did declare."""
     found = {"HDR gain map": rb"hdrgm:|GainMap", "motion photo's video": rb"MotionPhoto|MicroVideo"}
     names = [name for name, pattern in found.items() if re.search(pattern, xmp)]
-    element = rb"<(" + _APPENDED + rb":\w+)(?:\s[^>]*)?(?:/>|(?<!/)>.*?</\1>)"
-    attribute = rb"\s(?:" + _APPENDED + rb":\w+|xmlns:" + _APPENDED + rb""")=(?:"[^"]*"|'[^']*')"""
-    return re.sub(attribute, b"", re.sub(element, b"", xmp, flags=re.S)), names
+    opening = re.compile(rb"<(" + _APPENDED + rb":\w++)(?:\s[^<>]*+)?/?>")
+    kept, at = [], 0
+    while start := opening.search(xmp, at):
+        closing = b"" if start[0].endswith(b"/>") else b"</" + start[1] + b">"
+        if (end := xmp.find(closing, start.end())) < 0:
+            break
+        kept.append(xmp[at : start.start()])
+        at = end + len(closing)
+    attribute = (
+        rb"\s(?:" + _APPENDED + rb":\w++|xmlns:" + _APPENDED + rb""")=(?:"[^"]*+"|'[^']*+')"""
+    )
+    return re.sub(attribute, b"", b"".join(kept) + xmp[at:]), names

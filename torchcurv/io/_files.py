@@ -1,5 +1,6 @@
 """Reading and writing any supported file."""
 
+import logging
 import os
 import warnings
 from dataclasses import replace
@@ -12,14 +13,15 @@ from torch import Tensor
 from .._utils.checks import check_choice
 from .._utils.files import atomic_file
 from . import _avif, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
+from ._complaints import complaints
 from ._convert import blank_form, convert, is_turned
-from ._formats import KNOWN, SUFFIXES, format_by_content, format_by_name
+from ._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_name, split_name
 from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
 from ._sidecars import placed, with_sidecars
 
 _CODECS: dict[str, Any] = {"PNG": _png, "JPEG": _jpeg, "TIFF": _tiff, "NPY": _npy, "PNM": _pnm}
-_CODECS |= {"JPEG 2000": _jpeg2000, "AVIF": _avif, "NIFTI": _nifti}
+_CODECS |= {"JPEG 2000": _jpeg2000, "AVIF": _avif, "NIFTI": _nifti, "PFM": _pnm}
 _CODECS |= dict.fromkeys(("BMP", "WEBP", "GIF"), _photo)
 
 
@@ -34,7 +36,12 @@ def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
         cut = "it is truncated, or " * bool(format_by_name(path))
         raise ValueError(f"{cut}it is not a {KNOWN} file")
     try:
-        stored = interpreted(with_sidecars(_CODECS[format].read(path, reading), path), reading)
+        with complaints() as logged:
+            stored = interpreted(with_sidecars(_CODECS[format].read(path, reading), path), reading)
+        said = tuple({f"its decoder says: {record.getMessage()}": None for record in logged})
+        if any(record.levelno >= logging.ERROR for record in logged):
+            raise Refused(f"it is truncated or corrupt; {'; '.join(said)}")
+        stored = replace(stored, doubts=(*stored.doubts, *said))
         return to_pixels(stored), stored
     except (Refused, MemoryError, PermissionError):
         raise
@@ -83,6 +90,9 @@ def store(
     path: Path, pixels: Tensor, like: Stored | None, overwrite: bool, format: str | None = None
 ) -> list[str]:
     """:func:`write`, returning its warnings."""
+    suffix = split_name(path.name)[1].lower() if format is None else ""
+    if path.suffix.lower() in VENDORS:
+        raise ValueError(f"{path.suffix} files cannot be written; use .tif, or --format tif")
     format = format or format_by_name(path)
     if format is None:
         raise ValueError(f"{path.name} names no known format; end it with {', '.join(SUFFIXES)}")
@@ -101,6 +111,7 @@ def store(
             "leave like out to write another shape"
         )
     image, notes = convert(values.reshape(shape), like, format)
+    image = replace(image, suffix=suffix)
     if format == "NIFTI" and format_by_name(path):
         image = replace(image, own={**image.own, "packed": path.suffix.lower() == ".gz"})
     sidecars, remarks = placed(like, path, is_turned(like, format))

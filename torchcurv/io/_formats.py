@@ -12,10 +12,12 @@ class Format(NamedTuple):
     signature: bytes
     """A pattern for the start of the file."""
     bits: int | None = 8
-    """The widest unsigned samples that it holds; None if it takes any array."""
+    """The widest samples that it holds, unsigned or at 32 floats; None if it takes any array."""
     keeps: tuple[str, ...] = ()
     """Of what formats share: ``alpha``, ``cmyk``, ``profile``, ``dpi``, ``exif``."""
 
+
+_THEN_A_SIZE = rb"(?:\s|#[^\n]*+\n)++-?\d++\s"  # Possessive, or a run of spaces takes for ever.
 
 FORMATS = {
     "PNG": Format((".png",), rb"\x89PNG\r\n\x1a\n", 16, ("alpha", "profile", "dpi", "exif")),
@@ -36,7 +38,8 @@ FORMATS = {
         ("alpha", "cmyk", "profile", "dpi"),
     ),
     "NPY": Format((".npy",), rb"\x93NUMPY", None, ("alpha", "cmyk")),
-    "PNM": Format((".pnm", ".pgm", ".ppm", ".pbm", ".pfm"), rb"P[1-6Ff](\s+|#[^\n]*\n)+\d+\s", 16),
+    "PNM": Format((".pnm", ".pgm", ".ppm", ".pbm"), rb"P[1-6]" + _THEN_A_SIZE, 16),
+    "PFM": Format((".pfm",), rb"P[Ff]" + _THEN_A_SIZE, 32),
     "GIF": Format((".gif",), rb"GIF8[79]a", 8, ("alpha",)),
     "JPEG 2000": Format(
         (".jp2", ".j2k", ".j2c", ".jpf", ".jpx"),
@@ -48,6 +51,8 @@ FORMATS = {
     "NIFTI": Format((".nii", ".nii.gz"), rb".{344}n\+1\0|....n\+2\0", None),
 }
 SUFFIXES = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
+VENDORS = (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".qptiff", ".bif", ".gel", ".vsi", ".sis")
+"""TIFFs by content, whose own structure cannot be written."""
 KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, JPEG 2000, AVIF, NIfTI or .npy"
 _START = 4096
 

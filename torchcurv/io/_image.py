@@ -12,6 +12,7 @@ from torch import Tensor
 from .._utils.pickles import public
 
 MAX_PIXELS = 1 << 28
+DEFLATE = 1032  # The most that it can expand its data.
 _BLOCK = 1 << 20
 
 
@@ -63,10 +64,14 @@ class Stored:
     """A letter for each leading axis: Z, T, C, or Q where the file does not say."""
     spacing: tuple[float, float, float] | None = None
     """Along Z, the rows and the columns."""
+    in_metres: bool = False
+    """Whether the spacing is, or else only its ratios mean anything."""
     orientation: int = 1
     """As in EXIF: the turn that the samples still need to be upright."""
     array: tuple[tuple[int, ...], str, bool] | None = None
     """The shape that the file gives its array, its axes, and whether samples come before rows."""
+    suffix: str = ""
+    """Of the file to be written, where its name is to pick among a format's variants."""
     sidecars: dict[str, bytes] = field(default_factory=dict)
     undo: Callable[["Stored"], "Stored"] | None = None
     """Back to the layout that the same format's codec takes."""
@@ -117,8 +122,14 @@ def check_size(shape: tuple[int, ...], samples: int, limit: int) -> None:
             f"it declares {count:,} pixels, over the limit of {limit:,}; "
             "raise the limit with --max-pixels or max_pixels="
         )
-    if count == 0:
-        raise Refused("it has no pixels")
+    if min(shape, default=1) <= 0:
+        raise Refused(f"it has no pixels: its size is given as {'×'.join(map(str, shape))}")
+
+
+def check_length(needed: int, length: int, expansion: int = 1) -> None:
+    """Refuse a file too short for the bytes that it declares, before memory is taken for them."""
+    if needed > length * expansion:
+        raise Refused("it is truncated")
 
 
 def refuse_animation() -> Refused:

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import JpegImagePlugin
 
 from . import _exif, _photo
-from ._image import Reading, Refused, Stored, check_size
+from ._image import Reading, Refused, Stored, check_length, check_size
 
 _END, _SCAN, _COMMENT = b"\xff\xd9", 0xDA, 0xFE
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
@@ -120,7 +120,10 @@ def read(path: Path, reading: Reading) -> Stored:
         raise Refused("it is truncated")
     if frame.body[0] != 8:
         raise Refused(f"it has {frame.body[0]} bits a sample, and only JPEGs of 8 are supported")
-    check_size((int.from_bytes(frame.body[1:3]), int.from_bytes(frame.body[3:5])), 1, reading.limit)
+    size = int.from_bytes(frame.body[1:3]), int.from_bytes(frame.body[3:5])
+    check_size(size, 1, reading.limit)
+    if frame.marker < 0xC8:  # Huffman coding takes at least a bit for each block of 8×8.
+        check_length(size[0] * size[1] // 512, len(data))
     if end is None and not _is_whole(data := data.removesuffix(b"\xff"), blocks, frame):
         raise Refused("it is truncated")
     picture = _decoded(data + _END if end is None else data[:end])

@@ -56,8 +56,17 @@ def read(path: Path, reading: Reading) -> Stored:
     )
 
 
-def write(file: BinaryIO, image: Stored) -> None:
+def write(file: BinaryIO, image: Stored) -> list[str]:
     samples, parts = np.ascontiguousarray(image.samples), image.own.get("boxes")
+    notes = []
+    if image.suffix in (".j2k", ".j2c"):  # A bare codestream.
+        if parts and (image.own_names or image.profile):
+            notes.append(f"{image.suffix} has no boxes, so its profile and metadata are dropped")
+        if samples.shape[-1] > image.channels:
+            notes.append(f"{image.suffix} cannot mark alpha, so that becomes a band")
+        parts = []
+    elif image.suffix:
+        parts = parts or None
     plain = parts == [] or (parts and not image.own["recoded"])
     spaces = imagecodecs.JPEG2K.CLRSPC
     coded = imagecodecs.jpeg2k_encode(
@@ -71,7 +80,8 @@ def write(file: BinaryIO, image: Stored) -> None:
     )
     if not parts:
         file.write(coded)
-        return
+        return notes
     new = {b"jp2c": bytes(coded)} if plain else dict(boxes(bytes(coded)))
     for name, content in parts:
         file.write(box(name, new.get(name, content)))
+    return notes

@@ -1,12 +1,16 @@
 """NIfTI-1 and NIfTI-2, through nibabel. The header goes back as it came."""
 
 import gzip
+import math
+import os
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._image import Reading, Refused, Stored, check_size
+from ._image import Reading, Refused, Stored, check_length, check_size
+
+_PLAUSIBLE = 20  # A file that claims to be packed tighter than this is measured first.
 
 
 def read(path: Path, reading: Reading) -> Stored:
@@ -22,6 +26,9 @@ def read(path: Path, reading: Reading) -> Stored:
         if sum(side > 1 for side in volume.shape[:3]) < 2:
             raise Refused(f"it holds an array of shape {volume.shape}, not an image or a volume")
         check_size(volume.shape, 1, reading.limit)
+        needed = volume.dataobj.offset + math.prod(volume.shape) * volume.get_data_dtype().itemsize
+        if needed > _PLAUSIBLE * path.stat().st_size or not packed:
+            check_length(needed, file.seek(0, os.SEEK_END))  # Unpacking to the end keeps nothing.
         array = np.array(volume.dataobj.get_unscaled()).T
     colours = array.dtype.names or ()
     samples = np.stack([array[name] for name in colours], -1) if colours else array[..., None]
@@ -42,7 +49,8 @@ def read(path: Path, reading: Reading) -> Stored:
         "NIFTI",
         own={"kind": kind, "header": volume.header, "packed": packed},
         own_names=("the NIfTI header, with its place in the scanner",),
-        scaling=(float(volume.dataobj.slope), float(volume.dataobj.inter)),
+        # The standard says that RGB is not scaled.
+        scaling=(1, 0) if colours else (float(volume.dataobj.slope), float(volume.dataobj.inter)),
         stack=stack,
         array=layout,
         spacing=(steps[0], steps[1], steps[2]) if len(steps) == 3 and min(steps) > 0 else None,
@@ -56,6 +64,20 @@ def for_mask(own: dict[str, Any]) -> dict[str, Any]:
     return {**own, "header": header}
 
 
+def _in_nifti_order(image: Stored) -> np.ndarray:
+    """Channels, time, slices, rows and columns: NIfTI's own order, backwards."""
+    samples, letters = image.samples[..., 0], image.stack
+    if len(letters) != samples.ndim - 2 or not letters.strip("Q"):
+        return samples
+    for axis in "ZT":  # Unnamed axes take the places that are free.
+        letters = letters if axis in letters else axis.join(letters.rsplit("Q", 1))
+    for axis in "ZT" if "C" in letters else "Z":
+        if axis not in letters:
+            samples, letters = samples[None], axis + letters
+    order = sorted(range(len(letters)), key=lambda k: "QCTZ".index(letters[k]))
+    return samples.transpose(*order, -2, -1)
+
+
 def write(file: BinaryIO, image: Stored) -> None:
     import nibabel
 
@@ -65,13 +87,16 @@ def write(file: BinaryIO, image: Stored) -> None:
     elif samples.shape[-1] > 1 or samples.dtype.name in ("bool", "float16"):
         raise ValueError("a new NIfTI file takes one channel of ordinary numbers; use .tif or .npy")
     else:
-        array = samples[..., 0].T
+        array = (samples[..., 0] if "header" in own else _in_nifti_order(image)).T
     if "header" in own:
         volume = own["kind"](array, None, own["header"])
         volume.header.set_slope_inter(*image.scaling)
     else:
         steps = np.array(image.spacing or (1, 1, 1))[::-1]
-        volume = nibabel.Nifti1Image(array, np.diag([*steps / steps.min(), 1]), dtype=array.dtype)
+        unit, size = ("micron", 1e-6) if steps.min() < 1e-5 else ("mm", 1e-3)
+        steps = steps / (size if image.in_metres else steps.min())
+        volume = nibabel.Nifti1Image(array, np.diag([*steps, 1]), dtype=array.dtype)
+        volume.header.set_xyzt_units(unit if image.in_metres else None)
     if not own.get("packed"):
         return volume.to_stream(file)
     with gzip.GzipFile("", "wb", 3, file, mtime=0) as stream:

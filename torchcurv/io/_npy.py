@@ -1,11 +1,12 @@
 """NumPy arrays. A last axis of up to four is channels; all other leading axes are a stack."""
 
+import math
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from ._image import Reading, Refused, Stored, check_size
+from ._image import Reading, Refused, Stored, check_length, check_size
 
 
 def read(path: Path, reading: Reading) -> Stored:
@@ -17,6 +18,7 @@ def read(path: Path, reading: Reading) -> Stored:
         raise Refused(f"it holds {dtype} of shape {shape}, not an image of real numbers")
     has_channels = len(shape) > 2 and shape[-1] <= 4
     check_size(shape[:-1] if has_channels else shape, 1, reading.limit)
+    check_length(math.prod(shape) * dtype.itemsize, path.stat().st_size)
     array = np.load(path, allow_pickle=False)
     samples = array if has_channels else array[..., None]
     count = samples.shape[-1]

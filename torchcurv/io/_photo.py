@@ -12,7 +12,7 @@ from PIL import BmpImagePlugin, GifImagePlugin, Image, WebPImagePlugin
 
 from . import _exif
 from ._formats import format_by_content
-from ._image import Reading, Stored, check_size, refuse_animation
+from ._image import Reading, Stored, check_length, check_size, refuse_animation
 from ._layout import turned
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -100,6 +100,8 @@ def read(path: Path, reading: Reading) -> Stored:
     format = str(format_by_content(path))
     with _READERS[format](path) as opened:
         check_size(opened.size, 1, reading.limit)
+        if format == "BMP" and opened.info.get("compression") in (0, 3):  # Not run-length coded.
+            check_length(opened.width * opened.height // 8, path.stat().st_size)
         if getattr(opened, "is_animated", False):
             raise refuse_animation()
         image = from_pillow(opened, format)

@@ -1,6 +1,5 @@
 """PNG, through libpng: Pillow would cut 16-bit colour to 8 bits."""
 
-import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import imagecodecs
 import numpy as np
 
 from . import _exif
-from ._image import Reading, Refused, Stored, check_size, refuse_animation
+from ._image import DEFLATE, Reading, Refused, Stored, check_length, check_size, refuse_animation
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _CODING = b"IHDR PLTE tRNS hIST iDOT".split()
@@ -21,9 +20,6 @@ _STILL_TRUE = b"gAMA cHRM sRGB cICP iCCP mDCV cLLI sCAL pCAL sTER tIME sPLT".spl
 _SHARED = b"iCCP", b"pHYs", b"eXIf", b"sRGB", b"tIME", *_OF_THE_TYPE
 _INCHES_PER_METRE = 1 / 0.0254
 _MAX_PROFILE = 1 << 24
-
-# libpng says this of every interlaced file, which it decodes correctly all the same.
-logging.getLogger("imagecodecs").addFilter(lambda r: "Interlace handling" not in r.getMessage())
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -72,6 +68,7 @@ def read(path: Path, reading: Reading) -> Stored:
     found = dict(chunks)
     if b"acTL" in found:
         raise refuse_animation()
+    check_length(height * width * depth * {2: 3, 4: 2, 6: 4}.get(kind, 1) // 8, len(data), DEFLATE)
     samples = imagecodecs.png_decode(data).reshape(height, width, -1)
     bits = depth if depth < 8 and kind == 0 and samples.shape[2] == 1 else None
     profile = dpi = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._image import Reading, Refused, Stored, check_size
 
-_FIELD = re.compile(rb"(?:\s|#[^\r\n]*)*([^\s#]+)")
+_FIELD = re.compile(rb"(?:\s|#[^\r\n]*+)*+([^\s#]+)")
 _COMMENT = re.compile(rb"#[^\r\n]*")
 
 
@@ -42,6 +42,8 @@ def read(path: Path, reading: Reading) -> Stored:
     width, height, count = int(fields[0]), int(fields[1]), 3 if kind in "36F" else 1
     check_size((height, width), 1, reading.limit)
     top = 1 if kind in "14" else float(fields[2]) if kind in "fF" else int(fields[2])
+    if not (0 < abs(top) < np.inf if kind in "fF" else 0 < top < 1 << 16):
+        raise Refused(f"it is corrupt: its header gives the maximum or scale as {top}")
     dtype = ("<f4" if top < 0 else ">f4") if kind in "fF" else ">u2" if top > 255 else "u1"
     samples, rest = _raster(data[at + 1 :], kind, (height, width, count), dtype)
     if re.match(rb"\s*P[1-6]\s", rest):
@@ -51,7 +53,7 @@ def read(path: Path, reading: Reading) -> Stored:
         samples[::-1] if kind in "fF" else 1 - samples if kind in "14" else samples,
         count,
         "rgb" if count == 3 else "grey",
-        "PNM",
+        "PFM" if kind in "fF" else "PNM",
         bits=1 if kind in "14" else None,
         top=None if kind in "14fF" else int(top),
         own={"comments": comments, "scale": abs(top)},
@@ -61,10 +63,20 @@ def read(path: Path, reading: Reading) -> Stored:
 
 def write(file: BinaryIO, image: Stored) -> None:
     samples, colour = image.samples, image.channels == 3
-    if image.bits:
+    if image.suffix == ".pbm" and not image.bits:
+        raise ValueError(".pbm holds only black and white; use .pgm, .ppm or .pnm")
+    if image.suffix == ".pgm" and colour:
+        raise ValueError(".pgm holds only grey; use .ppm or .pnm")
+    if image.suffix == ".ppm":
+        samples, colour = np.broadcast_to(samples, (*samples.shape[:2], 3)), True
+    if image.bits and image.suffix not in (".pgm", ".ppm"):
         kind, last, raster = "4", "", np.packbits(samples[..., 0] == 0, axis=1)
     elif samples.dtype.kind == "f":
-        kind, last, raster = "fF"[colour], f"-{image.own['scale']:g}\n", samples[::-1].astype("<f4")
+        kind, last, raster = (
+            "fF"[colour],
+            f"-{image.own.get('scale', 1):g}\n",
+            samples[::-1].astype("<f4"),
+        )
     else:
         kind, last = "56"[colour], f"{image.maximum}\n"
         raster = samples.astype(">u2" if image.maximum > 255 else "u1")

@@ -1,5 +1,6 @@
 """The small files that belong to an image and are named after it."""
 
+import html
 import os
 import re
 from dataclasses import replace
@@ -8,17 +9,20 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from ._complaints import complaints
 from ._formats import split_name
-from ._image import Refused, Stored
+from ._image import Refused, Stored, check_size
 
 WORLD, MASK, PAM, OVERVIEWS = "world", "{name}.msk", "{name}.aux.xml", "{name}.ovr"
 _AFTER_STEM = ".wld .prj .tab .rpb _rpc.txt .imd .xmp .json .bval .bvec".split()  # noqa: SIM905
 _KINDS = (MASK, PAM, "{name}.xml", "{name}.xmp", *(f"{{stem}}{end}" for end in _AFTER_STEM))
 _ON_THE_GRID = (WORLD, MASK, PAM, "{stem}.wld", "{stem}.tab", "{stem}.rpb", "{stem}_rpc.txt")
-_STATISTICS = re.compile(
-    rb"[ \t]*(<(Item|MDI) [^>]*\"STATISTICS_[^>]*>[^<]*</\2>|<Histograms>.*?</Histograms>)\r?\n?",
+_STATISTICS = re.compile(  # No part looks past the next tag of its kind, so the time is linear.
+    rb'(?<![ \t])[ \t]*+(<(Item|MDI) (?=[^<>]*"STATISTICS_)[^<>]*+>[^<]*+</\2>'
+    rb"|<Histograms>(?:(?!</?Histograms>).)*+</Histograms>)\r?\n?",
     re.S,
 )
+_COMPANION = re.compile(r'<(?:\w{1,16}:)?BinaryOnly\s[^<>]*?MetadataFile="([^"<>/\\]++)"')
 
 
 def without_statistics(xml: bytes) -> bytes:
@@ -44,6 +48,19 @@ def _beside(image: Path, name: str) -> Path | None:
     return None
 
 
+def _companion(image: Path) -> Path | None:
+    """The file beside an OME-TIFF that holds its metadata, if it names one."""
+    if ".ome.t" not in image.name.lower():
+        return None
+    try:
+        with complaints(), tifffile.TiffFile(image, _multifile=False) as tiff:
+            found = _COMPANION.search(tiff.pages.first.description)
+    except Exception:  # Reading the image itself will say what is wrong with it.
+        return None
+    path = image.parent / html.unescape(found[1]) if found else image
+    return path if path != image and path.parent == image.parent and os.path.isfile(path) else None
+
+
 def sidecars_of(image: Path) -> dict[str, Path]:
     """By kind, overviews included."""
     found = {}
@@ -51,6 +68,8 @@ def sidecars_of(image: Path) -> dict[str, Path]:
         paths = (_beside(image, name) for name in _names(image, kind))
         if (path := next((p for p in paths if p is not None), None)) is not None:
             found[kind] = path
+    if companion := _companion(image):  # It keeps its own name, by which the image knows it.
+        found[companion.name.replace("{", "{{").replace("}", "}}")] = companion
     return found
 
 
@@ -66,7 +85,7 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
                 f"the statistics in {paths[PAM].name} are dropped: they were of the old pixels"
             )
         files[PAM] = text
-        if found := re.search(rb"<NoDataValue[^>]*>([^<]+)<", text):
+        if found := re.search(rb"<NoDataValue[^<>]*+>([^<]++)<", text):
             image = replace(image, nodata=float(found[1]) if image.nodata is None else image.nodata)
     if MASK in files and image.valid is None:
         with tifffile.TiffFile(paths[MASK]) as tiff:
@@ -75,6 +94,7 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
                 raise Refused(
                     f"its mask {paths[MASK].name} has another size; remove or remake that"
                 )
+            check_size(page.shaped, 1, image.samples.size)
             mask = page.asarray().reshape(page.shaped)
         valid = np.moveaxis(mask, 0, -1).reshape(*page.shaped[2:4], -1) > 0
         valid = np.broadcast_to(valid, (*image.samples.shape[:-1], valid.shape[-1]))
@@ -91,6 +111,8 @@ def placed(image: Stored, path: Path, turned: bool) -> tuple[dict[Path, bytes], 
             notes.append(f"{name} is not written, since the picture has been turned upright")
         else:
             files[path.with_name(name)] = data
+            if kind.endswith(".ome") and b"FileName" in data and path.name.encode() not in data:
+                notes.append(f"{name} goes along, but still names the old file; edit it")
     for kind, old in sidecars_of(path).items():
         if kind in (WORLD, MASK, PAM, OVERVIEWS) and old.name.lower() not in {
             p.name.lower() for p in files

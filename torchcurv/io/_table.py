@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.files import decode
 
 _LARGEST = 1 << 25
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?")
 # Comments and brackets; a spreadsheet's error, such as #DIV/0!, is no comment.
 _IGNORED = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[\[\]\u200b\ufeff]")
 
@@ -19,7 +19,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
     pattern = (
         r'"[^"]*"|\S+'
         if separator is None
-        else rf'(?:^|{separator})(\s*"[^"]*"\s*|[^{separator}]*)'
+        else rf'(?:^|{separator})( *+"[^"]*+" *+|[^{separator}]*)'
     )
     cells = re.findall(pattern, line if separator is None else " " + line)
     cells = [cell.strip().strip("\"'").strip().replace(",", ".") for cell in cells]

@@ -182,7 +182,7 @@ def read(path: Path, reading: Reading) -> Stored:
         scale = _UNITS_PER_INCH.get(page.resolutionunit) if 282 in page.tags else None
         across, down = page.resolution if scale else (0, 0)
         nodata, turn = page.tags.valueof(tags.NODATA), page.tags.valueof(tags.ORIENTATION, 1)
-        bits = page.bitspersample
+        bits, (spacing, in_metres) = page.bitspersample, voxel_size(tiff)
         image = Stored(
             samples.reshape(*shape, *samples.shape[1:]),
             kinds.count(EXTRASAMPLE.UNSPECIFIED),
@@ -198,7 +198,8 @@ def read(path: Path, reading: Reading) -> Stored:
             valid=None if valid is None else valid.reshape(*shape, *valid.shape[1:]),
             lossy=page.compression in _JPEG,
             stack=stack,
-            spacing=voxel_size(tiff),
+            spacing=spacing,
+            in_metres=in_metres,
             orientation=int(turn) if turn in range(1, 9) else 1,
             array=array,
         )
@@ -268,7 +269,11 @@ def _widened(colour_map: Entry, bits: int) -> Entry:
 
 def write(file: BinaryIO, image: Stored) -> None:
     own = image.own
-    big = own.get("big") or image.samples.nbytes > _CLASSIC_LIMIT
+    big = (
+        own.get("big")
+        or image.suffix in (".btf", ".tf8", ".tf2")
+        or image.samples.nbytes > _CLASSIC_LIMIT
+    )
     slices = int(np.prod(image.samples.shape[:-3]))
     with tifffile.TiffWriter(
         file, bigtiff=big, byteorder=own.get("byteorder"), ome=False

@@ -9,9 +9,11 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION
 
-from ._image import Refused, check_size
+from ._image import DEFLATE, Refused, check_length, check_size
 
 _DNG_VERSION, _CR2_SLICES = 50706, 50752
+_EXPANSION = {COMPRESSION.NONE: 2, COMPRESSION.PACKBITS: 128, COMPRESSION.LZW: 4096}
+_EXPANSION |= dict.fromkeys((COMPRESSION.DEFLATE, COMPRESSION.ADOBE_DEFLATE), DEFLATE)
 
 
 class Pages(NamedTuple):
@@ -111,6 +113,11 @@ def samples_of(
     if count == 1 and not tiff.is_ome:  # ImageJ describes a very large stack with a single page.
         count = max(1, math.prod(series.shape) // math.prod(first.shaped))
     check_size((count, depth, height, width), planes * interleaved, limit)
+    if count < (tiff.imagej_metadata or {}).get("images", 0) // (planes * interleaved):
+        raise Refused("it is truncated")
+    if first.compression in _EXPANSION and all(first.databytecounts):  # A sparse file has gaps.
+        needed = count * math.prod(first.shaped) * int(np.min(first.bitspersample)) // 8
+        check_length(needed, tiff.filehandle.size, _EXPANSION[first.compression])
     if count > len(pages.images):
         return _samples_last(series.asarray().reshape(count, *first.shaped)), None
     samples, valid = _samples_last(_stacked(pages.images, _decoded)), None

@@ -1,6 +1,7 @@
 """What the pages of a TIFF stack stand for, and how far apart they are."""
 
 import math
+from typing import Any
 from xml.etree import ElementTree
 
 import tifffile
@@ -47,10 +48,12 @@ def _lengths(tiff: tifffile.TiffFile) -> list[tuple[object, object]]:
     ]
 
 
-def voxel_size(tiff: tifffile.TiffFile) -> tuple[float, float, float] | None:
-    """As ImageJ or OME records it; None if it is absent or makes no sense."""
+def voxel_size(tiff: tifffile.TiffFile) -> tuple[tuple[float, float, float] | None, bool]:
+    """As ImageJ or OME records it, or None if that makes no sense; and whether it is in metres."""
     try:
-        z, y, x = (abs(float(n)) * _METRES.get(str(unit).lower(), 1) for n, unit in _lengths(tiff))  # type: ignore[arg-type]
+        lengths: Any = [(n, _METRES.get(str(unit).lower())) for n, unit in _lengths(tiff)]
+        z, y, x = (abs(float(n)) * (unit or 1) for n, unit in lengths)
     except (TypeError, ValueError, ZeroDivisionError, StopIteration, ElementTree.ParseError):
-        return None
-    return (z, y, x) if all(0 < step < math.inf for step in (z, y, x)) else None
+        return None, False
+    is_sound = all(0 < step < math.inf for step in (z, y, x))
+    return (z, y, x) if is_sound else None, is_sound and all(unit for _, unit in lengths)
