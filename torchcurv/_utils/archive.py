@@ -54,12 +54,20 @@ def model_state(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
 
 
+class _Uninitialised(torch.overrides.TorchFunctionMode):
+    """Skips random first weights on this thread, and so leaves every random stream alone."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__module__", None) == nn.init.__name__:
+            return args[0] if args else kwargs["tensor"]
+        return func(*args, **(kwargs or {}))
+
+
 def load_model(path: Path, build: Callable[[str, dict[str, Any]], M]) -> tuple[M, dict[str, Any]]:
     """The model that ``build`` makes of the file's name and arguments, and the file's header."""
     tensors, header = read_archive(path)
     try:
-        # Initial weights are overwritten at once, and must not use up the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
+        with _Uninitialised():
             model = build(header["model"], header["arguments"])
         state = model_state(tensors)
         if any(value.dtype == torch.float64 for value in state.values()):

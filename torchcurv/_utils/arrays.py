@@ -1,5 +1,6 @@
 """Tensors and NumPy arrays of any type, as float batches and back."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,6 +61,12 @@ def float_batch(tensor: Tensor, dims: int) -> Tensor:
     """Integers keep their values, in the narrowest float that holds them."""
     if not tensor.is_floating_point():
         wide = tensor.dtype.itemsize > 2 and not tensor.is_mps
+        if tensor.is_mps and tensor.dtype.itemsize > 2 and (tensor.abs() > 1 << 24).any():
+            warnings.warn(
+                "input has integers over 2²⁴, whose last digits MPS cannot hold as floats; "
+                "subtract their offset, or move it to the CPU",
+                stacklevel=4,
+            )
         tensor = tensor.to(torch.float64 if wide else torch.float32)
     return as_batch(tensor, "input", dims)
 

@@ -31,6 +31,4 @@ def out_of_memory(error: BaseException) -> bool:
 
 def device_lost(error: BaseException) -> bool:
     """After such an error, nothing more will run on the device in this process."""
-    if out_of_memory(error):
-        return False
-    return isinstance(error, torch.AcceleratorError) or _says(error, _GONE)
+    return _says(error, _GONE) and not out_of_memory(error)

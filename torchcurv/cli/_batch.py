@@ -64,7 +64,8 @@ class Pipeline:
         self._reading = Reading(settings.max_pixels, axes, settings.alpha, settings.palette)
         self.budget = _BATCH_SAMPLES[self.device.type]
         self.fused = bool(settings.fused)
-        self._pool = ThreadPoolExecutor(max(1, min(8, (os.cpu_count() or 1) // 2)))
+        workers = max(1, min(8, (os.cpu_count() or 1) // 2))
+        self._pool = ThreadPoolExecutor(workers, initializer=self._link.enter)
         self._writes: deque[tuple[Future[None], int]] = deque()
 
     def run(self, items: list[Item]) -> None:

@@ -32,7 +32,13 @@ class Link:
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
+        self.enter()
         self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
+
+    def enter(self) -> None:
+        """Each thread must name its GPU, or pinning memory opens a context on the first one."""
+        if self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
 
     def send_ahead(self, part: Part) -> None:
         """Start the upload, from a reading thread."""
@@ -42,11 +48,11 @@ class Link:
                 part.ready = images, self._stream.record_event()
 
     def receive(self, part: Part) -> Tensor:
-        """The part's images on the device."""
+        """The part's images, where they will be solved."""
         if part.ready is None:
-            return (part.images.float() if self.device.type == "mps" else part.images).to(
-                self.device
-            )
+            # MPS has no float64, and narrowing would lose the detail of large values.
+            stays = self.device.type == "mps" and part.images.dtype == torch.float64
+            return part.images if stays else part.images.to(self.device)
         (images, arrival), part.ready = part.ready, None
         solving = torch.cuda.current_stream(self.device)
         solving.wait_event(arrival)

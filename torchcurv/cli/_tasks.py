@@ -110,10 +110,6 @@ class Task:
         self, works: list[Work], link: Link, tile: int | None, fused: bool
     ) -> list[list[Tensor]]:
         """The results for each part of each file, on the device."""
-        if isinstance(model := self._options.get("method"), torch.nn.Module):
-            for solver in model.to(link.device).modules():
-                if isinstance(solver, Solver):
-                    solver.fused = fused
         results = [self._solve(works, k, link, tile, fused) for k in range(len(works[0].parts))]
         return [list(parts) for parts in zip(*results, strict=True)]
 
@@ -128,6 +124,10 @@ class Task:
                 options[name] = [options[name] * float(maximum) ** power for maximum in maxima]
         arrived = [link.receive(part) for part in parts]
         images = arrived[0] if len(parts) == 1 else torch.cat(arrived)
+        if isinstance(model := options.get("method"), torch.nn.Module):
+            for solver in model.to(images.device).modules():
+                if isinstance(solver, Solver):
+                    solver.fused = fused
         if any(part.missing is not None for part in parts) or self._function is inpaint:
             none = torch.zeros((), dtype=torch.bool)
             options["missing"] = torch.cat(

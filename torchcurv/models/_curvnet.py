@@ -182,7 +182,8 @@ class CurvNet(Versioned):
             level = _as_planes(level.expand(*planes.shape[:2], 1, 1))
         slope = grad(f)
         unit, trust, conditioning = level.clamp(min=_LEAST_LEVEL), None, None
-        if self.clip_slopes:
+        # Steep slopes in units of faint noise would overflow float16.
+        if self.clip_slopes or (not self.profiled and self.network.precision(f) == torch.float16):
             slope, trust = zip(*[_clipped(s, _STEEP * unit) for s in slope], strict=True)
             share = torch.minimum(*trust)
         elif self.profiled:

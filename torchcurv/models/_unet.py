@@ -90,12 +90,16 @@ class UNet(nn.Module):
         super().__setstate__(state)
         self._add_integral()  # An older pickle has none.
 
+    def precision(self, x: Tensor) -> torch.dtype:
+        """In which the hidden layers will compute."""
+        device, dtype = x.device.type, self.head.weight.dtype
+        is_cast = device != "meta" and torch.is_autocast_enabled(device) and dtype == torch.float32
+        return torch.get_autocast_dtype(device) if is_cast else dtype
+
     def forward(self, slope: Field, unit: Tensor, conditioning: Conditioning | None) -> Tensor:
         """The fields for some planes, in a ``unit`` that is constant or at half resolution."""
         x = slope[0]
-        device, dtype = x.device.type, self.head.weight.dtype
-        if torch.is_autocast_enabled(device) and dtype == torch.float32:
-            dtype = torch.get_autocast_dtype(device)
+        device, dtype = x.device.type, self.precision(x)
         # Brightness cancels in the slopes, so a convolution that rounds to TF32 loses nothing.
         with torch.autocast(device, enabled=False):
             filters = self.head.weight.to(x.dtype).flatten(1)

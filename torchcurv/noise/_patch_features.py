@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..ops._colour import decorrelate
 from ..ops._filters import binomial
-from ..ops._transforms import dct_matrix
+from ..ops._transforms import dct_matrix, exact_product
 from ._known_noise import SIDE, brightness_knots, knot_weights, octave_of
 from ._profile import OCTAVES, luminance
 
@@ -68,7 +68,7 @@ def _bands(like: Tensor) -> Tensor:
 
 def _both_sides(patches: Tensor, matrix: Tensor) -> Tensor:
     """``matrix @ patch @ matrix.T``, as two large products instead of many small ones."""
-    return ((patches @ matrix.T).transpose(-2, -1).contiguous() @ matrix.T).transpose(-2, -1)
+    return exact_product(exact_product(patches, matrix.T).mT.contiguous(), matrix.T).mT
 
 
 def _smooth(patches: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.checks import as_batch, per_image
 from .._utils.modes import full_precision
-from ..ops._transforms import dct_matrix
+from ..ops._transforms import dct_matrix, exact_product
 
 _MAX_PATCHES = 12_000
 
@@ -36,7 +36,7 @@ def band_energies(patches: Tensor) -> tuple[Tensor, Tensor]:
     """
     height, width = patches.shape[-2:]
     basis = torch.kron(dct_matrix(height, patches), dct_matrix(width, patches))
-    energy = (patches.flatten(-2) @ basis.T) ** 2
+    energy = exact_product(patches.flatten(-2), basis.T) ** 2
     down, along = (torch.arange(n, device=patches.device) for n in (height, width))
     band = (down[:, None] + along).flatten() / max(1, height + width - 2)
     fine, middle = band > 0.55, (band > 0.1) & (band <= 0.55)
@@ -51,7 +51,9 @@ def _eigenvalue_floor(rows: Tensor) -> Tensor:
     2015). The rows have zero mean, which empties one direction.
     """
     # The matrix is tiny, and not every accelerator has an eigensolver.
-    values = torch.linalg.eigvalsh((rows.T @ rows / len(rows)).cpu())[1:].to(rows.device)
+    values = torch.linalg.eigvalsh((exact_product(rows.T, rows) / len(rows)).cpu())[1:].to(
+        rows.device
+    )
     count = torch.arange(1, len(values) + 1, device=rows.device)
     means = values.cumsum(0) / count
     medians = (values[(count - 1) // 2] + values[count // 2]) / 2
@@ -64,7 +66,7 @@ def _quiet_floor(patches: Tensor) -> Tensor:
     """The fine-band energy of the patches that show no more content than noise would."""
     fine, middle = band_energies(patches)
     fewest = min(len(fine), max(len(fine) // 20, 64))
-    least = middle.kthvalue(fewest).values
+    least = middle.sort().values[fewest - 1]
     variance = fine.mean()
     for _ in range(6):
         variance = fine[middle <= torch.maximum(1.2 * variance, least)].mean()

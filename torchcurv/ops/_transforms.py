@@ -55,6 +55,15 @@ def _flat(x: Tensor, dim: int) -> Tensor:
     return x.reshape(*x.shape[:dim], math.prod(x.shape[dim:]))
 
 
+def exact_product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, with all its digits even where the user has allowed TF32."""
+    return (
+        (left.double() @ right.double()).to(left.dtype)
+        if products_are_rounded(left)
+        else left @ right
+    )
+
+
 def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
     """Multiply along one of the last three axes, at full precision.
 

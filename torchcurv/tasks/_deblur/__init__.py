@@ -54,13 +54,15 @@ def _by_solver(
     a = _TV_WEIGHT * noise**1.5
     given: Any = {"missing": unknown, "kernel": kernel}
     options: Any = {"boundary": "periodic", "spatial_dims": kernel.ndim, "fused": fused}
-    u = TotalVariation(num_iters=60, **options)(f, a=a, init=f, **given)
+    with torch.device(x.device):
+        tv = TotalVariation(num_iters=60, **options)
+        bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
+        splitting = ElasticaSplitting(a=0.2, b=0.1, momentum=0.85, num_iters=20, **options)
+    u = tv(f, a=a, init=f, **given)
     if method == "elastica" and kernel.ndim == 2:
-        solver: Any = ElasticaBCD(eps=0.02, num_iters=8, **options)
-        u = solver(f, a=0.6 * a, b=0.3 * a, penalty=2 * a, init=u, **given)
+        u = bcd(f, a=0.6 * a, b=0.3 * a, penalty=2 * a, init=u, **given)
     elif method == "elastica":
-        solver = ElasticaSplitting(a=0.2, b=0.1, momentum=0.85, num_iters=20, **options)
-        u = solver(f, lam=0.3 / a, init=u, **given)
+        u = splitting(f, lam=0.3 / a, init=u, **given)
     return recorrelate(u[inside])
 
 
@@ -82,7 +84,9 @@ def _busiest_part(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     sizes, most = x.shape[2:], _PILOT[x.ndim - 2]
     starts = [(0, max(0, n - most)) for n in sizes]
     corners = {*itertools.product(*starts), tuple(end // 2 for _, end in starts)}
-    boxes: list[Any] = [(..., *(slice(at, at + most) for at in corner)) for corner in sorted(corners)]
+    boxes: list[Any] = [
+        (..., *(slice(at, at + most) for at in corner)) for corner in sorted(corners)
+    ]
     parts, masks = (
         torch.stack([t[box] for box in boxes]) for t in (x, missing.expand(len(x), 1, *sizes))
     )

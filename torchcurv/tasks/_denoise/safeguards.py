@@ -37,13 +37,14 @@ def _share(part: Tensor, whole: Tensor) -> Tensor:
 
 
 def _padding(x: Tensor) -> Tensor:
-    """The pixels of a solid area with one exact value: the least, the greatest or the commonest.
+    """The pixels of a solid area with one exact value: the least, the greatest or the typical.
 
     The zeros of a few photons are no such area, since lone counts are strewn all over them.
     """
     sample = sample_patches(x, _PATCHES)
     is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
-    usual = sample.masked_fill(~is_flat, torch.nan).flatten(2).nanmedian(2).values
+    flat = sample.masked_fill(~is_flat, torch.inf)[..., 1::5, 1::5].flatten(2).sort(2).values
+    usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)[..., 0]
     low, high = x.flatten(2).aminmax(dim=2)
     found = torch.zeros_like(x, dtype=torch.bool)
     for value, least in ((low, 2), (high, 2), (usual, 4)):  # A frame may be one pixel wide.

@@ -15,9 +15,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...ops._differences import laplacian
-from ...ops._filters import gaussian_taps
+from ...ops._filters import gaussian_blur, gaussian_taps
 from ...ops._padding import mirror_axis
-from ...ops._transforms import along_axis
+from ...ops._transforms import along_axis, exact_product
 from .unknowns import Unknowns
 
 _SHORT = 256  # A side, up to which a blur is quicker as a matrix.
@@ -26,17 +26,14 @@ _SHORT = 256  # A side, up to which a blur is quicker as a matrix.
 def _smooth(x: Tensor, width: Sequence[float]) -> Tensor:
     """A Gaussian blur of each channel."""
     reach = math.ceil(2.5 * max(width))
+    if max(x.shape[-2:]) > _SHORT:  # Not a convolution, which a GPU would round to TF32.
+        return gaussian_blur(x, x.new_tensor(width), reach)
     taps = gaussian_taps(x.new_tensor(width), reach, x)
     for dim in (-2, -1):
-        if x.shape[dim] <= _SHORT:
-            own = torch.eye(x.shape[dim], device=x.device, dtype=x.dtype)
-            shifts = mirror_axis(own, -2, reach, reach).unfold(0, x.shape[dim], 1)
-            matrix = torch.tensordot(taps, shifts, 1)[:, None]
-            x = along_axis(matrix.mT, x, dim)
-        else:
-            kernel = taps[:, None].expand(*x.shape[:2], -1).flatten(0, 1)[:, None]
-            planes = mirror_axis(x, dim, reach, reach).flatten(0, 1)
-            x = F.conv2d(planes, kernel.unsqueeze(-3 - dim), groups=len(planes)).reshape(x.shape)
+        own = torch.eye(x.shape[dim], device=x.device, dtype=x.dtype)
+        shifts = mirror_axis(own, -2, reach, reach).unfold(0, x.shape[dim], 1)
+        matrix = exact_product(taps, shifts.flatten(1)).view(-1, 1, *own.shape)
+        x = along_axis(matrix.mT, x, dim)
     return x
 
 

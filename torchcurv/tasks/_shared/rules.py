@@ -79,7 +79,7 @@ def volume_weight(spacing: Sequence[float]) -> float:
 def block_means(x: Tensor) -> Tensor:
     """Means of 2×2 blocks, which have half the noise; a single row or column stays as it is."""
     sides = [2 if is_symbol(n) else min(2, int(n)) for n in x.shape[-2:]]
-    return F.avg_pool2d(x, sides) if x.ndim == 4 else F.avg_pool3d(x, [1, *sides])
+    return F.avg_pool2d(x.flatten(1, -3), sides).unflatten(1, x.shape[1:-2])
 
 
 def detail(blocks: Tensor, sigma: Tensor, order: int = 1) -> Tensor:
