@@ -16,7 +16,7 @@ methods = pytest.mark.parametrize("method", METHODS)
 
 @pytest.fixture(autouse=True)
 def nothing_loaded(monkeypatch):
-    monkeypatch.setattr("torchcurv._resident._built", {})
+    monkeypatch.setattr("torchcurv._utils.module_cache._built", {})
 
 
 @methods
@@ -79,3 +79,22 @@ def test_onnx_agrees_at_another_size(method):
     )
     found = through_onnx(prior, [torch.rand(1, 1, 32, 40), sigma], [x, sigma])
     close(found, prior(x, sigma), atol=2e-4, rtol=0)
+
+
+def test_a_sigma_that_would_be_ignored_is_named(recwarn):
+    x, solver = torch.rand(40, 40), tc.TotalVariation(num_iters=3)
+    for run in (tc.Denoiser(solver), lambda x, s: tc.denoise(x, s, method=solver)):
+        with pytest.warns(UserWarning, match="set its trained_sigma"):
+            run(x, 0.1)
+    solver.trained_sigma = 0.1
+    assert not torch.allclose(tc.Denoiser(solver)(x, 0.1), tc.Denoiser(solver)(x, 0.2))
+    assert not recwarn
+
+
+def test_a_label_in_torchvisions_compose_is_not_taken_for_sigma():
+    from torchvision.transforms import v2
+
+    x, prior = 0.5 + 0.1 * torch.randn(1, 40, 40), tc.Denoiser()
+    image, label = v2.Compose([prior, v2.Identity()])(x, 3)
+    assert label == 3 and torch.equal(image, prior(x))
+    assert torch.equal(prior(255 * x, 25), prior(255 * x, 25.0))

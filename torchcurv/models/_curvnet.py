@@ -15,7 +15,7 @@ from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
 from ..noise._units import NOISE_LEVEL, apply_residual, noise_argument, noise_units
 from ..ops._differences import Field, grad
-from ..ops._filters import local_mean
+from ..ops._filters import binomial, local_mean
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
@@ -26,7 +26,7 @@ from ._unet import Conditioning, ProfiledUNet, UNet
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
 # Of the mean level: where a map of sigma is zero, the network still has a unit.
 _LEAST_LEVEL = 0.01
-_STEEP = 12 * NOISE_LEVEL  # A slope that dwarfs the noise; no photograph in training had many more.
+_STEEP = 12 * NOISE_LEVEL  # A slope that dwarfs the noise.
 
 
 def shipped_weights(profiled: bool) -> Traversable:
@@ -184,8 +184,11 @@ class CurvNet(Versioned):
         unit, trust, conditioning = level.clamp(min=_LEAST_LEVEL), None, None
         # Steep slopes in units of faint noise would overflow float16.
         if self.clip_slopes or (not self.profiled and self.network.precision(f) == torch.float16):
-            slope, trust = zip(*[_clipped(s, _STEEP * unit) for s in slope], strict=True)
+            limit = _STEEP * unit
+            slope, trust = zip(*[_clipped(s, limit) for s in slope], strict=True)
             share = torch.minimum(*trust)
+            if not self.profiled:  # It was not trained for cuts, and does harm where they crowd.
+                level = level * binomial(share)
         elif self.profiled:
             # Where the picture dwarfs the noise, the network sees it in a larger unit and its
             # result fades out. That bounds its input, and the harm that it can do.

@@ -20,6 +20,7 @@ from ._profile import NoiseProfile, effective_level, joined, normalised, white
 _SURE = 3.0  # The log odds of there being noise, from which all of it is counted.
 _UNLIKELY = -3.0  # Down to these, noise still counts if it is so faint that a mistake does no harm:
 _FAINT = 10 ** (-46 / 20)  # under this share of the image's range.
+_BIAS = 0.01  # The network reads white noise this much too high on the training photographs.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
 _TOO_SMALL = (
     "the image is too small to measure its noise, so only the finest grain is counted; "
@@ -59,7 +60,7 @@ def _profile(x: Tensor) -> NoiseProfile:
     # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
     whiteness = ((predicted.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
     odds = predicted.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else predicted.noisy
-    relative = torch.lerp(curve, predicted.white_level[..., None], whiteness).exp()
+    relative = torch.lerp(curve, predicted.white_level[..., None] - _BIAS, whiteness).exp()
     level = torch.sqrt((knot_shares(features) * relative * relative).sum(-1) + 1e-20)
     span = features.knots[..., -1] - features.knots[..., 0]
     is_small = x.shape[-2:].numel() < _SMALL

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
-from ..._utils.modes import traced
+from ..._utils.modes import has_values, plain, traced
 from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
@@ -19,6 +19,8 @@ from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver
 from .._shared import rules
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
+
+_CORRELATED = 1.5  # The second octave's level over the first's, from which noise counts as such.
 
 
 class Method(nn.Module):
@@ -40,6 +42,28 @@ class NetworkDenoiser(Method):
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
         return self.model.residual(planes, noise)
+
+
+class TwoNetworks(NetworkDenoiser):
+    """The profiled CurvNet, and for a grey image with correlated noise the plain one beside it.
+
+    With no colour to tell them apart, faint texture looks just like such noise. The profiled
+    network then smooths it away, the plain one leaves some noise, and their mean beats both.
+    """
+
+    def __init__(self, profiled: CurvNet, for_white: CurvNet) -> None:
+        super().__init__(profiled)
+        self.for_white = for_white
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
+        residual = self.model.residual(planes, noise)
+        if planes.shape[1] == 3 or noise.octaves is None:
+            return residual
+        rise = noise.octaves[..., 1] / noise.octaves[..., 0].clamp(min=1e-6)
+        share = (rise - _CORRELATED).clamp(0, 1)[..., None, None] / 2
+        if plain() and has_values(share) and not share.any():
+            return residual
+        return torch.lerp(residual, self.for_white.residual(planes, noise), share)
 
 
 class TrainedSolver(Method):
@@ -97,9 +121,12 @@ def _build(
     name: str, fused: bool, profiled: bool, volume: Sequence[float] | None, weights: bool = True
 ) -> Method:
     if name == "curvnet":
-        model = (CurvNet.pretrained if weights else CurvNet)(profiled=profiled, fused=fused)
-        model.clip_slopes = True
-        return NetworkDenoiser(model)
+        make = partial(CurvNet.pretrained if weights else CurvNet, fused=fused)
+        for_white = make()
+        for_white.clip_slopes = True
+        return (
+            TwoNetworks(make(profiled=True), for_white) if profiled else NetworkDenoiser(for_white)
+        )
     return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
 
 

@@ -6,9 +6,11 @@ from torch import Tensor
 
 from ..._utils.findings import warn_of
 from ...noise._estimate import sample_patches
+from ...ops._filters import local_mean
 from ...ops._pointwise import spatial
 
 _PATCHES = 256
+_AREA = 32  # Pixels each way, over which the brightness is kept.
 _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
 _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 1 for two values.
@@ -62,13 +64,13 @@ def safeguarded(x: Tensor, u: Tensor) -> Tensor:
     """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went."""
     with torch.no_grad():
         padding = _padding(x)
-    u = torch.where(padding, x, u)
     low = x.detach().amin(spatial(x), keepdim=True)
-    u = torch.where(low >= 0, u.clamp(min=0), u)
-    # The noise leaves the input's mean unbiased. A gain restores it, which leaves black black.
-    light = (u - low.clamp(max=0)).clamp(min=0).masked_fill(padding, 0)
-    lost, has = ((x - u).mean(spatial(x), keepdim=True), light.mean(spatial(x), keepdim=True))
-    u = torch.addcmul(u, (lost / torch.where(has > 0, has, 1)).clamp(-0.5, 0.5), light)
+    floor = torch.where(low >= 0, 0, -torch.inf).to(x.dtype)
+    u = torch.where(padding, x, u.clamp(min=floor))
+    # Noise leaves the mean of an area unbiased. That is restored, but black stays black.
+    free = ((u > floor) & ~padding).to(x.dtype)
+    lost = local_mean(x - u, _AREA) / local_mean(free, _AREA).clamp(min=0.05)
+    u = torch.addcmul(u, free, lost).clamp(min=floor)
     with torch.no_grad():
         harmed = _looks_like_structure(x, x - u)
     warn_of(

@@ -1,0 +1,110 @@
+"""Told nothing, the denoiser does no harm to what is not a photograph."""
+
+import warnings
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+import torchcurv as tc
+from scripts import scenes
+from tests.helpers import command, near
+from torchcurv.metrics import psnr
+from torchcurv.noise._profile import white
+from torchcurv.noise._simulate import Random, blurred
+from torchcurv.training._mixture import degrade
+from torchcurv.training._scenes import PAINTERS, drawn
+
+
+@pytest.mark.parametrize("kind", PAINTERS)
+def test_a_drawn_scene_never_comes_back_worse(kind):
+    rng = Random(len(kind))
+    clean = torch.cat([drawn(kind, 96, False, rng) for _ in range(6)])
+    noises = ("white", "sensor", "photons", "ct", "mri", "camera")
+    cases = [degrade(0.05 + 0.9 * x[None], n, rng)[:2] for x, n in zip(clean, noises, strict=True)]
+    noisy, target = map(torch.cat, zip(*cases, strict=True))
+    with warnings.catch_warnings(action="ignore"):
+        assert psnr(tc.denoise(clean), clean).min() > 44.5
+        top = target.amax((1, 2, 3), keepdim=True).clamp(min=1)  # Some have a bright object too.
+        before, after = (psnr(x / top, target / top) for x in (noisy, tc.denoise(noisy)))
+    assert (after - before.clamp(max=45)).min() > -0.5
+
+
+@pytest.mark.parametrize("kind", ["spots", "text"])
+def test_the_guard_catches_an_estimate_that_is_wrong(kind):
+    x = drawn(kind, 128, False, Random(3))
+    batch = torch.cat((x, tc.noise.gaussian(x, 0.5, seed=0)))
+    with pytest.warns(UserWarning, match=r"image\(s\) \[0\]: what would be removed"):
+        u = tc.denoise(batch, noise=white(torch.tensor([[2.0], [0.5]])))
+    assert torch.equal(u[0], x[0]) and psnr(u[1], x[0]) > psnr(batch[1], x[0]) + 5
+
+
+def test_a_small_volume_is_left_alone_with_a_warning(tmp_path):
+    x = 1000 + 3000 * blurred(torch.randn(20, 20, 20), 2, 2)
+    with pytest.warns(UserWarning, match="too small"):
+        assert (tc.denoise(x, volume=True) - x).std() < 0.02 * x.std()
+    np.save(tmp_path / "a.npy", x.numpy())
+    assert "a.npy: the image is too small" in command("denoise", tmp_path, "-o", tmp_path / "out")
+
+
+@pytest.mark.parametrize("value", [-3024, 0, 500])
+def test_padding_comes_back_as_it_was(value):
+    y, x = scenes.grid(96)
+    outside = torch.hypot(y, x) > 40
+    noisy = (500 + 30 * torch.randn(96, 96)).round().masked_fill(outside, value)
+    u = tc.denoise(noisy)
+    assert (u[outside] == value).all() and u[~outside].std() < 10
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])
+def test_the_zeros_of_a_few_photons_are_data(rate):
+    counts = torch.poisson(torch.full((160, 160), rate))
+    u = tc.denoise(counts)
+    assert u.min() >= 0 and u.mean() == near(counts.mean(), rel=0.01)
+    assert u.std() < counts.std() / 4
+
+
+@pytest.mark.parametrize("sigma", [None, 1.0])
+def test_noise_goes_right_up_to_a_steep_edge(sigma):
+    clean = 8000 + 45_000 * (torch.hypot(*scenes.grid(96)) < 30)
+    error = tc.denoise(tc.noise.gaussian(clean.float(), 1.0, seed=0), sigma) - clean
+    assert error.std() < 0.4 and error.abs().max() < 6
+
+
+def test_the_faint_band_pass_noise_of_ct_is_found_beside_bone():
+    radius = torch.hypot(*scenes.grid(160))
+    clean = blurred(0.35 * (radius < 70) + 0.6 * ((radius - 65).abs() < 5), 1, 1)
+    noisy, brain = tc.noise.simulate(clean, "ct", 0.0015, seed=0), radius < 50
+    assert (tc.denoise(noisy) - clean)[brain].std() < 0.6 * (noisy - clean)[brain].std()
+
+
+def test_two_exposures_measure_noise_that_hides_in_texture(tmp_path):
+    clean = torch.rand(128, 128)
+    first, second = (tc.noise.gaussian(clean, 0.05, seed=k) for k in (1, 2))
+    for missing in (None, torch.rand(128, 128) < 0.3):
+        profile = tc.noise.estimate(first, repeat=1.01 * second, missing=missing)
+        assert profile.level == near(0.05, rel=0.05)
+        assert (profile.sigma / 0.05 - 1).abs().max() < 0.2
+    for words, repeat in (("the same as", first), ("repeat has shape", second[1:])):
+        with pytest.raises(ValueError, match=words):
+            tc.noise.estimate(first, repeat=repeat)
+    a, b, out = (tmp_path / f"{name}.npy" for name in "abc")
+    np.save(a, first), np.save(b, second)
+    command("denoise", a, "--repeat", b, "-o", out)
+    expected = tc.denoise(first, noise=tc.noise.estimate(first, repeat=second))
+    np.testing.assert_allclose(np.load(out), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("depth", [1, 5])
+def test_a_nifti_volume_comes_out_the_same_whichever_axis_is_short(depth, tmp_path):
+    clean = scenes.portrait()[0, 100:148, 100:148, None].expand(-1, -1, depth)
+    noisy = (clean + 0.1 * torch.randn(clean.shape)).numpy()
+    for axis in range(3):
+        turned = nibabel.Nifti1Image(np.moveaxis(noisy, 2, axis), np.eye(4))
+        nibabel.save(turned, tmp_path / f"{axis}.nii")
+    command("denoise", tmp_path, "-o", tmp_path / "out")
+    files = (nibabel.load(tmp_path / f"out/{axis}.nii").get_fdata() for axis in range(3))
+    first, *others = (np.moveaxis(x, axis, 2) for axis, x in enumerate(files))
+    assert (first - clean.numpy()).std() < 0.06
+    np.testing.assert_allclose(others, [first, first], atol=1e-4)
