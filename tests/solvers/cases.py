@@ -20,6 +20,17 @@ def blur_in_depth(f):
     return {"kernel": torch.arange(12, dtype=f.dtype, device=f.device).view(2, 2, 3) / 66}
 
 
+def smoothed(f):
+    """An operator that is not its own adjoint, with weights and bounds."""
+    pair = lambda u: u + 0.5 * u.roll(1, -1), lambda r: r + 0.5 * r.roll(-1, -1)
+    weights = 1.0 + torch.arange(f.shape[-1], device=f.device) % 2
+    return {"operator": pair, "weights": weights, "bounds": (0.3, None)}
+
+
+def everything(f):
+    return hole(f) | blur(f) | {"bounds": (None, 0.8)}
+
+
 class Case:
     """A solver class with one choice of settings and extra arguments."""
 
@@ -61,11 +72,22 @@ CASES = {
     "tv-both-3d": Case(tc.TotalVariation, lambda f: hole(f) | blur_in_depth(f), spacing=(2, 1, 1)),
     "alm-missing": Case(tc.ElasticaALM, hole),
     "bcd-both": Case(tc.ElasticaBCD, lambda f: hole(f) | blur(f), inner_iters=2),
+    "tv-coupled": Case(tc.TotalVariation, coupled=True, anisotropic=True),
+    "splitting-all": Case(tc.ElasticaSplitting, everything, coupled=True),
     "newton": Case(
         tc.GaussianCurvature, inner_method="newton", inner_iters=2, presmooth=0.5, momentum=0.8
     ),
     "momentum": Case(tc.ElasticaSplitting, momentum=0.8, symmetric=True),
     "segmenter-momentum": Case(tc.SplittingSegmentation, momentum=0.8, symmetric=True),
+}
+
+
+RESTORERS = {name: kind for name, kind in BY_NAME.items() if not kind.segments}
+INVERSE = {
+    **{f"{name}-operator": Case(kind, smoothed) for name, kind in RESTORERS.items()},
+    **{f"{name}-kernel": Case(kind, everything) for name, kind in RESTORERS.items()},
+    "alm-operator-3d": Case(tc.ElasticaALM, smoothed, spacing=(2, 1, 1), coupled=True),
+    "alpd-coupled": Case(tc.ElasticaALPD, hole, coupled=True),
 }
 
 
@@ -77,7 +99,8 @@ def over(cases, quick=None):
     )
 
 
-every_case, every_solver, in_any_dimension = over(CASES), over(PLAIN), over(PLAIN | VOLUMES)
+every_case = over(CASES | INVERSE, quick=(*CASES, "TotalVariation-operator"))
+every_solver, in_any_dimension = over(PLAIN), over(PLAIN | VOLUMES)
 boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 
 

@@ -115,9 +115,10 @@ class DataTerm:
     def _least_squares(self, like: Tensor) -> Tensor:
         back, gain = self.back_projection, self.gain.mean(within(like), keepdim=True)
         level = self.weighted(self.forward(torch.ones_like(like)) ** 2)
-        # The best constant, but for an operator that hardly sees one.
+        # The best constant in each channel, but for an operator that hardly sees one.
         least = 1e-3 * gain * total(torch.ones_like(like))
-        u = quotient(total(back), torch.maximum(total(level), least)).expand_as(like)
+        sums = back.sum(spatial(like), keepdim=True) * like.shape[1]
+        u = quotient(sums, torch.maximum(total(level), least)).expand_as(like)
         for smoothing in _START_SMOOTHING:
             weight = 1 / (smoothing * torch.where(gain > 0, gain, 1))
             u = self.solve(weight * back, weight, u, _START_STEPS)
