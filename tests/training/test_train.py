@@ -24,11 +24,12 @@ def images(tmp_path, monkeypatch):
         tc.io.write(f"clean/{index}.png", image)
 
 
-def configure(model, data=(), noise=(), **train):
+def configure(model, data=(), noise=(), operator=(), **train):
     tables = {
         "model": model,
         "data": {"clean": "clean", "patch": 24, **dict(data)},
         "noise": dict(noise),
+        "operator": dict(operator),
         "train": {"steps": 12, "batch": 4, "validate_every": 4, **train},
     }
     lines = []
@@ -159,6 +160,12 @@ def test_two_ranks_average_their_gradients(monkeypatch):
         ({"noise": {"kind": "mask"}}, "missing="),
         ({"data": {"clean": "absent"}}, "not a folder"),
         ({"data": {"noisy": "."}}, "no partner"),
+        ({"operator": {"kind": "mri"}}, "operator="),
+        ({"operator": {"kind": "pet"}}, "operator.kind='pet'"),
+        ({"operator": {"views": 0.2}}, "operator.kind is not set"),
+        ({"model": {"name": "Reconstructor"}}, "needs an operator.kind"),
+        ({"model": {"name": "TotalVariation", "spatial_dims": 3}}, "has no slices"),
+        ({"data": {"clean": "", "noisy": "clean"}}, "show different things"),
         ({"model": {"name": "Net"}}, "model.name='Net'"),
         ({"model": {"name": "BCA", "b": 1}}, "'b'"),
     ],
@@ -180,7 +187,8 @@ def test_the_shipped_recipes_are_valid():
     recipes = list((Path(__file__).parents[2] / "train").glob("*.toml"))
     assert recipes
     for recipe in recipes:
-        assert isinstance(_loop._new_model(read_config(recipe, Path("clean"))), tc.CurvNet)
+        model = _loop._new_model(read_config(recipe, Path("clean")))
+        assert isinstance(model, tc.Reconstructor if "reconstructor" in recipe.name else tc.CurvNet)
 
 
 @pytest.mark.parametrize("start", ["shipped", "shipped-plain", "first/weights.safetensors"])
@@ -213,3 +221,62 @@ def test_a_full_or_dead_device_is_reported_in_a_line(monkeypatch, words, said):
 
     monkeypatch.setattr(_loop, "_loss", fail)
     assert said in command(*configure(SMALL_NET), "-o", "run", status=1)
+
+
+@pytest.mark.parametrize("kind", ["mri", "ct", "reduction", "blur", "mask"])
+def test_a_solver_and_the_network_learn_an_inverse_problem(kind):
+    problem = {"operator": {"kind": kind, "kernel": 5, "complex": 0.3}, "noise": {"sigma": 0.02}}
+    model = {"name": "TotalVariation", "a": 0.5, "num_iters": 3}
+    assert gain(command(*configure(model, **problem, lr=0.4, steps=6), "-o", "tv")) > 0.5
+    network = {"name": "Reconstructor", "width": 4, "stages": 1}
+    command(*configure(network, **problem, steps=2), "-o", "net")
+    assert tc.load("net/checkpoint.safetensors").controller.offsets.any()
+
+
+@pytest.mark.parametrize("operator", [{}, {"kind": "blur", "kernel": 3}])
+def test_a_solver_of_volumes_learns_on_volumes(operator, monkeypatch):
+    tc.io.write("stacks/a.tif", torch.stack([scenes.shapes(32)[None]] * 10))
+    model = {"name": "TotalVariation", "a": 0.003, "num_iters": 4, "spatial_dims": 3}
+    shapes, loss = set(), _loop._loss
+    monkeypatch.setattr(_loop, "_loss", lambda *a: shapes.add(a[1].shape) or loss(*a))
+    run = configure(model, {"clean": "stacks", "patch": 8}, operator=operator, lr=0.3)
+    assert gain(command(*run, "-o", "run")) > 1
+    assert shapes == {(4, 1, 8, 8, 8)}
+
+
+@pytest.mark.parametrize("names", [["a.1.npy", "a.2.npy"], ["a/1.npy", "a/2.npy"], ["a.tif"]])
+def test_noise2noise_learns_what_clean_targets_would_teach(names):
+    clean = scenes.portrait()[:, 60:188, 60:188]
+    frames = torch.stack([tc.noise.gaussian(clean, 0.1, seed=k) for k in range(3)])
+    for k, name in enumerate(names):
+        tc.io.write(f"noisy/{name}", frames[k] if len(names) > 1 else frames[:2])
+    model = {"name": "TotalVariation", "a": 0.02, "num_iters": 8, "learnable": "a"}
+    command(
+        *configure(model, {"clean": "", "noisy": "noisy"}, steps=30, lr=0.3, validate_every=30),
+        "-o",
+        "run",
+    )
+    best = max(tc.metrics.psnr(tc.TotalVariation(a)(frames[2]), clean) for a in (0.05, 0.07, 0.1))
+    assert tc.metrics.psnr(tc.load("run/weights.safetensors")(frames[2]), clean) > best - 0.3
+
+
+def test_a_run_that_only_does_harm_says_so_and_keeps_its_start(monkeypatch):
+    loss = _loop._loss
+    monkeypatch.setattr(_loop, "_loss", lambda *arguments: -loss(*arguments))
+    run = configure({"name": "TotalVariation", "a": 0.05, "num_iters": 5}, lr=0.3)
+    assert "no better than its start" in command(*run, "-o", "run")
+    best, last = (tc.load(f"run/{name}.safetensors").a for name in ("weights", "checkpoint"))
+    assert best.item() == pytest.approx(0.05) and last < 0.03
+
+
+@pytest.mark.parametrize("task", ["despeckle", "denoise-poisson-gaussian"])
+def test_the_other_denoising_tasks_take_trained_models(task):
+    x = tc.noise.speckle(tc.io.read("clean/0.png").pixels, 0.02, seed=0)
+    tc.io.write("x.npy", x)
+    function, solver = getattr(tc, task.replace("-", "_")), tc.BCAf(num_iters=5)
+    tc.save(solver, "w.safetensors")
+    command(task, "x.npy", "-o", "y.npy", "--weights", "w.safetensors")
+    torch.testing.assert_close(tc.io.read("y.npy").pixels, solver(x))
+    assert (
+        tc.metrics.psnr(function(x, method=tc.CurvNet.pretrained(profiled=True)), function(x)) > 35
+    )

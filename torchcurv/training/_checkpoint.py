@@ -1,10 +1,11 @@
 """The files of a run: ``checkpoint.safetensors`` to resume, ``weights.safetensors`` to use."""
 
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._utils.archive import model_state, read_archive, write_archive
 from .._utils.checks import is_finite
@@ -13,17 +14,35 @@ from ..models._reconstructor import Reconstructor
 from ._config import SHIPPED, Config
 from ._optimiser import Optimiser
 
+CHECKPOINT = "checkpoint.safetensors"
+
+
+def _start_file(start: str, name: str, profiled: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
+    if name == "Reconstructor" and start == "shipped":
+        source = resources.files("torchcurv.models") / "reconstructor.safetensors"
+    with resources.as_file(source) as path:
+        return read_archive(path)
+
+
+def with_inherited_settings(config: Config, checkpoint: Path | None) -> Config:
+    """What [model] leaves unsaid of a network is as in the weights that it goes on from."""
+    name, profiled = config.model["name"], bool(config.model.get("profiled"))
+    if name not in ("CurvNet", "Reconstructor") or not (checkpoint or config.train.start):
+        return config
+    _, header = (
+        read_archive(checkpoint) if checkpoint else _start_file(config.train.start, name, profiled)
+    )
+    is_alike = header["model"] == name and bool(header["arguments"].get("profiled")) == profiled
+    return replace(config, model=header["arguments"] | config.model) if is_alike else config
+
 
 def start_from(start: str, model: nn.Module) -> None:
-    """Load the weights that ``train.start`` names. A profiled CurvNet takes a plain one's."""
+    """Load the weights that ``train.start`` names. The larger networks take a plain CurvNet's."""
     if isinstance(model, Reconstructor) and start == "shipped-plain":
         model = model.prior
     profiled = isinstance(model, CurvNet) and model.profiled
-    source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
-    if isinstance(model, Reconstructor) and start == "shipped":
-        source = resources.files("torchcurv.models") / "reconstructor.safetensors"
-    with resources.as_file(source) as path:
-        tensors, header = read_archive(path)
+    tensors, header = _start_file(start, type(model).__name__, profiled)
     if header["model"] != type(model).__name__:
         raise ValueError(
             f"train.start={start!r} holds a {header['model']}, but model.name is "
@@ -31,8 +50,11 @@ def start_from(start: str, model: nn.Module) -> None:
         )
     grows = profiled and not header["arguments"].get("profiled")
     state = model_state(tensors)
-    if grows:  # The solver's steps start anew, since it may have another number of them.
-        state = model.state_dict() | {k: v for k, v in state.items() if k.startswith("network.")}
+    if grows:  # A solver with another number of steps starts anew.
+        own = model.state_dict()
+        steps = (k for k in state if k.startswith("solver."))
+        unfit = {k for k in steps if k not in own or own[k].shape != state[k].shape}
+        state = own | {k: v for k, v in state.items() if k not in unfit}
     try:
         model.load_state_dict(state)
     except RuntimeError as error:
@@ -53,7 +75,7 @@ class Record(NamedTuple):
 
 class RunFolder:
     def __init__(self, path: Path, config: Config, fingerprint: str, ranks: int) -> None:
-        self.checkpoint = path / "checkpoint.safetensors"
+        self.checkpoint = path / CHECKPOINT
         self.weights = path / "weights.safetensors"
         self.logs = path / "logs"
         self._identity = {

@@ -18,7 +18,7 @@ from ..models._weights import build
 from ..solvers import Solver
 from ..solvers._core.operators import as_channels
 from ..tasks._denoise import denoise
-from ._checkpoint import Record, RunFolder, start_from
+from ._checkpoint import CHECKPOINT, Record, RunFolder, start_from, with_inherited_settings
 from ._config import Config
 from ._data import Batch, Dataset, seeded
 from ._logs import Logs
@@ -152,7 +152,8 @@ def train(
     report: Callable[[Progress], None] = lambda _: None,
 ) -> Path:
     """Train into the folder ``output`` and return the weights' path. Only rank 0 reports."""
-    settings = config.train
+    settings, earlier = config.train, output / CHECKPOINT
+    config = with_inherited_settings(config, earlier if resume and earlier.exists() else None)
     model, data = _new_model(config).to(device), Dataset(config)
     restorer, optimiser = _Restorer(model), Optimiser(model, settings)
     with ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
