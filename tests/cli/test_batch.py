@@ -3,6 +3,7 @@ import errno
 import json
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -292,18 +293,70 @@ def test_a_long_volume_shows_its_progress(monkeypatch):
     assert "a.npy: block 1 of 2" in command("denoise", "a.npy", "-o", "b.npy", *flags)
 
 
-def test_transfers_are_pinned_and_on_a_stream_of_their_own(monkeypatch):
-    """With a mock of CUDA's streams, since the order of the calls is what can be checked here."""
-    cuda, images = mock.Mock(), mock.Mock()
-    cuda.stream.return_value, images.numel.return_value = contextlib.nullcontext(), 4
+def test_transfers_are_pinned_and_ordered_on_a_stream_of_their_own(monkeypatch):
+    """With a mock of CUDA, whose log must hold every wait, in its place."""
+    log = mock.Mock()
+    cuda, images, result, host = log.cuda, log.images, log.result, log.host
+    copying, solving = cuda.Stream.return_value, cuda.current_stream.return_value
+    arrival, uploaded = copying.record_event.return_value, images.contiguous().pin_memory().to()
+    images.numel.return_value = result.numel.return_value = 4
+
+    @contextlib.contextmanager
+    def on(stream):
+        log.enter(stream)
+        yield
+        log.leave()
+
+    cuda.stream = on
     monkeypatch.setattr(torch, "cuda", cuda)
-    link, part = Link(torch.device("cuda", 0)), Part(images, None, None, 1)
+    monkeypatch.setattr(torch, "empty", lambda *_, pin_memory, **__: pin_memory and host)
+    log.reset_mock()
+    link, part, call = Link(torch.device("cuda", 1)), Part(images, None, None, 1), mock.call
     link.send_ahead(part)
-    upload = images.contiguous().pin_memory().to
-    upload.assert_called_once_with(link.device, non_blocking=True)
-    cuda.stream.assert_called_once_with(cuda.Stream())
-    assert link.receive(part) is upload()
-    cuda.current_stream().wait_event.assert_called_once_with(cuda.Stream().record_event())
+    assert link.receive(part) is uploaded
+    assert link.fetch(result)() is host
+    upload, expected = call.images.contiguous().pin_memory(), iter(log.mock_calls)
+    for step in (
+        call.cuda.set_device(link.device),
+        call.enter(copying),
+        upload.to(link.device, non_blocking=True),
+        call.cuda.Stream().record_event(),
+        call.leave(),
+        call.cuda.current_stream().wait_event(arrival),
+        upload.to().record_stream(solving),
+        call.cuda.Stream().wait_stream(solving),
+        call.enter(copying),
+        call.host.copy_(result, non_blocking=True),
+        call.result.record_stream(copying),
+        call.cuda.Stream().record_event(),
+        call.leave(),
+        call.cuda.Stream().record_event().synchronize(),
+    ):
+        assert any(tuple(step) == tuple(made) for made in expected), step
+
+
+def test_every_worker_thread_names_its_gpu(monkeypatch):
+    threads = set()
+    monkeypatch.setattr(Link, "enter", lambda _: threads.add(threading.current_thread()))
+    save("a.png")
+    command("denoise", "a.png", "-o", "b.png")
+    assert len(threads) > 1
+
+
+def test_float64_is_not_narrowed_for_mps():
+    heights = 4e6 + torch.rand(1, 1, 4, 4).double()
+    assert Link(torch.device("mps")).receive(Part(heights, None, None, 1)) is heights
+
+
+def test_a_fault_of_one_file_on_the_gpu_does_not_stop_the_job(monkeypatch):
+    def fussy(self, works, *arguments, solve=Task.solve):
+        if any(work.item.source.stem == "1" for work in works):
+            raise torch.AcceleratorError("CUDA error: invalid configuration argument")
+        return solve(self, works, *arguments)
+
+    save(*(f"in/{i}.png" for i in range(3)))
+    monkeypatch.setattr(Task, "solve", fussy)
+    assert "2 done, 0 skipped, 1 failed" in command("denoise", "in", "-o", "out", status=1)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,10 @@ import logging
 import threading
 from collections.abc import Iterator
 
-_HARMLESS = "Interlace handling"  # libpng says so of every interlaced file, and decodes it well.
+_HARMLESS = (
+    "Interlace handling",  # libpng says so of every interlaced file, and decodes it well.
+    "read_micromanager_metadata",  # Any file that was saved again has the tag but not the index.
+)
 
 
 class _Listener(threading.local, logging.Filter):
@@ -16,7 +19,7 @@ class _Listener(threading.local, logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if self.records is None or record.levelno < logging.WARNING:
             return True
-        if _HARMLESS not in record.getMessage():
+        if not any(words in record.getMessage() for words in _HARMLESS):
             self.records.append(record)
         return False
 

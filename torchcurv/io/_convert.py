@@ -17,7 +17,8 @@ _SHARED = {"profile": "the colour profile", "dpi": "the resolution", "exif": "th
 def blank_form(values: np.ndarray, format: str) -> Stored:
     """The form for pixels that come from no file: 8 bits, or floats where the format has them."""
     count = values.shape[-1]
-    kind = {None: values.dtype, 32: np.float32}.get(FORMATS[format].bits, np.uint8)
+    bits = FORMATS[format].bits
+    kind = values.dtype if bits is None else np.dtype(np.float32 if bits == 32 else np.uint8)
     samples = np.empty(values.shape, kind)
     return Stored(samples, count, "rgb" if count == 3 else "grey", format)
 
