@@ -5,6 +5,7 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -105,7 +106,12 @@ class Controller(nn.Module):
 
     def forward(self, k: int, features: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """Corrections, each between −1 and 1, and the new memory."""
-        memory = self.cell(features.to(memory.dtype), memory + self.clock[k])
+        # The cell's own call has no rule for vmap, nor for tensors without values.
+        cell, memory = self.cell, memory + self.clock[k]
+        seen = F.linear(features.to(memory.dtype), cell.weight_ih, cell.bias_ih).chunk(3, 1)
+        held = F.linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
+        reset, keep = (seen[0] + held[0]).sigmoid(), (seen[1] + held[1]).sigmoid()
+        memory = torch.lerp((seen[2] + reset * held[2]).tanh(), memory, keep)
         return torch.tanh(self.out(memory) + 3 * self.offsets[k]).to(features.dtype), memory
 
 
