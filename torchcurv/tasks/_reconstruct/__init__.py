@@ -18,7 +18,7 @@ from ...solvers._core.data_term import DataTerm
 from ...solvers._core.probing import check_adjoint, quotient
 from ...solvers._core.scales import rms
 from .._shared.job import Image
-from .variational import METHODS, variational
+from .variational import METHODS, by_solver
 
 _TOLERATED = 3.0  # Times sigma: a larger misfit is not the noise.
 _PRECISION = 0.005  # Of the data: so much is left even without noise.
@@ -127,7 +127,7 @@ def reconstruct(
             if method in METHODS:
                 with torch.no_grad():
                     guide = net._run(data, sigma)[0]
-                u = variational(str(method), data, guide, strength, fused)
+                u = by_solver(str(method), data, guide, strength, fused)
             else:
                 u = net._run(data, sigma, strength)[0]
             if not is_finite(u):

@@ -17,8 +17,8 @@ _CONTRAST = 0.08  # That of a photograph in [0, 1], which the solvers' parameter
 _STRONGEST, _RATIO, _TRIALS = 0.3, 3.0, 8  # TV's weights to try.
 _TRIAL_ITERATIONS, _ITERATIONS = 12, 60
 # The curvature models go on from TV's result. ``share`` is their weight on length over TV's.
-_ELASTICA = {"a": 0.05, "b": 0.05, "tau": 0.1, "share": 0.7}
-_GAUSSIAN = {"alpha": 0.5, "tau": 0.02, "gamma": 1.0, "share": 0.8}
+_ELASTICA = {"a": 0.05, "b": 0.01, "tau": 0.1, "share": 0.55}
+_GAUSSIAN = {"alpha": 0.5, "tau": 0.05, "gamma": 5.0, "share": 0.7}
 
 
 @torch.no_grad()
@@ -39,7 +39,7 @@ def _best_weight(y: Tensor, given: dict[str, Any], guide: Tensor, **options: Any
     return _STRONGEST * torch.exp(-math.log(_RATIO) * (best[0] + shift))
 
 
-def variational(method: str, data: DataTerm, guide: Tensor, strength: float, fused: bool) -> Tensor:
+def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused: bool) -> Tensor:
     """``guide`` only picks the weight, and the image owes nothing else to it."""
     scales = scales_of(data)
     unit, root = scales.contrast / _CONTRAST, scales.gain.sqrt()
