@@ -77,6 +77,7 @@ CASES = {
     "newton": Case(
         tc.GaussianCurvature, inner_method="newton", inner_iters=2, presmooth=0.5, momentum=0.8
     ),
+    "coarse": Case(tc.GaussianCurvature, coarse_iters=2),
     "momentum": Case(tc.ElasticaSplitting, momentum=0.8, symmetric=True),
     "segmenter-momentum": Case(tc.SplittingSegmentation, momentum=0.8, symmetric=True),
 }

@@ -49,3 +49,12 @@ def test_the_variants_reach_the_same_image(settings):
 def test_raw_metres_and_large_steps_stay_finite(method):
     layer = tc.GaussianCurvature(tau=5.0, inner_method=method, inner_iters=3, num_iters=30)
     assert layer(scenes.terrain()[:64, :64]).isfinite().all()
+
+
+def test_a_coarse_start_reaches_the_same_image_in_half_the_iterations():
+    f = tc.noise.gaussian(scenes.portrait()[:, 100:164, 100:164], 0.1, seed=0)
+    goal, plain, quick = (
+        tc.GaussianCurvature(0.2, momentum=0.9, coarse_iters=coarse, num_iters=n)(f)
+        for coarse, n in ((0, 200), (0, 36), (12, 15))
+    )
+    assert tc.metrics.psnr(quick, goal) > tc.metrics.psnr(plain, goal)

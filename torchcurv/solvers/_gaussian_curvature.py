@@ -9,15 +9,19 @@ from .._utils.checks import check_choice, check_count, check_level
 from .._utils.pickles import public
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
 from ..ops._differences import Field, div_inline, grad
+from ..ops._filters import enlarged, reduced
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
+from ..ops._spectral import Spectrum
 from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem
+from ._core.result import Run
 from ._core.solver import Solver
 
+_KEPT_DETAIL = 0.125  # Of what a coarse start cannot hold; most of it is noise.
 _DAMPING = 0.8  # The paper's ρ₁.
 _LEAST_DENOMINATOR = 0.25  # (3.26) reaches zero for large heights or time steps.
 
@@ -103,6 +107,8 @@ class GaussianCurvature(Solver[State]):
         inner_method: ``"fixed-point"`` or ``"newton"``, for the slope in the first step.
         inner_iters: how many iterations of it to take.
         presmooth: start from the solution of ``u − presmooth·Δu = f`` instead of from f.
+        coarse_iters: first take this many iterations at half the resolution, where the smooth part
+            of the result is found for a quarter of the cost.
         num_iters, **options: see :class:`Solver`.
 
     >>> tc.GaussianCurvature(alpha=0.1, beta=0.6, num_iters=10)(torch.rand(24, 24)).shape
@@ -117,7 +123,8 @@ class GaussianCurvature(Solver[State]):
         "momentum": MOMENTUM,
     }
     extras = DataTerm.keywords
-    _settings = ("inner_method", "inner_iters", "presmooth")
+    _settings = ("inner_method", "inner_iters", "presmooth", "coarse_iters")
+    coarse_iters = 0
     _why_2d_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
 
     if TYPE_CHECKING:
@@ -142,6 +149,7 @@ class GaussianCurvature(Solver[State]):
         inner_method: str = "fixed-point",
         inner_iters: int = 1,
         presmooth: float = 0.0,
+        coarse_iters: int = 0,
         num_iters: int = 200,
         **options: Unpack[Options],
     ) -> None:
@@ -151,13 +159,31 @@ class GaussianCurvature(Solver[State]):
         check_level(presmooth, "presmooth")
         self.inner_method, self.presmooth = inner_method, float(presmooth)
         self.inner_iters = check_count(inner_iters, "inner_iters")
+        self.coarse_iters = check_count(coarse_iters, "coarse_iters", 0)
 
     def init(self, problem: Problem) -> State:
         u = problem.data.start
         if self.presmooth:  # (3.60)
             shift = u.new_full((1, 1, 1, 1), 1 / self.presmooth)
             u = problem.spectrum.solve(shift * u, shift)
+        if self.coarse_iters:
+            u = self._coarse_start(u, problem)
         return State(u, grad(u, problem.boundary))
+
+    def _coarse_start(self, u: Tensor, problem: Problem) -> Tensor:
+        """The same model on block means.
+
+        Heights are halved so that slopes stay as they are. Beside the curvature, a pixel then has
+        four times the variation and sixteen times the misfit.
+        """
+        f, grid, alpha = reduced(u, 2) / 2, problem.grid, reduced(problem["alpha"].expand_as(u), 2)
+        scaled = {"alpha": 4 * alpha, "beta": problem["beta"] / 16, "tau": problem["tau"] / 4}
+        spectrum = Spectrum(f, grid)
+        data = DataTerm(f, f, {}, grid, spectrum, basic=True)
+        coarse = Problem(f, f, problem.values | scaled, (), grid, spectrum, data)
+        run = Run(State(f, grad(f, grid)), None)
+        found = self._advance(run, coarse, 0, self.coarse_iters).state.u
+        return enlarged(2 * found, 2, u) + _KEPT_DETAIL * (u - enlarged(2 * f, 2, u))
 
     def step(self, state: State, problem: Problem) -> State:
         tau, gamma, boundary = problem["tau"], problem["gamma"], problem.boundary

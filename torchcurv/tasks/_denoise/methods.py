@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
-from ..._utils.modes import has_values, plain, traced
+from ..._utils.modes import has_values, plain, recorded, traced
 from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
@@ -38,10 +38,17 @@ class Method(nn.Module):
 class NetworkDenoiser(Method):
     def __init__(self, model: CurvNet) -> None:
         super().__init__()
-        self.model, self.overlap = model, 48 if model.profiled else OVERLAP
+        self.model, self.overlap = model, 32 if model.profiled else OVERLAP
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
         return self.model.residual(planes, noise)
+
+
+def _suits_bfloat16(x: Tensor) -> bool:
+    """Whether it would speed up the hidden layers, which were trained in it."""
+    is_large = x.shape[-2:].numel() >= 256**2
+    can = x.is_cpu and x.dtype == torch.float32 and plain() and not recorded(x)
+    return is_large and can and torch.cpu._is_avx512_bf16_supported()
 
 
 class TwoNetworks(NetworkDenoiser):
@@ -56,7 +63,8 @@ class TwoNetworks(NetworkDenoiser):
         self.for_white = for_white
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        residual = self.model.residual(planes, noise)
+        with torch.autocast("cpu", torch.bfloat16, enabled=_suits_bfloat16(planes)):
+            residual = self.model.residual(planes, noise)
         if planes.shape[1] == 3 or noise.octaves is None:
             return residual
         rise = noise.octaves[..., 1] / noise.octaves[..., 0].clamp(min=1e-6)
@@ -110,9 +118,9 @@ class ClassicalDenoiser(Method):
 _TABLE: dict[str, Callable[..., Any]] = {
     "curvnet": CurvNet,
     "elastica": partial(ElasticaALM, num_iters=20),
-    "gaussian-curvature": partial(GaussianCurvature, momentum=0.9, num_iters=16),
+    "gaussian-curvature": partial(GaussianCurvature, momentum=0.9, coarse_iters=6, num_iters=8),
     "tv": partial(TotalVariation, num_iters=20),
-    "surface": partial(GaussianCurvature, momentum=0.9, num_iters=26),
+    "surface": partial(GaussianCurvature, momentum=0.9, coarse_iters=10, num_iters=13),
 }
 METHODS = tuple(name for name in _TABLE if name != "surface")  # That is smooth_surface's own.
 
