@@ -20,8 +20,9 @@ def brightness_knots(values: Tensor) -> Tensor:
     NaN is passed over.
     """
     count = (~values.isnan()).sum(-1, keepdim=True)
+    last = (count - 1).clamp(min=0)
     ordered = values.nan_to_num(torch.inf).sort(-1).values
-    places = torch.cat([(q * (count - 1)).long().clamp(min=0) for q in _QUANTILES], -1)
+    places = torch.cat([q * last for q in _QUANTILES], -1).long()
     knots = torch.where(count > 0, ordered.gather(-1, places), 0)
     # The last knot is left out of the evening, or one star would draw all the others to it.
     bulk, top = knots[..., :-1], knots[..., -1:]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._utils.module_cache import cached_module
 from ..ops._colour import decorrelate
 from ..ops._filters import binomial
 from ..ops._transforms import dct_matrix, exact_product
@@ -71,10 +72,24 @@ def _both_sides(patches: Tensor, matrix: Tensor) -> Tensor:
     return exact_product(exact_product(patches, matrix.T).mT.contiguous(), matrix.T).mT
 
 
+class _Tables(nn.Module):
+    """Made once for each device, since that takes more operations than their use."""
+
+    dct: Tensor
+    bands: Tensor
+    blur: Tensor
+    """:func:`binomial` as a matrix, which is quickest on many small patches."""
+
+    def __init__(self, weights: bool = True) -> None:
+        super().__init__()
+        like = torch.eye(SIDE, dtype=torch.float64 if weights else torch.float32)
+        self.register_buffer("dct", dct_matrix(SIDE, like))
+        self.register_buffer("bands", _bands(like))
+        self.register_buffer("blur", binomial(like[:, None, None])[:, 0, 0].T.contiguous())
+
+
 def _smooth(patches: Tensor) -> Tensor:
-    """:func:`binomial`, in the form that is quickest on many small patches."""
-    blur = binomial(torch.eye(SIDE, device=patches.device, dtype=patches.dtype)[:, None, None])
-    return _both_sides(patches, blur[:, 0, 0].T)
+    return _both_sides(patches, cached_module(_Tables, patches).blur)
 
 
 def _mean(x: Tensor) -> Tensor:
@@ -122,7 +137,7 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     levels = _blocks(luminance(x), 4)
     x = decorrelate((x - centre).flatten(2, 3)).unflatten(2, (-1, SIDE))
 
-    basis, bands = dct_matrix(SIDE, x), _bands(x)
+    basis, bands = (tables := cached_module(_Tables, x)).dct, tables.bands
     spectrum = _both_sides(x, basis).flatten(-2)
     energy = spectrum.square() @ bands
     fine = energy[..., :2].sum(-1)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._utils.modes import traced, transformed
+from .._utils.modes import traced
 from ._fusion import stage
 from ._lattice import Lattice
 
@@ -141,13 +141,9 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return order, torch.where(k % 2 == 0, k // 2, size - 1 - k // 2)
 
 
-def _permute(x: Tensor, index: Tensor) -> Tensor:
-    """Reorder each image's pixels; ``index`` is ``(H, W)`` and counts through the flat image."""
-    flat = _flat(x, -2)
-    if x.requires_grad or traced() or transformed():
-        return flat.gather(-1, index.flatten().expand_as(flat)).view(x.shape)
-    # Gathering row by row lets threads share one image, but its gradient would be H times too big.
-    return flat.unsqueeze(-2).expand(*x.shape[:-1], -1).gather(-1, index.expand_as(x))
+def _permute(x: Tensor, order: tuple[Tensor, ...]) -> Tensor:
+    """Reorder the rows, which are copied whole, and then the columns."""
+    return x.index_select(-2, order[0]).gather(-1, order[1].expand_as(x))
 
 
 class DCT:
@@ -174,7 +170,7 @@ class DCT:
         self._mirror = -torch.arange(height, device=like.device) % height
         self._twiddles = down * along, up.index_select(0, self._mirror) * along, up * (back / 2)
         orders = zip(*(_even_then_odd(n, like.device) for n in self._size), strict=True)
-        self._order, self._restore = (r[:, None] * width + c for r, c in orders)
+        self._order, self._restore = orders
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
         forward, mirrored, backward = self._twiddles

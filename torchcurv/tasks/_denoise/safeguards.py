@@ -33,9 +33,10 @@ def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
     return odd & matters & (torch.maximum(down.abs(), along.abs()) > _CORRELATED)
 
 
-def _share(part: Tensor, whole: Tensor) -> Tensor:
-    count, of = (mask.count_nonzero(spatial(mask)) for mask in (part & whole, whole))
-    return (count / of.clamp(min=1))[(..., *(None,) * (part.ndim - 2))]
+def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
+    """For each plane of a stack of batches, whether ``part`` is over that share of ``whole``."""
+    count, of = (mask.flatten(3).count_nonzero(3) for mask in (part & whole, whole))
+    return (count > share * of)[(..., *(None,) * (part.ndim - 3))]
 
 
 def _padding(x: Tensor) -> Tensor:
@@ -48,16 +49,18 @@ def _padding(x: Tensor) -> Tensor:
     flat = sample.masked_fill(~is_flat, torch.inf)[..., 1::5, 1::5].flatten(2).sort(2).values
     usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)[..., 0]
     low, high = x.flatten(2).aminmax(dim=2)
-    found = torch.zeros_like(x, dtype=torch.bool)
-    for value, least in ((low, 2), (high, 2), (usual, 4)):  # A frame may be one pixel wide.
-        same = x == value[(..., *(None,) * (x.ndim - 2))]
-        m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
-        around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2] + m[..., 2:, 1:-1] + m[..., :-2, 1:-1]
-        touches = around > 0
-        is_solid = _share(around >= least, same) > (0.8 if least == 2 else 0.5)
-        is_clear = _share(around >= 3, touches & ~same) < 0.2
-        found = found | (same & touches & is_solid & is_clear)
-    return found
+    values = torch.stack((low, high, usual))[(..., *(None,) * (x.ndim - 2))]
+    same = x == values
+    m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
+    around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
+    around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
+    # At an extreme, a frame one pixel wide will do. Any other value also occurs by chance.
+    is_solid = torch.cat(
+        (_mostly(around[:2] >= 2, same[:2], 0.8), _mostly(around[2:] == 4, same[2:], 0.5))
+    )
+    touches = around > 0
+    is_strewn = _mostly(around >= 3, touches & ~same, 0.2)
+    return (same & touches & (is_solid & ~is_strewn)).any(0)
 
 
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:

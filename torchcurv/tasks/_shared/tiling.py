@@ -56,18 +56,21 @@ def groups(keys: Sequence[Any]) -> dict[Any, list[int]]:
 
 
 def _spans(size: int, tile: int, overlap: int, volume: bool) -> list[slice]:
-    """Equal spans of at most about ``tile`` that cover ``size``, each overlapping the next."""
+    """Spans of at most about ``tile`` that cover ``size``, each overlapping the next."""
     if size <= tile:
         return [slice(0, size)]
 
-    def padded(count: int) -> int:
-        return count * fast_size(math.ceil((size - overlap) / count) + overlap, _ALIGN)
+    def cut(count: int) -> list[slice]:
+        step = math.ceil((size - overlap) / count / _ALIGN) * _ALIGN
+        if not volume:  # A tile is padded to a size that suits the FFT, so it may as well be that.
+            step = max(step, (fast_size(step + overlap, _ALIGN) - overlap) // _ALIGN * _ALIGN)
+        return [slice(i, min(i + step + overlap, size)) for i in range(0, size - overlap, step)]
+
+    def padded(spans: list[slice]) -> int:
+        return sum(fast_size(span.stop - span.start, _ALIGN) for span in spans)
 
     count = math.ceil((size - overlap) / (tile - overlap))
-    if not volume:  # A tile is padded to a size that suits the FFT, so more of them may be less.
-        count = min(count + 1, count, key=padded)
-    step = math.ceil((size - overlap) / count / _ALIGN) * _ALIGN
-    return [slice(i, min(i + step + overlap, size)) for i in range(0, size - overlap, step)]
+    return cut(count) if volume else min(cut(count), cut(count + 1), key=padded)
 
 
 def _window(span: slice, size: int, overlap: int, like: Tensor) -> Tensor:
