@@ -161,7 +161,7 @@ task(
 task(
     "denoise-poisson-gaussian",
     "Remove the photon and read noise of low-light images.",
-    option("--peak", type=POSITIVE, help="PoissonGaussian for each count. Estimated unless given."),
+    option("--peak", type=POSITIVE, help="Photons for each count. Estimated unless given."),
     sigma,
     *VOLUME,
     method("curvnet", "bcaf", "bca"),

@@ -81,7 +81,7 @@ class CurvNet(Versioned):
             then predicts the noise.
         width: channels of the CNN at half resolution.
         num_iters: iterations of the solver.
-        profiled: a larger network that is also planewise how the noise depends on scale and
+        profiled: a larger network that is also told how the noise depends on scale and
             brightness, and sees colours together. Without it, all noise is taken for white.
         clip_slopes: show the network no slope much over twelve times the noise, and let the solver
             take a steeper one for a cut. Any contrast is then safe, and noise goes right up to an

@@ -110,7 +110,7 @@ def estimate(
 
     A small network, trained on simulated noise, tells noise from texture in a sample of patches.
     An image in which it finds no noise gets a level of zero. It needs some thousands of pixels to
-    be sure, and it can take a fine, even texture with no whiteness area beside it for noise.
+    be sure, and it can take a fine, even texture with no plain area beside it for noise.
 
     Args:
         x: an image, a volume or a batch, as for ``tc.denoise``. A volume has one profile.
