@@ -201,8 +201,12 @@ class Reconstructor(Versioned):
         strength: float = 1.0,
         inner_iters: int = 10,
         plan: Sequence[Settings] | None = None,
+        least: float = 0.0,
     ) -> tuple[Tensor, list[Settings]]:
-        """The image, and each stage's settings. Given those as ``plan``, tiles agree."""
+        """The image, and each stage's settings. Given those as ``plan``, tiles agree.
+
+        ``least`` is a floor under the noise that it finds, for an operator that is not exact.
+        """
         with full_precision(data.y):
             scales = scales_of(data)
         level = None if sigma is None else sigma_argument(sigma, data.y)
@@ -214,7 +218,7 @@ class Reconstructor(Versioned):
             guard()
             with full_precision(data.y):
                 if plan is None:
-                    now, memory = self._settings(k, state, data, scales, level, strength)
+                    now, memory = self._settings(k, state, data, scales, level, strength, least)
                 else:
                     now, memory = plan[k], state.memory
                 ahead = state.image + now.momentum * (state.image - state.previous)
@@ -241,6 +245,7 @@ class Reconstructor(Versioned):
         scales: Scales,
         sigma: Tensor | None,
         strength: float,
+        least: float,
     ) -> tuple[Settings, Tensor]:
         """A plain schedule, with the controller's corrections; and its new memory."""
         (image, _, fitted, memory), contrast = state, scales.contrast
@@ -260,7 +265,8 @@ class Reconstructor(Versioned):
             (1, 1, 1, 1, OCTAVES), 1
         )
 
-        noise = noise * (2 * to_noise).exp() if sigma is None else noise
+        if sigma is None:
+            noise = torch.maximum(noise * (2 * to_noise).exp(), least / unit)
         noise = strength * noise + _LEAST_NOISE
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
         level = ((_FIRST_LEVEL * fall) ** 2 + filled * noise**2).sqrt() * (2 * to_level).exp()

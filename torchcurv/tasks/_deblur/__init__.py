@@ -75,7 +75,8 @@ def _by_network(
     assert isinstance(data, DataTerm)
     fields = len(Settings._fields)
     stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan), fields)]
-    u, used = net._run(data, sigma, inner_iters=_INNER_ITERATIONS, plan=stages or None)
+    least = _LEAST_NOISE["estimated"]
+    u, used = net._run(data, sigma, 1.0, _INNER_ITERATIONS, stages or None, least)
     return u[inside], used
 
 
