@@ -17,7 +17,7 @@ from .quality import METHODS
 @torch.no_grad()
 def real_noise(args: Namespace) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
-        for name in ("polyu", "cc", "confocal", "oct"):
+        for name in ("polyu", "cc", "confocal", "widefield", "two-photon", "oct"):
             noisy, clean = real_pairs(args.data, name)
             results = [tc.denoise(x) for x in noisy]
             shift = max(abs(float((u - x).mean())) for u, x in zip(results, noisy, strict=True))
@@ -34,6 +34,10 @@ def real_noise(args: Namespace) -> None:
 
     header = "set", "input", "OpenCV, tuned", "tv", "`denoise`", "its own task"
     table("Real noise, told nothing, dB", (*header, "largest shift of the mean, counts"), rows())
+    (noisy,), clean = real_pairs(args.data, "widefield")
+    second = tc.io.read(min(args.data.glob("real/widefield/*.repeat*"))).pixels
+    result = tc.denoise(noisy, noise=tc.noise.estimate(noisy, repeat=second))
+    print(f"\nWith a second exposure, widefield gives {mean_psnr([result], clean):.2f} dB.")
 
 
 def _worst_gain(clean: Tensor, count: float, method: str) -> float:
