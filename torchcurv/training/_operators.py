@@ -5,7 +5,7 @@ All have a norm of about one. They are private, since users bring deepinv's, MRp
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -43,10 +43,15 @@ class _Product(torch.autograd.Function):
         return _Product.apply(gradient[0], *ctx.matrices), None, None
 
 
-def radon(shape: torch.Size, angles: Tensor, device: torch.device) -> tuple[LinearMap, LinearMap]:
-    """Parallel beams, with each pixel shared between its two nearest detectors."""
+def radon(
+    shape: Sequence[int], angles: Tensor, device: torch.device, spare: int = 3
+) -> tuple[LinearMap, LinearMap]:
+    """Parallel beams, with each pixel shared between its two nearest detectors.
+
+    The row of detectors is longer than the image's diagonal by ``spare``.
+    """
     (height, width), views = shape, len(angles)
-    detectors = math.ceil(math.hypot(height, width)) + 3
+    detectors = math.ceil(math.hypot(height, width)) + spare
     rows, cols = (torch.arange(n) - (n - 1) / 2 for n in shape)
     angles = angles[:, None, None]
     place = (cols * angles.cos() + rows[:, None] * angles.sin() + (detectors - 1) / 2).flatten(1).T
