@@ -59,8 +59,8 @@ def test_strength_bounds_masks_and_arrays():
     assert tc.energy.total_variation(smooth) < 0.95 * tc.energy.total_variation(plain)
     missing = (torch.arange(12) == 3)[:, None].numpy()
     spoilt = np.where(missing, np.nan, y[0, 0].numpy())
-    u = tc.reconstruct(spoilt, pair, bounds=(0.05, None), missing=missing)
-    assert isinstance(u, np.ndarray) and u.shape == (40, 40) and u.min() == pytest.approx(0.05)
+    u = tc.reconstruct(spoilt, pair, bounds=(0.12, None), missing=missing)
+    assert isinstance(u, np.ndarray) and u.shape == (40, 40) and u.min() == pytest.approx(0.12)
     assert psnr(torch.from_numpy(u), plain[0, 0]) > 25
 
 

@@ -22,21 +22,25 @@ _GAUSSIAN = {"alpha": 0.5, "tau": 0.05, "gamma": 5.0, "share": 0.7}
 
 
 @torch.no_grad()
-def _best_weight(y: Tensor, given: dict[str, Any], guide: Tensor, **options: Any) -> Tensor:
+def _best_weight(
+    y: Tensor, given: dict[str, Any], u: Tensor, guide: Tensor, **options: Any
+) -> tuple[Tensor, Tensor]:
     """TV's weight whose result is nearest to ``guide``, by a parabola through the best trials.
 
     Held-out measurements would do without a guide, but choose too weak a weight on real data,
-    whose errors are correlated.
+    whose errors are correlated. Each trial goes on from the last, beginning at ``u``. The best
+    one's image is returned too, since a weak weight converges far sooner from there.
     """
-    solver, u, errors = TotalVariation(num_iters=_TRIAL_ITERATIONS, **options), guide, []
+    solver, images = TotalVariation(num_iters=_TRIAL_ITERATIONS, **options), []
     for k in range(_TRIALS):
-        u = solver(y, a=_STRONGEST / _RATIO**k, init=u, **given)
-        errors.append((total((u - guide) ** 2).flatten() + 1e-30).log())
+        images.append(u := solver(y, a=_STRONGEST / _RATIO**k, init=u, **given))
+    errors = [(total((u - guide) ** 2).flatten() + 1e-30).log() for u in images]
     table = torch.stack(errors)
     best = table.argmin(0, keepdim=True).clamp(1, _TRIALS - 2)
     before, at, after = (table.gather(0, best + k)[0] for k in (-1, 0, 1))
     shift = ((before - after) / (2 * (before + after - 2 * at)).clamp(min=1e-9)).clamp(-1, 1)
-    return _STRONGEST * torch.exp(-math.log(_RATIO) * (best[0] + shift))
+    weight = _STRONGEST * torch.exp(-math.log(_RATIO) * (best[0] + shift))
+    return weight, torch.stack(images)[best[0], torch.arange(len(u))]
 
 
 def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused: bool) -> Tensor:
@@ -51,9 +55,10 @@ def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused
     }
     options: dict[str, Any] = {"spatial_dims": guide.ndim - 2, "fused": fused}
     with torch.device(y.device):
-        a = strength * _best_weight(y, given, guide / unit, coupled=True, **options)
+        a, u = _best_weight(y, given, data.start / unit, guide / unit, coupled=True, **options)
+        a = strength * a
         options["num_iters"] = _ITERATIONS
-        u = TotalVariation(coupled=True, **options)(y, a=a, init=data.start / unit, **given)
+        u = TotalVariation(coupled=True, **options)(y, a=a, init=u, **given)
         if method == "elastica":
             length, b, tau, share = _ELASTICA.values()
             solver: Any = ElasticaSplitting(
