@@ -1,20 +1,50 @@
 """Draw the manual's pictures into docs/img: ``python -m scripts.figures``."""
 
+from functools import partial
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
 
-from . import scenes
+from . import problems, scenes
 from .reproduce.common import draw
 
 FOLDER = Path(__file__).parents[1] / "docs" / "img"
 
 
 def scored(clean: Tensor, images: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {f"{name}, {tc.metrics.psnr(u, clean):.1f} dB": u for name, u in images.items()}
+    return {f"{name}, {tc.metrics.psnr(u, clean).item():.1f} dB": u for name, u in images.items()}
+
+
+def reconstructions() -> None:
+    face = scenes.portrait()[None, :, 30:190, 50:210]
+    ct = problems.scanner(160, torch.arange(0, 180, 6), 230, 70.0)
+    y = tc.noise.gaussian(ct[0](face), 0.003, seed=0)
+    results = {"least squares": _least_squares(y, ct)}
+    results |= {"TV": tc.reconstruct(y, ct, method="tv"), "Reconstructor": tc.reconstruct(y, ct)}
+    draw(FOLDER / "reconstruct.png", {"CT from 30 views": face} | scored(face, results))
+
+    # Bars that grow finer, and dots that grow fainter, under a threefold reduction.
+    chart, across = torch.full((1, 1, 96, 96), 0.3), torch.arange(80)
+    chart[..., 8:44, 8:88] += 0.5 * (torch.sin(0.35 * across + 0.012 * across**2) > 0)
+    for k in range(6):
+        chart[..., 58:60, 12 + 14 * k : 14 + 14 * k] += 0.6 * 0.6**k
+    chart[..., 76:86:4, 8:88:4] = 0.9
+    reduce = partial(F.avg_pool2d, kernel_size=3)
+    y, first = tc.noise.gaussian(reduce(chart), 0.01, seed=0), torch.zeros_like(chart)
+    results = {
+        name: tc.reconstruct(y, reduce, 0.01, method=method, init=first)
+        for name, method in (("TV", "tv"), ("Reconstructor", "curvnet"))
+    }
+    draw(FOLDER / "invented-detail.png", {"original": chart, "measured": y} | results)
+
+
+def _least_squares(y: Tensor, operator: tuple[problems.Map, problems.Map]) -> Tensor:
+    forward, adjoint = operator
+    return tc.ops.conjugate_gradient(lambda u: adjoint(forward(u)), adjoint(y), 30)
 
 
 @torch.no_grad()
@@ -80,6 +110,7 @@ def main() -> None:
     f = tc.noise.gaussian(torch.cat(list(whole * ~gaps), -1), 0.2)
     masks = {f"b = {b}": tc.segment(f, b=b, method="bcd") for b in (0, 300)}
     draw(FOLDER / "segmentation.png", {"noisy": f, **masks})
+    reconstructions()
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from .files import peak_megabytes
 from .solvers import fewest
 
 
-def _brain(args: Namespace) -> Tensor:
+def brain_crop(args: Namespace) -> Tensor:
     whole = tc.io.read(args.data / "volumes" / "mni152-t1.nii.gz").pixels[:, 0]
     return whole[tuple(slice(n // 2 - 48, n // 2 + 48) for n in whole.shape)].to(args.device)
 
@@ -55,7 +55,7 @@ def _race(x: Tensor) -> tuple[object, ...]:
 def tv_race(args: Namespace) -> None:
     volumes = {"ball, 64³": scenes.ball(64), "folded layers, 64³": scenes.tissue(64)}
     if args.data:
-        volumes["brain, 96³"] = _brain(args)
+        volumes["brain, 96³"] = brain_crop(args)
     rows = (
         (name, *_race(tc.noise.gaussian(clean, 0.1, seed=0).to(args.device)))
         for name, clean in volumes.items()
@@ -114,7 +114,7 @@ def roundness(args: Namespace) -> None:
 
 @torch.no_grad()
 def brain(args: Namespace) -> None:
-    crop = _brain(args)
+    crop = brain_crop(args)
     cases = {"96 slices": (crop, 1), "every 4th": (crop[::4], 4), "3 slices": (crop[46:49], 1)}
 
     def rows() -> Iterator[tuple[object, ...]]:

@@ -220,7 +220,7 @@ task(
 @overwrite
 @device
 def demo(output: Path | None, overwrite: bool, device: str) -> None:
-    """Denoise a sample photograph and draw a comparison."""
+    """Denoise and reconstruct a sample photograph, and draw a comparison."""
     from ._demo import run_demo
 
     run_demo(output, overwrite, device)

@@ -1,0 +1,73 @@
+"""``tc.reconstruct`` and ``tc.deblur``, with one set of defaults."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from statistics import mean
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from skimage.restoration import richardson_lucy
+
+import torchcurv as tc
+
+from .. import problems, scenes
+from ..peers import climb
+from ..report import table
+from ..reproduce.common import draw
+from .volumes import brain_crop
+
+
+@torch.no_grad()
+def reconstruct(args: Namespace) -> None:
+    cases = problems.simulated(args.data)
+    cases |= {"tooth": problems.tooth(args.data), "brain": problems.brain(args.data)}
+    runs: dict[str, tuple[Any, bool]] = {"curvnet, sigma given": ("curvnet", True)}
+    runs |= {m: (m, False) for m in ("curvnet", "elastica", "gaussian-curvature", "tv")}
+    if args.weights:
+        runs = {path.parent.name: (tc.load(path), True) for path in args.weights}
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for name, (method, told) in runs.items():
+            images = {
+                key: tc.reconstruct(p.y, p.operator, p.sigma if told else None, method=method)
+                for key, p in cases.items()
+            }
+            scores = [cases[key].score(u) for key, u in images.items()]
+            images["brain"] = images["brain"].abs() / images["brain"].abs().quantile(0.995)
+            lines = [{k: u[min(i, len(u) - 1)] for k, u in images.items()} for i in (0, 1)]
+            draw(args.output / f"reconstruct, {name}.png", *lines)
+            yield name, *scores[:4], mean(scores[:4]), *scores[4:]
+
+    names = list(cases)
+    table("Reconstruction, dB", ("", *names[:4], "mean", *names[4:]), rows())
+
+
+@torch.no_grad()
+def deconvolution(args: Namespace) -> None:
+    shots, methods = problems.shaken(args.data), ("tv", "elastica", "curvnet")
+    results = {m: [tc.deblur(x, k, method=m) for x, k, _ in shots] for m in methods}
+    results = {"input": [x for x, _, _ in shots]} | results
+    sharp = [x for _, _, x in shots]
+    scores = [mean(map(problems.registered_psnr, images, sharp)) for images in results.values()]
+    table(f"Real camera shake ({len(shots)}), told nothing, dB", list(results), [scores])
+    draw(args.output / "shake.png", *({m: u[i] for m, u in results.items()} for i in (3, 9)))
+
+    depth, down, along = scenes.voxels(9)
+    psf = torch.exp(-((depth / 2.4) ** 2) - (down**2 + along**2) / 1.6**2)
+    psf, whole = psf / psf.sum(), brain_crop(args).reshape(1, 96, 96, 96)[:, 12:84, 12:84, 12:84]
+    soft = tc.noise.gaussian(F.conv3d(whole, psf[None, None])[0], 0.02, seed=0)
+    truth = whole[0, 4:-4, 4:-4, 4:-4]
+
+    def score(u: torch.Tensor) -> float:
+        return float(-10 * (u - truth).square().mean().log10())
+
+    def lucy(steps: float) -> float:
+        padded = np.pad(soft.numpy().clip(1e-3), 16, "symmetric")
+        u = richardson_lucy(padded, psf.numpy(), round(steps))
+        return score(torch.from_numpy(u[16:-16, 16:-16, 16:-16]))
+
+    ours = (score(tc.deblur(soft, psf, method=m, volume=True)) for m in methods)
+    header = "input", "Richardson–Lucy, tuned", *methods
+    table("A blurred brain, 64³, dB", header, [(score(soft), climb(lucy, 12, 1.4), *ours)])
