@@ -37,7 +37,9 @@ def report(args: Namespace) -> None:
             inference = [images(partial(kind(num_iters=n), x)) for n in (10, 100)]
             layers = (kind(num_iters=100, learnable=True, checkpoint=on) for on in (False, True))
             plain, saved = (images(partial(training_step, layer, x)) for layer in layers)
-            yield name, *inference, plain, saved, plain / saved
+            fixed = (kind(num_iters=n, learnable=True, implicit=True) for n in (10, 100))
+            implicit = [images(partial(training_step, layer, x)) for layer in fixed]
+            yield name, *inference, plain, saved, *implicit
 
     header = (
         "solver",
@@ -45,7 +47,8 @@ def report(args: Namespace) -> None:
         "100",
         "training, 100",
         "with checkpoint",
-        "saving",
+        "implicit, 10",
+        "100",
     )
     table("Peak memory, in copies of the input", header, rows())
     large = noisy((1, 1, 512, 512), args.device)

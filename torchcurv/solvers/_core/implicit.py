@@ -94,10 +94,10 @@ def with_implicit_gradient(solver: Any, state: Any, problem: Problem, iterations
             w, residual = _adjoint_state(pull_back, g, max(iterations, _LEAST_ITERATIONS), momentum)
             for _ in range(0 if problem.data.is_plain else _ROUND):
                 pull_back(w)  # The inner solves go on from the last w, which need not be the best.
-        if has_values(residual) and not (worst := float(residual.max())) < _UNSETTLED:
-            warnings.warn(
+        if has_values(residual) and not residual.max() < _UNSETTLED:
+            warnings.warn(  # The text is always the same, so that a training loop shows it once.
                 f"the implicit gradient of {type(solver).__name__} is inexact: its iteration "
-                f"stopped at a relative residual of {worst:.2g}. Run more iterations, or use "
+                f"stopped at a relative residual over {_UNSETTLED}. Run more iterations, or use "
                 "checkpoint=True instead",
                 RuntimeWarning,
                 stacklevel=2,
