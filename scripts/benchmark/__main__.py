@@ -5,7 +5,19 @@ from pathlib import Path
 
 import torch
 
-from . import files, memory, quality, real, release, solvers, tasks, volumes
+from . import (
+    files,
+    inverse,
+    learning,
+    memory,
+    quality,
+    real,
+    reconstruction,
+    release,
+    solvers,
+    tasks,
+    volumes,
+)
 
 SECTIONS = {
     "iterations": solvers.iterations,
@@ -21,6 +33,7 @@ SECTIONS = {
     "roundness": volumes.roundness,
     "large-volumes": volumes.large,
     "release-layers": release.layers,
+    "release-speed": release.speed,
 }
 NEED_DATA = {
     "real": real.real_noise,
@@ -29,6 +42,15 @@ NEED_DATA = {
     "curvnet": quality.curvnet,
     "restoration": quality.restoration,
     "brain": volumes.brain,
+    "inverse": inverse.solvers,
+    "inverse-keywords": inverse.keywords,
+    "inverse-convergence": inverse.convergence,
+    "reconstruct": reconstruction.reconstruct,
+    "deconvolution": reconstruction.deconvolution,
+    "gradients": learning.gradients,
+    "grid-search": learning.grid_search,
+    "noise2noise": learning.noise2noise,
+    "release-inverse": inverse.against_release,
     "release-convergence": release.convergence,
     "release-tasks": release.tasks,
 }
@@ -37,10 +59,12 @@ SECTIONS |= NEED_DATA
 parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
 parser.add_argument("--device", type=torch.device, default="cpu")
-parser.add_argument("--data", type=Path, help="a folder that holds set12/, real/ and volumes/")
+parser.add_argument(
+    "--data", type=Path, help="a folder that holds set12/, real/, inverse/, volumes/"
+)
 parser.add_argument("--only", nargs="+", help="names of the solvers to time")
-parser.add_argument("--weights", type=Path, nargs="*", default=(), help="more CurvNets to score")
-parser.add_argument("--against", default="3f5f3a0", help="the commit for the release sections")
+parser.add_argument("--weights", type=Path, nargs="*", default=(), help="more networks to score")
+parser.add_argument("--against", default="54345bf", help="the commit for the release sections")
 parser.add_argument("--output", type=Path, default=Path("reproduced"), help="for the pictures")
 args = parser.parse_args()
 names = args.sections or [name for name in SECTIONS if args.data or name not in NEED_DATA]

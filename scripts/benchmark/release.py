@@ -13,8 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cv2
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcurv as tc
 from torchcurv.solvers import BY_NAME
@@ -140,3 +142,53 @@ def layers(args: Namespace) -> None:
 
     header = "solver", "largest difference", "times faster, 4×256×256", "training on 16×64×64"
     table("Solvers called as before, eager", header, rows())
+
+
+class _Kernels(TorchDispatchMode):
+    """Counts the operations that would each launch a kernel on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_free = op.__name__.startswith(("empty", "new_empty", "_unsafe_view", "lift"))
+        self.count += not (op.is_view or is_free)
+        return op(*args, **(kwargs or {}))
+
+
+def _kernels(function: Callable[[], object]) -> int:
+    function()
+    with _Kernels() as counter:
+        function()
+    return counter.count
+
+
+@torch.no_grad()
+def speed(args: Namespace) -> None:
+    packages = earlier(args), tc
+    clean = torch.nn.functional.interpolate(scenes.portrait(True)[None], 1024, mode="bicubic")
+    clean = clean.clamp(0, 1).to(args.device)
+    x = tc.noise.simulate(clean, "camera", 0.03, seed=0)
+    array = (255 * x[0].clamp(0, 1)).byte().permute(1, 2, 0).contiguous().cpu().numpy()
+    calls = [partial(p.denoise, x) for p in packages]
+    times = fastest(*calls, partial(cv2.fastNlMeansDenoisingColored, array), rounds=5)
+    scores = [float(tc.metrics.psnr(call(), clean)) for call in calls]
+    rows = zip(("before", "now", "OpenCV's non-local means"), times, (*scores, ""), strict=True)
+    table("A colour megapixel with camera noise", ("", "seconds", "dB"), rows)
+
+    small = x[..., :256, :256]
+    counts = [
+        ("denoise", *(_kernels(partial(p.denoise, small)) for p in packages)),
+        ("Denoiser", *(_kernels(partial(p.Denoiser(), small, 0.1)) for p in packages)),
+    ]
+    table("Kernels for 3×256×256", ("", "before", "now"), counts)
+
+    def solves() -> Iterator[tuple[object, ...]]:
+        for side in (64, 128, 256, 512, 1024):
+            f, shift = noisy((1, 1, side, side), args.device), x.new_ones(1, 1, 1, 1)
+            kinds = (importlib.import_module(f"{p.__name__}.ops._spectral") for p in packages)
+            before, now = fastest(
+                *(partial(k.Spectrum(f, "neumann").solve, f, shift) for k in kinds)
+            )
+            yield side, before / now
+
+    table("The Neumann solve", ("side", "times faster"), solves())
