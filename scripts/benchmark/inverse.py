@@ -22,7 +22,7 @@ Run = Callable[[float, float], Tensor]
 """From a weight on the prior, and a factor on the model's second setting, to an image."""
 
 
-def _deepinv(problem: Problem, name: str) -> Run:
+def _deepinv(problem: Problem, name: str, start: Tensor | None = None) -> Run:
     """FISTA, with deepinv's denoiser as the proximal map. The operators have a norm of one."""
     import deepinv
 
@@ -37,7 +37,7 @@ def _deepinv(problem: Problem, name: str) -> Run:
             data_fidelity=deepinv.optim.L2(),
             params_algo={"stepsize": 1.0, "g_param": weight, "a": 3},
             max_iter=200,
-        )(y, physics)
+        )(y, physics, init=None if start is None else (start, start))
 
     return run
 
@@ -60,6 +60,9 @@ def _models(problem: Problem, start: Tensor) -> dict[str, Run]:
         ),
         "`TotalVariation`, its default 50": lambda w, _: tc.TotalVariation(w)(y, **given),
         "`ElasticaSplitting`": elastica(tc.ElasticaSplitting(momentum=0.85, num_iters=100)),
+        "`ElasticaSplitting`, symmetric": elastica(
+            tc.ElasticaSplitting(momentum=0.85, symmetric=True, num_iters=100)
+        ),
         "`ElasticaALM`": elastica(tc.ElasticaALM()),
         "`ElasticaALPD`": elastica(tc.ElasticaALPD()),
         "`ElasticaBCD`": lambda w, b: bcd(
@@ -71,7 +74,7 @@ def _models(problem: Problem, start: Tensor) -> dict[str, Run]:
         "`BCA`": counts(tc.BCA()),
         "`BCAf`": counts(tc.BCAf()),
         "deepinv's TV": _deepinv(problem, "TV"),
-        "deepinv's TGV": _deepinv(problem, "TGV"),
+        "deepinv's TGV, from our TV": _deepinv(problem, "TGV", start),
     }
 
 
