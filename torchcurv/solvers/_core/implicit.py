@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._utils.modes import full_precision, has_values
 from ...ops._linear import solves_at_rest
 from .gradients import operator_guard
+from .momentum import extrapolated
 from .problem import Problem, map_tensors, tensors_in
 
 _LEAST_ITERATIONS = 30
@@ -49,10 +50,7 @@ def _adjoint_state(
         best = [torch.where(_each_image(better, x), x, y) for x, y in zip(new, best, strict=True)]
         if k % _ROUND == 0 and has_values(least) and least.max() < _SETTLED**2:
             break
-        ahead = new
-        if momentum is not None:
-            reach = 1 + momentum.clamp(max=k / (k + 3))
-            ahead = [torch.lerp(x, y, reach) for x, y in zip(w, new, strict=True)]
+        ahead = new if momentum is None else extrapolated(tuple(w), tuple(new), momentum, k)
         w = new
     return best, least.sqrt()
 

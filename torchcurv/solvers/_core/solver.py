@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -21,6 +21,7 @@ from .convergence import Stopping, converge
 from .data_term import DataTerm
 from .gradients import checkpointed, with_zero_gradients
 from .implicit import with_implicit_gradient
+from .momentum import extrapolated
 from .old_hooks import link_hooks
 from .operators import Layout
 from .parameters import Parametrised, Value
@@ -320,9 +321,8 @@ class Solver(Parametrised, Generic[S]):
             for k in range(first, stop):
                 now, ahead = problem.at(k), state
                 if (momentum := self._momentum(now)) is not None:
-                    if previous is not None:  # It builds up as Nesterov's does.
-                        reach = 1 + momentum.clamp(max=k / (k + 3))
-                        ahead = map_tensors(partial(torch.lerp, weight=reach), previous, state)
+                    if previous is not None:
+                        ahead = extrapolated(previous, state, momentum, k)
                     previous = state
                 state = self._hook("step")(ahead, now)
         return Run(state, previous)
