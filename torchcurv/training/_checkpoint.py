@@ -48,13 +48,12 @@ def start_from(start: str, model: nn.Module) -> None:
             f"train.start={start!r} holds a {header['model']}, but model.name is "
             f"{type(model).__name__}; make them agree"
         )
-    grows = profiled and not header["arguments"].get("profiled")
-    state = model_state(tensors)
-    if grows:  # A solver with another number of steps starts anew.
-        own = model.state_dict()
-        steps = (k for k in state if k.startswith("solver."))
-        unfit = {k for k in steps if k not in own or own[k].shape != state[k].shape}
-        state = own | {k: v for k, v in state.items() if k not in unfit}
+    state, own = model_state(tensors), model.state_dict()
+    if isinstance(model, CurvNet):  # A solver with another number of steps starts anew.
+        steps = {k for k in own if k.startswith("solver.")}
+        state |= {k: own[k] for k in steps if k in state and own[k].shape != state[k].shape}
+    if profiled and not header["arguments"].get("profiled"):
+        state = own | {k: v for k, v in state.items() if k in own or not k.startswith("solver.")}
     try:
         model.load_state_dict(state)
     except RuntimeError as error:
