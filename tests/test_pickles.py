@@ -39,6 +39,8 @@ def test_a_releases_pickles_load_and_run(path, tmp_path):
         assert tc.denoise(x, noise=kept["profile"]).std() < x.std()
         assert isinstance(torch.load(io.BytesIO(kept["profile alone"])), tc.noise.NoiseProfile)
         assert kept["problem"]["a"].item() == pytest.approx(0.07) and kept["range"].zero
+        f, one = kept["problem"].f, torch.ones(())
+        close(kept["problem"].spectrum.solve(f, one), tc.ops.solve_screened_poisson(f, one))
 
 
 def test_an_old_path_works_before_anything_is_imported():

@@ -71,22 +71,19 @@ class Blur:
             out = out.new_zeros(shape).index_add(dim, index, out.narrow(dim, 0, index.shape[0]))
         return out
 
-    def power(self, spectrum: Spectrum) -> tuple[Tensor, ...]:
+    def power(self, spectrum: Spectrum) -> Tensor:
         """The symbol of ``KᵀK``.
 
         It is exact if the boundary is periodic or the kernel symmetric about every axis, and
         otherwise the mean over the kernel's mirror images: a good preconditioner.
         """
-        symbol = []
-        for frequencies in spectrum.frequencies:
-            parts = [self.kernel]  # Cosine and sine parts; if periodic, real and imaginary.
-            for w, (dim, _, taps) in zip(frequencies, self._sides, strict=True):
-                phase = w[:, None] * torch.arange(taps, device=w.device, dtype=w.dtype)
-                parts = [along_axis(m, x, dim) for x in parts for m in (phase.cos(), phase.sin())]
-                if spectrum.boundary == "periodic" and len(parts) == 4:
-                    parts = [parts[0] - parts[3], parts[1] + parts[2]]
-            symbol.append(sum((x * x for x in parts[1:]), parts[0] ** 2))
-        return tuple(symbol)
+        parts = [self.kernel]  # Cosine and sine parts; if periodic, real and imaginary.
+        for w, (dim, _, taps) in zip(spectrum.frequencies, self._sides, strict=True):
+            phase = w[:, None] * torch.arange(taps, device=w.device, dtype=w.dtype)
+            parts = [along_axis(m, x, dim) for x in parts for m in (phase.cos(), phase.sin())]
+            if spectrum.boundary == "periodic" and len(parts) == 4:
+                parts = [parts[0] - parts[3], parts[1] + parts[2]]
+        return sum((x * x for x in parts[1:]), parts[0] ** 2)
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:

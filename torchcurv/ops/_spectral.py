@@ -9,7 +9,7 @@ from torch import Tensor
 from .._utils.modes import exporting, traced, transformed
 from ._lattice import Geometry, Lattice, lattice
 from ._padding import largest_factor
-from ._transforms import DCT, Fourier, MatrixTransform, Symbol, products_are_rounded
+from ._transforms import DCT, Fourier, MatrixTransform, products_are_rounded
 
 
 def _prefers_products(like: Tensor, grid: Lattice) -> bool:
@@ -27,7 +27,7 @@ def _prefers_products(like: Tensor, grid: Lattice) -> bool:
 class Spectrum:
     """The tables that solve ``(shift + S) u = rhs`` on one grid, where S defaults to ``−Δ``.
 
-    A *symbol* describes another S, by one table for each entry of ``frequencies``. Set ``even``
+    A *symbol* describes another S, by its eigenvalue at each of the ``frequencies``. Set ``even``
     to False if that S is periodic and not its own mirror image along each axis.
     """
 
@@ -40,10 +40,10 @@ class Spectrum:
         else:
             self._transform = (Fourier if grid.boundary == "periodic" else DCT)(like, grid)
         self.frequencies = self._transform.frequencies
-        self.stiffness = tuple(_stiffness(table, grid) for table in self.frequencies)
+        self.stiffness = _stiffness(self.frequencies, grid)
         """The symbol of ``−Δ``."""
 
-    def solve(self, rhs: Tensor, shift: Tensor, symbol: Symbol | None = None) -> Tensor:
+    def solve(self, rhs: Tensor, shift: Tensor, symbol: Tensor | None = None) -> Tensor:
         """Solve for u; ``shift`` is constant over each image."""
         recorded = torch.is_grad_enabled() and (rhs.requires_grad or shift.requires_grad)
         if symbol is None and recorded and not traced() and not transformed():

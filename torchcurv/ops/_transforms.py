@@ -1,6 +1,6 @@
-"""Two ways to apply a filter that the cosine (Neumann) or Fourier (periodic) basis makes diagonal.
+"""Ways to apply a filter that the cosine (Neumann) or Fourier (periodic) basis makes diagonal.
 
-Each has ``frequencies``: for each table of its symbols, the angular frequency along every axis.
+Each has ``frequencies``: along every axis, the angular frequency of each entry of a symbol.
 """
 
 import math
@@ -10,10 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import traced
-from ._fusion import stage
 from ._lattice import Lattice
-
-Symbol = tuple[Tensor, ...]
 
 
 def _ramp(count: int, size: int, like: Tensor) -> Tensor:
@@ -88,7 +85,7 @@ class MatrixTransform:
         basis = _hartley_matrix if periodic else dct_matrix
         self._bases = {dim: basis(like.shape[dim], like) for dim in axes}
         sizes = [like.shape[dim] for dim in axes]
-        self.frequencies = [tuple((1 + periodic) * _ramp(n, n, like) for n in sizes)]
+        self.frequencies = tuple((1 + periodic) * _ramp(n, n, like) for n in sizes)
 
     def analyse(self, x: Tensor) -> Tensor:
         for dim, basis in self._bases.items():
@@ -100,8 +97,8 @@ class MatrixTransform:
             z = along_axis(basis.T, z, dim)
         return z
 
-    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
-        return self.synthesise(self.analyse(rhs) / (shift + symbol[0]))
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
+        return self.synthesise(self.analyse(rhs) / (shift + symbol))
 
 
 def _interleaved(z: Tensor) -> Tensor:
@@ -119,26 +116,18 @@ class Fourier:
         self._axes, self._size = grid.axes(), [like.shape[dim] for dim in grid.axes()]
         cols = _ramp(like.shape[-1] // 2 + 1, like.shape[-1], like)
         others = (2 * _ramp(n, n, like) for n in self._size[:-1])
-        self.frequencies = [(*others, 2 * torch.stack((cols, cols), -1).flatten())]
+        self.frequencies = (*others, 2 * torch.stack((cols, cols), -1).flatten())
 
-    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
-        z = _interleaved(torch.fft.rfftn(rhs, dim=self._axes)) / (shift + symbol[0])
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
+        z = _interleaved(torch.fft.rfftn(rhs, dim=self._axes)) / (shift + symbol)
         return torch.fft.irfftn(_complex(z), self._size, self._axes)
-
-
-@stage
-def _divide_pair(
-    z: Tensor, twin: Tensor, rows: Tensor, shift: Tensor, near: Tensor, far: Tensor
-) -> Tensor:
-    mirror = twin.index_select(-2, rows)
-    return torch.addcdiv((z + mirror) / (shift + near), z - mirror, shift + far)
 
 
 def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The order 0, 2, 4, …, 5, 3, 1, and its inverse."""
     k = torch.arange(size, device=device)
-    order = torch.minimum(2 * k, 2 * (size - k) - 1)
-    return order, torch.where(k % 2 == 0, k // 2, size - 1 - k // 2)
+    order = torch.minimum(even := 2 * k, 2 * size - 1 - even)
+    return order, k.scatter(0, order, k)
 
 
 def _permute(x: Tensor, order: tuple[Tensor, ...]) -> Tensor:
@@ -149,36 +138,34 @@ def _permute(x: Tensor, order: tuple[Tensor, ...]) -> Tensor:
 class DCT:
     """The Neumann case by one real FFT of the same size on reordered pixels (Makhoul, 1980).
 
-    After a twiddle, each Fourier coefficient and its mirror down the rows hold four cosine
-    coefficients in the real and imaginary parts of their sum and difference, so a symbol has two
-    tables. Across the slices of a volume, the transform is a matrix product.
+    After a twiddle, a Fourier coefficient plus i times its mirror down the rows holds two cosine
+    coefficients, of the frequencies ω and π − ω along the columns, as its real and imaginary part.
+    Across the slices of a volume, the transform is a matrix product.
     """
 
     def __init__(self, like: Tensor, grid: Lattice) -> None:
         height, width = self._size = like.shape[-2], like.shape[-1]
         self._across = MatrixTransform(like, grid, grid.axes()[:-2])
-        slices = self._across.frequencies[0]
         rows, cols = _ramp(height, height, like), _ramp(width // 2 + 1, width, like)
-        self.frequencies = [
-            (*slices, rows, torch.stack((cols, math.pi - cols), -1).flatten()),
-            (*slices, math.pi - rows, torch.stack((math.pi - cols, cols), -1).flatten()),
-        ]
-        down = torch.complex(torch.cos(rows / 2), -torch.sin(rows / 2))[:, None]
-        up = torch.complex(torch.cos(rows / 2), torch.sin(rows / 2))[:, None]
-        along = torch.complex(torch.cos(cols / 2), -torch.sin(cols / 2))
-        back = torch.complex(torch.cos(cols / 2), torch.sin(cols / 2))
-        self._mirror = -torch.arange(height, device=like.device) % height
-        self._twiddles = down * along, up.index_select(0, self._mirror) * along, up * (back / 2)
+        pairs = torch.stack((cols, math.pi - cols), -1).flatten()
+        self.frequencies = *self._across.frequencies, rows, pairs
+        down, along = (torch.polar(torch.ones_like(w), w / -2) for w in (rows, cols))
+        down[:1] *= 1 - 1j  # The first row is its own mirror, which adds a factor of 1 + i.
+        # The way back includes the inverse FFT's scale, which would cost a pass of its own.
+        back = (2 * height * width * down).reciprocal()
+        self._twiddles = down[:, None] * along, back[:, None] * along.conj_physical()
+        self._mirror = torch.arange(height, 0, -1, device=like.device) % height
         orders = zip(*(_even_then_odd(n, like.device) for n in self._size), strict=True)
         self._order, self._restore = orders
 
-    def divide(self, rhs: Tensor, shift: Tensor, symbol: Symbol) -> Tensor:
-        forward, mirrored, backward = self._twiddles
+    def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
+        # In place where it can be, since fresh memory costs a large image more than the sums do.
         z = torch.fft.rfft2(_permute(self._across.analyse(rhs), self._order))
-        pair = _interleaved(z * forward), _interleaved(z * mirrored)
-        z = _divide_pair(*pair, self._mirror, shift, *symbol)
-        u = _permute(torch.fft.irfft2(_complex(z) * backward, s=self._size), self._restore)
-        return self._across.synthesise(u)
+        z = z.mul_(self._twiddles[0]).add_(z.index_select(-2, self._mirror), alpha=1j)
+        z = _complex(_interleaved(z) / (shift + symbol))
+        z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
+        u = torch.fft.irfft2(z, self._size, norm="forward")
+        return self._across.synthesise(_permute(u, self._restore))
 
 
 Products, Cosine = MatrixTransform, DCT  # As older pickles name them.

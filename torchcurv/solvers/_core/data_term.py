@@ -185,7 +185,7 @@ class DataTerm:
         twin = copy.copy(self)
         twin.weights, twin.is_plain = None, self.is_pointwise and self.bounds is None
         if self.operator is not None and self._symbol is not None:
-            twin._symbol = tuple(table / self._mean_weight() for table in self._symbol)
+            twin._symbol = self._symbol / self._mean_weight()
             twin.gain = self.gain / self._mean_weight()
         return twin
 
@@ -203,8 +203,7 @@ class DataTerm:
         mean = weight if self.operator is not None else weight * self._mean_weight()
         shift, symbol = mean, None
         if self._symbol is not None:
-            tables = zip(self._symbol, spectrum.stiffness, strict=True)
-            symbol = tuple(mean * k + d for k, d in tables)
+            symbol = mean * self._symbol + spectrum.stiffness
             shift = tiny(u) * mean * (1.0 if self.basic else self.gain)
         elif self.weights is not None:
             shift = guarded(shift, 1e-6)  # With no data at all, the mean is free.
@@ -233,7 +232,7 @@ class DataTerm:
             # An operator's symbol would spread the few eigenvalues that a sampling mask has.
             if self.operator is not None or self._spectrum is None or self._symbol is None:
                 return r
-            symbol = tuple(weight * self._mean_weight() * table for table in self._symbol)
+            symbol = weight * self._mean_weight() * self._symbol
             return self._spectrum.solve(r, r.new_ones(()), symbol)
 
         return self._descend(lambda x: x + weight * self.normal(x), rhs, u, steps, inverse)

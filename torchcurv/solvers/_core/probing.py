@@ -11,7 +11,6 @@ from ..._utils.modes import has_values
 from ...ops._linear import LinearMap
 from ...ops._pointwise import total
 from ...ops._spectral import Spectrum
-from ...ops._transforms import Symbol
 
 _BANDS, _RATIO = 7, 5.0  # Of the Laplacian's eigenvalues, down to waves of some 400 pixels.
 _FLOOR = 1e-3  # Of the mean gain: a band that is not seen at all must not be amplified without end.
@@ -33,27 +32,22 @@ def quotient(top: Tensor, bottom: Tensor) -> Tensor:
 
 def radial_symbol(
     energy: Callable[[Tensor], Tensor], like: Tensor, spectrum: Spectrum, top: float
-) -> tuple[Tensor, Symbol]:
+) -> tuple[Tensor, Tensor]:
     """The mean eigenvalue of ``AᵀA``, and a symbol for it that depends on the frequency alone.
 
     ``energy(z)`` is ``‖Az‖²``, and is measured on noise in bands under the eigenvalue ``top``. For
     a Radon transform this finds the ramp, so the symbol preconditions as filtering does.
     """
     noise, gains = probe(like), []
-    places = [
-        ((top / (table + 1e-12)).log() / math.log(_RATIO)).clamp(0, _BANDS - 1)
-        for table in spectrum.stiffness
-    ]
-    hats = [[torch.relu(1 - (place - k).abs()) for place in places] for k in range(_BANDS)]
+    place = ((top / (spectrum.stiffness + 1e-12)).log() / math.log(_RATIO)).clamp(0, _BANDS - 1)
+    hats = [torch.relu(1 - (place - k).abs()) for k in range(_BANDS)]
     mean = quotient(energy(noise), total(noise * noise))
     mean = torch.where(mean > 0, mean, 1)
     for hat in hats:
-        z = spectrum.solve(noise, noise.new_zeros(()), tuple(1 / (h + 1e-6) for h in hat))
+        z = spectrum.solve(noise, noise.new_zeros(()), 1 / (hat + 1e-6))
         gains.append((quotient(energy(z), total(z * z)) / mean + _FLOOR).log())
-    return mean, tuple(
-        mean * torch.stack([g * hat[k] for g, hat in zip(gains, hats, strict=True)]).sum(0).exp()
-        for k in range(len(places))
-    )
+    logs = torch.stack([gain * hat for gain, hat in zip(gains, hats, strict=True)])
+    return mean, mean * logs.sum(0).exp()
 
 
 @torch.no_grad()

@@ -61,6 +61,11 @@ class Problem:
     data: DataTerm = None  # type: ignore[assignment]
     """What ties the image to the input; the loop sets it before it calls any hook."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self.tables is not None and isinstance(self.tables.stiffness, tuple):  # An older layout.
+            self.tables = Spectrum(self.domain, self.grid, self.get("kernel") is None)
+
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:
             raise KeyError(f"the problem has no {name!r}; it has {', '.join(self.values)}")
