@@ -22,20 +22,20 @@ from torchcurv.noise._profile import effective_level
 from torchcurv.noise._simulate import Random, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
 from torchcurv.training._mixture import degrade, photograph, scene
-from torchcurv.training._scenes import PAINTERS, drawn
+from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 PATCHES, SHARD = 169, 250
 KINDS = {
     False: {
-        "clean": 20,
-        "white": 20,
-        "camera": 10,
-        "sensor": 19,
+        "clean": 23,
+        "white": 22,
+        "camera": 7,
+        "sensor": 20,
         "photons": 7,
         "ct": 9,
         "mri": 4,
-        "log-speckle": 7,
-        "linear-speckle": 4,
+        "log-speckle": 6,
+        "linear-speckle": 3,
     },
     True: {"clean": 20, "white": 16, "camera": 30, "snapshot": 24, "sensor": 8, "photons": 2},
 }
@@ -44,8 +44,8 @@ KINDS = {
 def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tensor:
     small = rng.chance(0.2)
     side = rng.choice((20, 24, 32, 48, 64, 96) if small else (128, 180, 240))
-    if kind == "clean" and rng.chance(0.4):
-        return drawn(rng.choice(list(PAINTERS)), side, colour, rng)
+    if rng.chance({"clean": 0.55, "white": 0.2}.get(kind, 0.07)):
+        return drawn(rng.choice([*PAINTERS, *TEXTURES, *TEXTURES]), side, colour, rng)
     sharp = kind == "clean" or (kind in ("camera", "snapshot") and rng.chance(0.15))
     like = "white" if sharp else kind
     if side > 100 and rng.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
@@ -149,7 +149,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--grey", type=int, default=36000, help="how many grey images to simulate")
     parser.add_argument("--colour", type=int, default=12000)
-    parser.add_argument("--steps", type=int, default=16000)
+    parser.add_argument("--steps", type=int, default=20000)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     images = [tc.io.read(path).pixels for path in sorted(args.data.glob("*.jpg"))]

@@ -147,6 +147,11 @@ class Dataset:
         if spec.kind == "poisson-gaussian":
             peak = _uniform(spec.peak, count)
             return Batch(noise.poisson_gaussian(images.clamp(min=0), peak, sigma), images)
+        if share := self.config.data.drawn:
+            rng, images = _random(), images.clone()
+            for image, level in zip(images, sigma.tolist(), strict=True):
+                if image.shape[-2] == image.shape[-1] and rng.chance(share):
+                    image += _mixture.highlights(image.shape[-1], level, rng)[0]
         noisy = noise.gaussian(images, sigma)
         if spec.kind == "gaussian":
             return Batch(noisy, images, sigma)

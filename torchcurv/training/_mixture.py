@@ -14,19 +14,30 @@ from ..ops._padding import mirror_pad
 from ._scenes import PAINTERS, drawn
 
 _GREY = {
-    "white": 24,
-    "camera": 8,
-    "sensor": 27,
+    "white": 12,
+    "camera": 5,
+    "sensor": 42,
     "photons": 8,
-    "ct": 11,
+    "ct": 10,
     "mri": 5,
-    "log-speckle": 13,
+    "log-speckle": 14,
     "linear-speckle": 4,
 }
-_COLOUR = {"white": 14, "camera": 38, "snapshot": 38, "sensor": 8, "photons": 2}
+_COLOUR = {"white": 8, "camera": 44, "snapshot": 38, "sensor": 8, "photons": 2}
 _CAMERAS = ("camera", "snapshot")
-_DRAWN = {"white": 0.4, "sensor": 0.45, "photons": 0.6, "ct": 0.55, "mri": 0.5}
-"""The share of drawn scenes under each noise; a tenth under the others."""
+_STAINED = ("spots", "filaments", "filaments", "cells")
+_DRAWN = {
+    "white": (0.4, ()),
+    "camera": (0.15, ("dead_leaves", "text")),
+    "snapshot": (0.15, ("dead_leaves", "text")),
+    "sensor": (0.45, _STAINED),
+    "photons": (0.6, _STAINED),
+    "ct": (0.55, ("phantom",)),
+    "mri": (0.5, ("phantom",)),
+    "log-speckle": (0.6, ("layers",)),
+    "linear-speckle": (0.4, ("layers",)),
+}
+"""For each noise, the share of drawn scenes, and the painters that usually go with it."""
 _MOST_CONTRAST = 50_000  # Over the noise: a 16-bit file whose noise is one count.
 _SOFT_ZOOM = {False: (1.0, 3.5), True: (1.4, 6.0)}  # A camera's pixels are the finest of all.
 
@@ -41,7 +52,7 @@ def photograph(
 ) -> Tensor:
     """A random view ``(1, C, H, W)``. Instruments resolve less than a reduced photograph does."""
     image, kind = rng.choice(images), kind.replace("snapshot", "camera")
-    sharp = rng.chance({"white": 0.85, "camera": 0.18}.get(kind, 0.25))
+    sharp = rng.chance({"white": 0.85, "camera": 0.18, "log-speckle": 0.0}.get(kind, 0.25))
     zoom = rng.log_uniform(0.55, 1.4) if sharp else rng.log_uniform(*_SOFT_ZOOM[kind == "camera"])
     zoom = 1.0 if sharp and rng.chance(0.3) else zoom
     stretch = rng.log_uniform(1, 4) if "speckle" in kind else 1.0
@@ -77,12 +88,15 @@ def photograph(
 
 def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Random) -> Tensor:
     """A photograph or a drawn scene, of the sort that comes with this kind of noise."""
-    if not rng.chance(_DRAWN.get(kind, 0.1)):
+    share, usual = _DRAWN[kind]
+    if not rng.chance(share):
         return photograph(images, kind, (side, side), colour, rng)
-    usual = ("phantom",) if kind in ("ct", "mri") else ("spots", "filaments", "cells")
-    painter = rng.choice(usual if kind != "white" and rng.chance(0.6) else list(PAINTERS))
-    background = rng.chance(0.8) * rng.log_uniform(0.005, 0.3)
-    return background + (1 - background) * rng.uniform(0.3, 1) * drawn(painter, side, colour, rng)
+    x = drawn(rng.choice(usual if usual and rng.chance(0.7) else list(PAINTERS)), side, colour, rng)
+    if kind in (*_CAMERAS, "log-speckle"):  # Through a lens, and never quite black.
+        x, background = blurred(x, *[rng.uniform(0.6, 2.5)] * 2), rng.uniform(0.05, 0.4)
+    else:
+        background = rng.chance(0.8) * rng.log_uniform(0.005, 0.3)
+    return background + (1 - background) * rng.log_uniform(0.15, 1) * x
 
 
 def _snapshot(clean: Tensor, sigma: float, rng: Random) -> Tensor:
@@ -100,10 +114,25 @@ def _mottle(like: Tensor, sigma: float, rng: Random) -> Tensor:
     return blurred(field, width, width) * (sigma * rng.uniform(0.5, 3))
 
 
+def _scatterers(clean: Tensor, rng: Random) -> Tensor:
+    """Tissue scatters unevenly. That is speckle too, though a profile takes it for the scene."""
+    signal = (clean - clean.min()) / (clean.max() - clean.min()).clamp(min=0.1)
+    width, grain = rng.log_uniform(0.6, 3), rng.uniform(0.04, 0.14)
+    field = blurred(rng.normal(clean), width, width) * (3.5 * width)  # Of about unit size.
+    return field * grain * signal.sqrt()
+
+
 def _rician_mean(x: Tensor, sigma: float) -> Tensor:
     t = (x / sigma) ** 2 / 4
     bessel = (1 + 2 * t) * torch.special.i0e(t) + 2 * t * torch.special.i1e(t)
     return sigma * math.sqrt(math.pi / 2) * bessel
+
+
+def highlights(side: int, sigma: float, rng: Random) -> Tensor:
+    """Stars, bone or ink to add to a scene, from ten to 50,000 times the noise's level."""
+    x = drawn(rng.choice(("spots", "spots", "phantom", "plot")), side, False, rng)
+    x = torch.relu(x - rng.choice((0, x.median())))
+    return x * (sigma * rng.log_uniform(10, _MOST_CONTRAST))
 
 
 def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, Tensor, float]:
@@ -116,14 +145,12 @@ def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, Tensor, floa
         sigma = rng.log_uniform(*levels)
         if kind == "photons":  # From a fiftieth of a photon in a pixel to two hundred.
             sigma = float(clean.mean() + 1e-4) / math.sqrt(rng.log_uniform(0.02, 200))
-        mottled = kind in (*_CAMERAS, "log-speckle") and rng.chance(0.5)
+        mottled = kind in _CAMERAS and clean.shape[1] == 3 and rng.chance(0.5)
         noisy = instrument(clean + _mottle(clean, sigma, rng) if mottled else clean, sigma, rng)
     if kind == "mri":  # A denoiser keeps the brightness, and with it the magnitude's bias.
         clean = _rician_mean(clean, sigma)
-    if kind in ("white", "sensor", "ct") and rng.chance(0.25):  # Something far brighter as well.
-        bright = drawn(rng.choice(("spots", "phantom", "plot")), clean.shape[-1], False, rng)
-        bright = torch.relu(bright - rng.choice((0, bright.median())))
-        bright = bright * (sigma * rng.log_uniform(10, _MOST_CONTRAST))
+    if kind in ("white", "sensor", "ct") and rng.chance(0.25):
+        bright = highlights(clean.shape[-1], sigma, rng)
         if kind == "sensor":  # With the shot noise that it would have.
             noisy = noisy + sigma * (bright / clean.mean().clamp(min=sigma)).sqrt() * rng.normal(
                 clean
@@ -155,9 +182,12 @@ def example(
 ) -> tuple[Tensor, Tensor, NoiseProfile]:
     """A noisy patch, the clean one, and what a model is told of the noise."""
     kind = choose_kind(colour, rng)
-    noisy, clean, sigma = degrade(scene(images, kind, side, colour, rng), kind, rng)
+    clean = scene(images, kind, side, colour, rng)
+    hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
+    noisy, seen, sigma = degrade(clean + hidden, kind, rng)
+    clean = seen - hidden
     if kind == "white":
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
     doubt = 0.14 if kind in _CAMERAS else 0.08
-    underrated = 0.06 if kind in (*_CAMERAS, "log-speckle") else 0.0
-    return noisy, clean, perturbed_profile(noisy, clean, doubt, rng, underrated)
+    underrated = 0.1 if kind in _CAMERAS and colour else 0.0
+    return noisy, clean, perturbed_profile(noisy, seen, doubt, rng, underrated)

@@ -35,9 +35,9 @@ def _field(side: int, width: float, rng: Random) -> Tensor:
     return _blur(rng.normal(torch.empty(1, 1, side, side)), width) * (3.5 * width)
 
 
-def _axes(side: int, rng: Random) -> tuple[Tensor, Tensor]:
-    """Coordinates from about −1 to 1, turned by a random angle."""
-    at, turn = torch.linspace(-1, 1, side), rng.uniform(0, math.pi)
+def _axes(side: int, rng: Random, turn: float | None = None) -> tuple[Tensor, Tensor]:
+    """Coordinates from about −1 to 1, turned by that angle or by a random one."""
+    at, turn = torch.linspace(-1, 1, side), rng.uniform(0, math.pi) if turn is None else turn
     cos, sin = math.cos(turn), math.sin(turn)
     return at * cos + at[:, None] * sin, at[:, None] * cos - at * sin
 
@@ -135,6 +135,22 @@ def phantom(side: int, rng: Random) -> Tensor:
     return _blur(x, rng.chance(0.75) * rng.uniform(0.5, 1.6))
 
 
+def layers(side: int, rng: Random) -> Tensor:
+    """Bands that bend together, as in a retina, skin or a coating; the last ones fade."""
+    along, down = _axes(side, rng, rng.gauss(0, 0.25) + rng.chance(0.15) * math.pi / 2)
+    bend = rng.gauss(0, 0.1) * along**2 + rng.uniform(0, 0.03) * _field(side, side / 5, rng)
+    depth, x, top = (
+        side / 2 * (down + bend),
+        torch.zeros(1, 1, side, side),
+        -rng.random() * side / 2,
+    )
+    for _ in range(rng.randint(2, 9)):
+        edge = torch.sigmoid((depth - top) / rng.log_uniform(0.4, 4))
+        x = torch.lerp(x, rng.random() ** 2 * (1 + 0.1 * _field(side, 9, rng)), edge)
+        top += rng.log_uniform(3, 30)
+    return x * torch.exp(-torch.relu(depth - top) / rng.log_uniform(10, 100))
+
+
 def dead_leaves(side: int, rng: Random) -> Tensor:
     """Discs and polygons of all sizes that hide each other."""
     (image, draw), least = _canvas(side, 2), rng.log_uniform(3, 25)
@@ -168,25 +184,73 @@ def pattern(side: int, rng: Random) -> Tensor:
     return torch.tanh(rng.log_uniform(0.3, 30) * rng.choice(waves))[None, None]
 
 
+def grains(side: int, rng: Random) -> Tensor:
+    """A random field cut at a few levels, as in foam, rock, a labyrinth or a map of labels."""
+    width = rng.log_uniform(1.2, 5)
+    x = _field(side, width, rng)
+    x = x - rng.chance(0.5) * _blur(x, 1.5 * width)
+    cuts = (x / x.std() - rng.gauss(0, 0.6) for _ in range(rng.choice((1, 1, 2, 4))))
+    return torch.stack([torch.tanh(rng.log_uniform(0.3, 300) * cut) for cut in cuts]).sum(0)
+
+
+def halftone(side: int, rng: Random) -> Tensor:
+    """Shades as they are printed: by error diffusion, or through a screen of dots."""
+    x = torch.sigmoid(rng.uniform(0.5, 2) * _field(side, rng.uniform(4, 20), rng))
+    if rng.chance(0.5):
+        grey = Image.fromarray((255 * x[0, 0]).byte().numpy())
+        return _pixels(grey.convert("1").convert("L"))
+    (p, q), cycles = _axes(side, rng), math.pi * side / rng.uniform(3, 9)
+    screen = (2 + torch.sin(cycles * p) + torch.sin(cycles * q)) / 4
+    return torch.sigmoid(rng.log_uniform(8, 200) * (x - screen))
+
+
+def crowd(side: int, rng: Random) -> Tensor:
+    """Spots so dense that they overlap everywhere."""
+    rate = torch.full((1, 1, side, side), rng.log_uniform(0.02, 0.13))
+    heights = (rng.uniform(0, 0.5) * rng.normal(rate)).exp()
+    return _blur(heights * torch.poisson(rate, rng.generator), rng.log_uniform(0.9, 2))
+
+
+def confetti(side: int, rng: Random) -> Tensor:
+    """Small markers or strokes of many shades, all over the page."""
+    zoom, size, strokes = rng.choice((1, 2, 3)), rng.log_uniform(0.9, 3), rng.chance(0.4)
+    (image, draw), reach = _canvas(side, zoom), size * zoom
+    for _ in range(min(4000, math.ceil((side / size) ** 2 * rng.log_uniform(0.02, 0.3)))):
+        x, y, ink = side * zoom * rng.random(), side * zoom * rng.random(), rng.randint(40, 255)
+        if strokes:
+            draw.line((x, y, rng.gauss(x, 3 * reach), rng.gauss(y, 3 * reach)), ink, zoom)
+        else:
+            draw.circle((x, y), reach, ink)
+    return _pixels(image, zoom)
+
+
 PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
     painter.__name__: painter
-    for painter in (spots, filaments, cells, text, plot, phantom, dead_leaves, pattern)
+    for painter in (spots, filaments, cells, text, plot, phantom, layers, dead_leaves, pattern)
 }
-_PRINTED = ("text", "plot")  # Mostly dark on light; the others are mostly bright on dark.
+TEXTURES = {painter.__name__: painter for painter in (grains, halftone, crowd, confetti)}
+"""These fill the picture with fine detail, which the estimator must learn to tell from noise."""
+_PRINTED = (
+    "text",
+    "plot",
+    "confetti",
+)  # Mostly dark on light; the others are mostly bright on dark.
 
 
 def drawn(kind: str, side: int, colour: bool, rng: Random) -> Tensor:
     """A scene ``(1, 1 or 3, side, side)`` in [0, 1]."""
 
     def plane() -> Tensor:
-        x = PAINTERS[kind](side, rng)
+        x = (PAINTERS | TEXTURES)[kind](side, rng)
         x = (x - x.min()) / (x.max() - x.min()).clamp(min=1e-6)
         return 1 - x if rng.chance(0.75 if kind in _PRINTED else 0.1) else x
 
     x = plane()
     if not colour:
         return x
-    if kind in ("spots", "filaments", "cells") and rng.chance(0.5):  # A stain for each channel.
+    if kind in ("spots", "filaments", "cells", "crowd") and rng.chance(
+        0.5
+    ):  # A stain for each channel.
         return torch.cat((x, rng.random() * plane(), rng.random() * plane()), 1)
     dark, middle, light = torch.rand(3, 3, 1, 1, generator=rng.generator)
     ramp = torch.lerp(0.4 * dark, 1 - 0.4 * light, x)
