@@ -13,6 +13,7 @@ from tests.helpers import command, near
 from torchcurv.metrics import psnr
 from torchcurv.noise._profile import white
 from torchcurv.noise._simulate import Random, blurred
+from torchcurv.tasks._denoise.safeguards import _padding
 from torchcurv.training._mixture import degrade
 from torchcurv.training._scenes import PAINTERS, drawn
 
@@ -55,6 +56,22 @@ def test_padding_comes_back_as_it_was(value):
     noisy = (500 + 30 * torch.randn(96, 96)).round().masked_fill(outside, value)
     u = tc.denoise(noisy)
     assert (u[outside] == value).all() and u[~outside].std() < 10
+
+
+def test_a_colour_that_is_clipped_alone_is_no_padding():
+    clean = torch.full((3, 96, 96), 0.5)
+    clean[0, :48], clean[2] = 1.2, 0
+    noisy = (clean + 0.03 * torch.randn(3, 96, 96) * (clean > 0)).clamp(max=1)
+    noisy[:2, :, :20] = torch.tensor([0.9, 0.1]).view(2, 1, 1)
+    padding = _padding(noisy[None])[0]
+    assert padding[:, :, :20].all() and padding[2].all() and not padding[:2, :, 20:].any()
+
+
+@pytest.mark.parametrize("share", [0.15, 0.5])
+def test_the_guard_keeps_a_random_mask(share):
+    x = (torch.rand(96, 96) < share).float()
+    with pytest.warns(UserWarning, match="does not look like noise"):
+        assert torch.equal(tc.denoise(x, noise=white(x.std().view(1, 1))), x)
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])

@@ -14,11 +14,15 @@ _AREA = 32  # Pixels each way, over which the brightness is kept.
 _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
 _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 1 for two values.
+_BINARY = (
+    1.5  # Under this it is a dither or a mask, even with no correlation; uniform noise has 1.8.
+)
+_SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth of a photon a pixel.
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
 
 
 def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
-    """For each image, whether what was removed is correlated, and too skewed or too even."""
+    """For each image, whether what was removed is too skewed or too even to be noise."""
     patches = sample_patches(removed, _PATCHES).flatten(1, 2)
     patches = patches - patches.mean((2, 3), keepdim=True)
     size = patches.abs().amax((1, 2, 3), keepdim=True)
@@ -27,10 +31,12 @@ def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
     z, weight = patches * power.rsqrt(), power / power.sum(1, keepdim=True)
     terms = z**3, z**4, z * z.roll(1, 2), z * z.roll(1, 3)
     skew, kurtosis, down, along = (weight * torch.stack(terms)).mean((3, 4)).sum(2)
-    odd = (skew.abs() > _SKEWED) | (kurtosis - skew**2 < _TWO_VALUED)
+    skew, spread = skew.abs(), kurtosis - skew**2
+    is_correlated = torch.maximum(down.abs(), along.abs()) > _CORRELATED
+    odd = is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED))
     low, high = x.flatten(1).aminmax(dim=1)
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * (high - low)
-    return odd & matters & (torch.maximum(down.abs(), along.abs()) > _CORRELATED)
+    return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
 
 
 def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
@@ -39,18 +45,24 @@ def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
     return (count > share * of)[(..., *(None,) * (part.ndim - 3))]
 
 
+def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
+    return mask.all(dim, keepdim=True) if mask.shape[dim] == 3 else mask
+
+
 def _padding(x: Tensor) -> Tensor:
     """The pixels of a solid area with one exact value: the least, the greatest or the typical.
 
-    The zeros of a few photons are no such area, since lone counts are strewn all over them.
+    The zeros of a few photons are no such area, since lone counts are strewn all over them. Nor is
+    a highlight that is clipped in one of R, G and B alone.
     """
     sample = sample_patches(x, _PATCHES)
     is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
-    flat = sample.masked_fill(~is_flat, torch.inf)[..., 1::5, 1::5].flatten(2).sort(2).values
+    flat = sample.masked_fill(~_in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
+    flat = flat.flatten(2).sort(2).values
     usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)[..., 0]
-    low, high = x.flatten(2).aminmax(dim=2)
-    values = torch.stack((low, high, usual))[(..., *(None,) * (x.ndim - 2))]
-    same = x == values
+    low, high = x.amin(spatial(x)), x.amax(spatial(x))
+    axes = (..., *(None,) * (x.ndim - 2))
+    same = _in_all_colours(x == torch.stack((low, high, usual))[axes], 2)
     m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
     around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
     around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
@@ -60,7 +72,7 @@ def _padding(x: Tensor) -> Tensor:
     )
     touches = around > 0
     is_strewn = _mostly(around >= 3, touches & ~same, 0.2)
-    return (same & touches & (is_solid & ~is_strewn)).any(0)
+    return (same & touches & (is_solid & ~is_strewn)).any(0) | (low == high)[axes]
 
 
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:
