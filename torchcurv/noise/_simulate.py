@@ -141,8 +141,8 @@ def _sensor(x: Tensor, sigma: float, rng: Random) -> Tensor:
     if rng.chance(0.25):  # A scanning detector lags along its line.
         lag = rng.uniform(0.2, 0.7)
         noise = blurred(noise, 0, lag) if rng.chance(0.7) else blurred(noise, lag, 0)
-    elif rng.chance(0.2):  # A scintillator or resampling spreads each count.
-        noise = blurred(noise, *[rng.uniform(0.2, 1.0)] * 2)
+    elif rng.chance(0.45):  # A scintillator, demosaicing or resampling spreads each count.
+        noise = blurred(noise, *[rng.uniform(0.3, 1.1)] * 2)
     if rng.chance(0.1):
         noise = noise + rng.uniform(0, 0.15) * _rms(noise) * rng.normal(x[..., :1])
     noisy = x + noise * (sigma / _rms(noise))
