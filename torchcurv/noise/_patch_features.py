@@ -14,7 +14,7 @@ from ..ops._transforms import dct_matrix, exact_product
 from ._known_noise import SIDE, brightness_knots, knot_weights, octave_of
 from ._profile import OCTAVES, luminance
 
-FEATURES = 39
+FEATURES = 40
 MOST_PATCHES = 1600
 _ENOUGH_PATCHES = 400
 _AMPLE_PIXELS = 200 * SIDE**2
@@ -114,6 +114,12 @@ def _shape_of(detail: Tensor) -> list[Tensor]:
     ]
 
 
+def _flatness(x: Tensor) -> Tensor:
+    """How much of a patch is flat between its edges. It is about zero for any Gaussian noise."""
+    square = x.diff(dim=-1).diff(dim=-2).square()
+    return _mean(torch.log(square / (_mean(square)[..., None, None] + 1e-14) + 1e-3)) + 1.2
+
+
 def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     """Describe the patches of images that have this many pixels. NaN and Inf are missing."""
     known = patches.isfinite()
@@ -167,6 +173,7 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
         torch.log1p(height) / 2,
         (log_unit - log_unit[:, first])[..., None].clamp(-4, 4),
         x.new_full((1,), min(0.0, math.log(pixels / _AMPLE_PIXELS)) / 2),
+        _flatness(x),
     )
     columns = torch.stack([s.expand_as(fine) for s in scalars], -1)
     features = torch.cat((logs, sparsity, 2 * together.square(), columns), -1)
