@@ -63,7 +63,8 @@ def test_a_colour_that_is_clipped_alone_is_no_padding():
     clean[0, :48], clean[2] = 1.2, 0
     noisy = (clean + 0.03 * torch.randn(3, 96, 96) * (clean > 0)).clamp(max=1)
     noisy[:2, :, :20] = torch.tensor([0.9, 0.1]).view(2, 1, 1)
-    padding = _padding(noisy[None])[0]
+    x = noisy[None]
+    padding = _padding(x, x.amin((2, 3), True), x.amax((2, 3), True))[0]
     assert padding[:, :, :20].all() and padding[2].all() and not padding[:2, :, 20:].any()
 
 

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from .._utils.modes import recorded, writable
 from ..ops._differences import Field, grad
 from ..ops._transforms import along_axis
 
@@ -37,6 +38,11 @@ def _channels_last(x: Tensor) -> Tensor:
     return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
+def _affine(y: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
+    """``gain·y + bias`` in one pass, over ``y`` itself unless a gradient needs that."""
+    return torch.addcmul(bias, y, gain, out=y if writable(y) and not recorded(gain, bias) else None)
+
+
 @functools.cache
 def _integral() -> list[list[float]]:
     """The matrix that turns a filter on 6×6 pixels, less its mean, into one on their slopes."""
@@ -54,7 +60,7 @@ class Residual(nn.Module):
     def forward(self, x: Tensor, steer: tuple[Tensor, Tensor] | None = None) -> Tensor:
         y = self.convs[0](x)
         if steer is not None:
-            y = y.mul_(steer[0]).add_(steer[1])
+            y = _affine(y, *steer)
         for conv in self.convs[1:]:
             y = conv(y.relu_())
         return y.add_(x)
@@ -108,7 +114,7 @@ class UNet(nn.Module):
             along = F.pad(F.pad(slope[1], (0, 0, 2, 2), "replicate"), (2, 2, 0, 0))
             y = F.conv2d(_channels_last(F.pixel_unshuffle(torch.cat((down, along), 1), 2)), weight)
             assert self.head.bias is not None
-            y = torch.addcmul(self.head.bias.to(x.dtype)[:, None, None], y, 1 / unit)
+            y = _affine(y, unit.reciprocal(), self.head.bias.to(x.dtype)[:, None, None])
         return F.pixel_shuffle(self._fields(y.to(dtype), conditioning).to(x.dtype).contiguous(), 2)
 
     def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
@@ -163,10 +169,8 @@ class ProfiledUNet(UNet):
         steers = list(
             zip((1 + gains).split(self._widths, 1), biases.split(self._widths, 1), strict=True)
         )
-        y = torch.addcmul(
-            self.head_maps(_channels_last(conditioning.maps.to(y.dtype))), y, steers[0][0]
-        )
-        y = self.encode[0](y.add_(steers[0][1]), steers[1])
+        maps = self.head_maps(_channels_last(conditioning.maps.to(y.dtype)))
+        y = self.encode[0](_affine(y, *steers[0]).add_(maps), steers[1])
         y = self.encode[1](self.exchange[0](y) if conditioning.colour else y, steers[2])
         z = self.middle(self.down(y), steers[3])
         z = self.exchange[1](z) if conditioning.colour else z

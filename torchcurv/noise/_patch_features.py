@@ -39,7 +39,8 @@ class PatchFeatures(NamedTuple):
 def _starts(size: int, count: int, device: torch.device) -> Tensor:
     """``(count, SIDE)`` indices of evenly spread patches; a shorter axis is repeated."""
     first = torch.linspace(0, max(0, size - SIDE), count, device=device).round().long()
-    return (first[:, None] + torch.arange(SIDE, device=device)) % size
+    index = first[:, None] + torch.arange(SIDE, device=device)
+    return index % size if size < SIDE else index
 
 
 def patches_of(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
@@ -51,7 +52,8 @@ def patches_of(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
     along = max(1, min(round(width / step), math.ceil(2 * width / SIDE) - 1, most // down))
     rows, cols = _starts(height, down, x.device), _starts(width, along, x.device)
     index = rows[:, None, :, None] * width + cols[None, :, None, :]
-    return x.flatten(2).index_select(2, index.flatten()).unflatten(2, (-1, SIDE, SIDE))
+    pixels = x.flatten(2).gather(2, index.flatten().expand(*x.shape[:2], -1))
+    return pixels.unflatten(2, (-1, SIDE, SIDE))
 
 
 def _bands(like: Tensor) -> Tensor:
@@ -100,18 +102,20 @@ def _blocks(patches: Tensor, side: int) -> Tensor:
     return F.avg_pool2d(patches.flatten(0, 1), side).unflatten(0, patches.shape[:2]).flatten(-2)
 
 
-def _shape_of(detail: Tensor) -> list[Tensor]:
-    """How evenly detail is spread over a patch, and how far it is from Gaussian."""
+def _shape_of(*scales: Tensor) -> list[Tensor]:
+    """For each scale, how evenly detail is spread over a patch, and how far from Gaussian it is."""
+    detail = torch.cat(scales)
     square = detail * detail
     quarters = _blocks(square, SIDE // 2)
     power = quarters.mean(-1) + 1e-14
     square = square / power[..., None, None]
-    return [
+    measures = [
         torch.log(quarters.amin(-1) / power + 0.01),
         torch.log(quarters.amax(-1) / power + 0.01),
         torch.asinh(_mean(square * detail) / power.sqrt()),
         torch.log(_mean(square * square) / 3 + 0.1),
     ]
+    return [m.chunk(len(scales))[k] for k in range(len(scales)) for m in measures]
 
 
 def _flatness(x: Tensor) -> Tensor:
@@ -166,8 +170,7 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     first = slice(1) if x.shape[1] == 3 else slice(None)
     together = (spectrum * spectrum[:, first]) @ bands[:, :3] / (typical * typical[:, first])
     scalars = (
-        *_shape_of(x - smooth),
-        *_shape_of(smooth - _smooth(_smooth(smooth))),
+        *_shape_of(x - smooth, smooth - _smooth(_smooth(smooth))),
         *(3 * flag for flag in flags),
         place,
         torch.log1p(height) / 2,

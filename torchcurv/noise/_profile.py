@@ -119,8 +119,10 @@ def white(level: Tensor) -> NoiseProfile:
 
 
 def _mean_level(octaves: Tensor, weights: Sequence[float]) -> Tensor:
-    first, *others = (weight * octaves[..., k] ** 2 for k, weight in enumerate(weights))
-    return guarded(sum(others, first), 1e-30).sqrt()
+    total = torch.zeros_like(octaves[..., 0])
+    for level, weight in zip(octaves.unbind(-1), weights, strict=True):
+        total = torch.addcmul(total, level, level, value=weight)
+    return guarded(total, 1e-30).sqrt()
 
 
 def normalised(octaves: Tensor) -> Tensor:
@@ -133,21 +135,16 @@ def luminance(x: Tensor) -> Tensor:
     return x.mean(1, keepdim=True) if x.shape[1] == 3 else x
 
 
-def interpolate_curves(at: Tensor, knots: Tensor, values: Sequence[Tensor]) -> list[Tensor]:
-    """Interpolate each ``(B, C, K)`` table at the values of a batch; level past the ends."""
-    axes = (None,) * (at.ndim - 2)
-    knots = knots[:, : at.shape[1]]
-    widths = knots.diff()
-    widths = torch.where(widths > 0, widths, torch.inf)
-    results = [table[(..., 0, *axes)] for table in values]
-    rises = [table.diff() for table in values]
-    for k in range(knots.shape[2] - 1):
-        knot = (..., k, *axes)
-        ramp = ((at - knots[knot]) / widths[knot]).clamp(0, 1)
-        results = [
-            torch.addcmul(r, rise[knot], ramp) for r, rise in zip(results, rises, strict=True)
-        ]
-    return results
+def _interpolated(at: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
+    """Each of a stack of ``(B, C, K)`` tables at the values of a batch; level past the ends."""
+    axes = (..., *(None,) * (at.ndim - 2))
+    knots, tables = knots[:, : at.shape[1]].movedim(-1, 0), tables.movedim(-1, 0)
+    widths = knots.diff(dim=0)
+    ramps = ((at - knots[:-1][axes]) / widths.masked_fill(widths <= 0, torch.inf)[axes]).clamp(0, 1)
+    result = tables[0][axes]
+    for rise, ramp in zip(tables.diff(dim=0).unbind(), ramps.unbind(), strict=True):
+        result = torch.addcmul(result, rise[axes], ramp)
+    return result
 
 
 def local_noise(profile: NoiseProfile, x: Tensor) -> LocalNoise:
@@ -158,7 +155,8 @@ def local_noise(profile: NoiseProfile, x: Tensor) -> LocalNoise:
     span, rise = (t[..., 2:] - t[..., :-2] for t in ends)
     span = torch.maximum(span, 2 * sigma)
     growth = (rise / torch.where(span > 0, span, 1)).clamp(-1, 1)
-    sigma, growth = interpolate_curves(binomial(reduced(luminance(x), 2)), knots, (sigma, growth))
+    brightness = binomial(reduced(luminance(x), 2))
+    sigma, growth = _interpolated(brightness, knots, torch.stack((sigma, growth))).unbind()
     return LocalNoise(enlarged(sigma, 2, x), growth, profile.octaves)
 
 

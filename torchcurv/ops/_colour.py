@@ -11,7 +11,9 @@ def decorrelate(x: Tensor) -> Tensor:
     if x.shape[1] != 3:
         return x
     r, g, b = x.unbind(1)
-    return torch.stack(((r + g + b) / _ROOT3, (r - b) / _ROOT2, (r - 2 * g + b) / _ROOT6), 1)
+    purple = r + b
+    pink = torch.sub(purple, g, alpha=2)
+    return torch.stack(((purple + g) / _ROOT3, (r - b) / _ROOT2, pink / _ROOT6), 1)
 
 
 def recorrelate(x: Tensor) -> Tensor:
@@ -19,5 +21,7 @@ def recorrelate(x: Tensor) -> Tensor:
     if x.shape[1] != 3:
         return x
     light, warm, pink = x.unbind(1)
-    light, warm, pink = light / _ROOT3, warm / _ROOT2, pink / _ROOT6
-    return torch.stack((light + warm + pink, light - 2 * pink, light - warm + pink), 1)
+    light = light / _ROOT3
+    purple, green = (torch.add(light, pink, alpha=share / _ROOT6) for share in (1, -2))
+    red, blue = (torch.add(purple, warm, alpha=share / _ROOT2) for share in (1, -1))
+    return torch.stack((red, green, blue), 1)

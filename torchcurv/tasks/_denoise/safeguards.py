@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..._utils.findings import warn_of
 from ...noise._estimate import sample_patches
-from ...ops._filters import local_mean
-from ...ops._pointwise import spatial
+from ...ops._filters import binomial, enlarged, reduced
+from ...ops._pointwise import spatial, within
 
 _PATCHES = 256
 _AREA = 32  # Pixels each way, over which the brightness is kept.
@@ -21,7 +21,7 @@ _SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth 
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
 
 
-def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
+def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
     """For each image, whether what was removed is too skewed or too even to be noise."""
     patches = sample_patches(removed, _PATCHES).flatten(1, 2)
     patches = patches - patches.mean((2, 3), keepdim=True)
@@ -34,22 +34,22 @@ def _looks_like_structure(x: Tensor, removed: Tensor) -> Tensor:
     skew, spread = skew.abs(), kurtosis - skew**2
     is_correlated = torch.maximum(down.abs(), along.abs()) > _CORRELATED
     odd = is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED))
-    low, high = x.flatten(1).aminmax(dim=1)
-    matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * (high - low)
+    matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
 
 
 def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
     """For each plane of a stack of batches, whether ``part`` is over that share of ``whole``."""
-    count, of = (mask.flatten(3).count_nonzero(3) for mask in (part & whole, whole))
-    return (count > share * of)[(..., *(None,) * (part.ndim - 3))]
+    axes = tuple(range(3, part.ndim))
+    count, of = (mask.sum(axes, True, dtype=torch.float32) for mask in (part & whole, whole))
+    return count > share * of
 
 
 def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
     return mask.all(dim, keepdim=True) if mask.shape[dim] == 3 else mask
 
 
-def _padding(x: Tensor) -> Tensor:
+def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The pixels of a solid area with one exact value: the least, the greatest or the typical.
 
     The zeros of a few photons are no such area, since lone counts are strewn all over them. Nor is
@@ -59,10 +59,8 @@ def _padding(x: Tensor) -> Tensor:
     is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
     flat = sample.masked_fill(~_in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
     flat = flat.flatten(2).sort(2).values
-    usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)[..., 0]
-    low, high = x.amin(spatial(x)), x.amax(spatial(x))
-    axes = (..., *(None,) * (x.ndim - 2))
-    same = _in_all_colours(x == torch.stack((low, high, usual))[axes], 2)
+    usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)
+    same = _in_all_colours(x == torch.stack((low, high, usual.view_as(low))), 2)
     m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
     around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
     around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
@@ -72,22 +70,22 @@ def _padding(x: Tensor) -> Tensor:
     )
     touches = around > 0
     is_strewn = _mostly(around >= 3, touches & ~same, 0.2)
-    return (same & touches & (is_solid & ~is_strewn)).any(0) | (low == high)[axes]
+    return (same & touches & (is_solid & ~is_strewn)).any(0) | (low == high)
 
 
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:
     """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went."""
     with torch.no_grad():
-        padding = _padding(x)
-    low = x.detach().amin(spatial(x), keepdim=True)
+        low, high = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
+        padding = _padding(x, low, high)
     floor = torch.where(low >= 0, 0, -torch.inf).to(x.dtype)
     u = torch.where(padding, x, u.clamp(min=floor))
     # Noise leaves the mean of an area unbiased. That is restored, but black stays black.
     free = ((u > floor) & ~padding).to(x.dtype)
-    lost = local_mean(x - u, _AREA) / local_mean(free, _AREA).clamp(min=0.05)
-    u = torch.addcmul(u, free, lost).clamp(min=floor)
+    lost, share = (binomial(reduced(y, _AREA)) for y in (x - u, free))
+    u = torch.addcmul(u, free, enlarged(lost / share.clamp(min=0.05), _AREA, x)).clamp(min=floor)
     with torch.no_grad():
-        harmed = _looks_like_structure(x, x - u)
+        harmed = _looks_like_structure(x - u, high.amax(within(x)) - low.amin(within(x)))
     warn_of(
         harmed,
         "what would be removed does not look like noise, so the image is left as it was; "

@@ -15,7 +15,7 @@ from ...noise._estimate import profile_of
 from ...noise._profile import NoiseProfile, rescaled
 from ...noise._units import Noise, noise_argument, sigma_layout
 from ...ops._lattice import check_spacing
-from ...ops._pointwise import spatial
+from ...ops._pointwise import spatial, within
 from .fill import pyramid_fill
 from .tiling import LEAST_TILE, tiled
 
@@ -29,8 +29,8 @@ def _safe_unit(x: Tensor, name: str) -> Tensor | None:
     """
     if len(x) == 0 or not has_values(x):
         return None
-    low, high = x.detach().flatten(1).aminmax(dim=1)
-    size = torch.maximum(high, -low).view(-1, *(1,) * (x.ndim - 1))
+    x = x.detach()
+    size = torch.maximum(x.amax(within(x), keepdim=True), -x.amin(within(x), keepdim=True))
     extreme = (size != 0) & ~((size >= 1e-4) & (size <= 1e7))
     if not extreme.any():
         return None
