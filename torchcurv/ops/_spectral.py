@@ -21,7 +21,7 @@ def _prefers_products(like: Tensor, grid: Lattice) -> bool:
     sides = like.shape[-2:]
     if any(largest_factor(side) > 13 for side in sides):
         return sum(sides) <= 850
-    return grid.boundary == "neumann" and sum(sides) <= 240
+    return grid.boundary == "neumann" and sum(sides) <= 320
 
 
 class Spectrum:
@@ -36,7 +36,7 @@ class Spectrum:
         self.boundary = grid.boundary
         self._transform: MatrixTransform | Fourier | DCT
         if (even or grid.boundary == "neumann") and _prefers_products(like, grid):
-            self._transform = MatrixTransform(like, grid, grid.axes())
+            self._transform = MatrixTransform(like, grid)
         else:
             self._transform = (Fourier if grid.boundary == "periodic" else DCT)(like, grid)
         self.frequencies = self._transform.frequencies

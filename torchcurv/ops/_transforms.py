@@ -4,12 +4,11 @@ Each has ``frequencies``: along every axis, the angular frequency of each entry 
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._utils.modes import traced
+from .._utils.modes import recorded, traced, writable
 from ._lattice import Lattice
 
 
@@ -66,39 +65,64 @@ def along_axis(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
 
     Along the last two, ``matrix`` may be a stack of them that broadcasts against ``x``.
     """
-    if products_are_rounded(x):
-        return along_axis(matrix.double(), x.double(), dim).to(x.dtype)
-    if dim == -1:
-        return x @ matrix.mT
-    if matrix.ndim > 2:
-        return matrix @ x
-    columns = x.reshape(math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
-    product = torch.bmm(matrix.expand(columns.shape[0], -1, -1), columns)
-    return product.reshape(*x.shape[:dim], matrix.shape[0], *x.shape[dim + 1 :])
+    if dim == -3:
+        product = exact_product(matrix, _flat(x, -2))
+        return product.reshape(*product.shape[:-1], *x.shape[-2:])
+    return exact_product(x, matrix.mT) if dim == -1 else exact_product(matrix, x)
+
+
+def _divided(z: Tensor, divisor: Tensor) -> Tensor:
+    """``z / divisor``, over ``z`` unless a gradient needs that: fresh memory is slow."""
+    return z.div_(divisor) if writable(z) and not recorded(divisor) else z / divisor
+
+
+def _basis(like: Tensor, grid: Lattice, dim: int) -> tuple[Tensor, Tensor]:
+    """The transform along an axis as a matrix, and the frequencies of its rows."""
+    size = like.shape[dim]
+    if grid.boundary == "periodic":
+        return _hartley_matrix(size, like), 2 * _ramp(size, size, like)
+    return dct_matrix(size, like), _ramp(size, size, like)
+
+
+class _AcrossSlices:
+    """The transform across a volume's slices, as a matrix product. An image has none."""
+
+    def __init__(self, like: Tensor, grid: Lattice) -> None:
+        bases = [_basis(like, grid, dim) for dim in grid.axes()[:-2]]
+        self._matrix = bases[0][0] if bases else None
+        self.frequencies = tuple(frequencies for _, frequencies in bases)
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return x if self._matrix is None else along_axis(self._matrix, x, -3)
+
+    def synthesise(self, z: Tensor) -> Tensor:
+        return z if self._matrix is None else along_axis(self._matrix.T, z, -3)
+
+
+def _between(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
+    """``left @ x @ right``; on a small image, the general product's overhead would double that."""
+    shape = x.shape
+    count = math.prod(shape[:-2])
+    planes = torch.bmm(left.expand(count, -1, -1), x.reshape(count, shape[-2], shape[-1]))
+    return torch.bmm(planes, right.expand(count, -1, -1)).view(shape)
 
 
 class MatrixTransform:
-    """A matrix product along each axis: quick for small sizes, and free of complex numbers."""
+    """A matrix product along each axis: quick for small sizes, and free of complex numbers.
 
-    def __init__(self, like: Tensor, grid: Lattice, axes: Sequence[int]) -> None:
-        periodic = grid.boundary == "periodic"
-        basis = _hartley_matrix if periodic else dct_matrix
-        self._bases = {dim: basis(like.shape[dim], like) for dim in axes}
-        sizes = [like.shape[dim] for dim in axes]
-        self.frequencies = tuple((1 + periodic) * _ramp(n, n, like) for n in sizes)
+    Not for use where :func:`products_are_rounded`.
+    """
 
-    def analyse(self, x: Tensor) -> Tensor:
-        for dim, basis in self._bases.items():
-            x = along_axis(basis, x, dim)
-        return x
-
-    def synthesise(self, z: Tensor) -> Tensor:
-        for dim, basis in self._bases.items():
-            z = along_axis(basis.T, z, dim)
-        return z
+    def __init__(self, like: Tensor, grid: Lattice) -> None:
+        self._across = _AcrossSlices(like, grid)
+        (down, rows), (along, cols) = _basis(like, grid, -2), _basis(like, grid, -1)
+        self._left, self._right = (down, down.T.contiguous()), (along.T.contiguous(), along)
+        self.frequencies = *self._across.frequencies, rows, cols
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        return self.synthesise(self.analyse(rhs) / (shift + symbol))
+        z = _between(self._left[0], self._across.analyse(rhs), self._right[0])
+        u = _between(self._left[1], _divided(z, shift + symbol), self._right[1])
+        return self._across.synthesise(u)
 
 
 def _interleaved(z: Tensor) -> Tensor:
@@ -119,7 +143,7 @@ class Fourier:
         self.frequencies = (*others, 2 * torch.stack((cols, cols), -1).flatten())
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        z = _interleaved(torch.fft.rfftn(rhs, dim=self._axes)) / (shift + symbol)
+        z = _divided(_interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift + symbol)
         return torch.fft.irfftn(_complex(z), self._size, self._axes)
 
 
@@ -140,12 +164,11 @@ class DCT:
 
     After a twiddle, a Fourier coefficient plus i times its mirror down the rows holds two cosine
     coefficients, of the frequencies ω and π − ω along the columns, as its real and imaginary part.
-    Across the slices of a volume, the transform is a matrix product.
     """
 
     def __init__(self, like: Tensor, grid: Lattice) -> None:
         height, width = self._size = like.shape[-2], like.shape[-1]
-        self._across = MatrixTransform(like, grid, grid.axes()[:-2])
+        self._across = _AcrossSlices(like, grid)
         rows, cols = _ramp(height, height, like), _ramp(width // 2 + 1, width, like)
         pairs = torch.stack((cols, math.pi - cols), -1).flatten()
         self.frequencies = *self._across.frequencies, rows, pairs
@@ -162,7 +185,7 @@ class DCT:
         # In place where it can be, since fresh memory costs a large image more than the sums do.
         z = torch.fft.rfft2(_permute(self._across.analyse(rhs), self._order))
         z = z.mul_(self._twiddles[0]).add_(z.index_select(-2, self._mirror), alpha=1j)
-        z = _complex(_interleaved(z) / (shift + symbol))
+        z = _complex(_divided(_interleaved(z), shift + symbol))
         z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
         u = torch.fft.irfft2(z, self._size, norm="forward")
         return self._across.synthesise(_permute(u, self._restore))
