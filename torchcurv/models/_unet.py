@@ -115,7 +115,8 @@ class UNet(nn.Module):
             y = F.conv2d(_channels_last(F.pixel_unshuffle(torch.cat((down, along), 1), 2)), weight)
             assert self.head.bias is not None
             y = _affine(y, unit.reciprocal(), self.head.bias.to(x.dtype)[:, None, None])
-        return F.pixel_shuffle(self._fields(y.to(dtype), conditioning).to(x.dtype).contiguous(), 2)
+        fields = F.pixel_shuffle(self._fields(y.to(dtype), conditioning), 2)
+        return fields.to(x.dtype, memory_format=torch.contiguous_format)
 
     def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
         y = self.encode(y)

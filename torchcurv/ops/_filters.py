@@ -12,8 +12,8 @@ from ._padding import cropped, mirror_axis
 
 
 def _in_plane(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Apply a function of image batches to each slice."""
-    return function(x) if x.ndim == 4 else function(x.flatten(1, -3)).unflatten(1, x.shape[1:-2])
+    """Apply a function of image batches to each plane as an image, which is also the quickest."""
+    return function(x.flatten(0, -3)[:, None])[:, 0].unflatten(0, x.shape[:-2])
 
 
 def _extended(x: Tensor, *amounts: int) -> Tensor:

@@ -46,7 +46,7 @@ def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
 
 
 def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
-    return mask.all(dim, keepdim=True) if mask.shape[dim] == 3 else mask
+    return mask.amin(dim, keepdim=True) if mask.shape[dim] == 3 else mask
 
 
 def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
