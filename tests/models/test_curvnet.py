@@ -105,6 +105,11 @@ def test_torch_func_and_saving(profiled, tmp_path):
     assert torch.equal(tc.load(tmp_path / "net.safetensors")(x, 0.1), model(x, 0.1))
 
 
+def test_rounding_does_not_decide_between_an_edge_and_a_flat_area():
+    model, x = tc.CurvNet.pretrained(), torch.rand(2, 3, 53, 27)
+    assert (model(x, 0.1) - model.double()(x.double(), 0.1)).abs().max() < 1e-5
+
+
 def test_the_profiled_models_maps_are_what_its_solver_was_given():
     model = tc.CurvNet.pretrained(profiled=True)
     noisy = tc.noise.gaussian(scenes.ramp(32), 0.1, seed=0)

@@ -209,13 +209,14 @@ def project_aligned(
     for _ in range(iters):
         mu = normalise(add(pull, x, theta), coupled)
         theta = torch.relu(dot(x, mu, coupled))
-    # Both costs less the common |x|² + γ|y|²; with q = 0, μ is y cut back to the unit disc.
+    # With q = 0, μ is y cut back to the unit disc. An edge saves θ², and takes μ further from y.
+    # The distances are taken directly: expanded, they cancel, and rounding would pick the winner.
     square = dot(y, y, coupled)
     cut = at_least(square, 1).rsqrt()
     with torch.no_grad():
-        cost_flat = gamma * square * cut * (cut - 2)
-        cost_edge = torch.sub(gamma - theta * theta, dot(pull, mu, coupled), alpha=2)
-        edge = exceeds(cost_flat, cost_edge)
+        turn, excess = add(mu, y, -1), cut - 1
+        further = torch.addcmul(dot(turn, turn, coupled), square * excess, excess, value=-1)
+        edge = exceeds(theta * theta, gamma * further)
         flat = 1 - edge
     return edge * theta, add(scale(edge, mu), y, flat * cut)
 
