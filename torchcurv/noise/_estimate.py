@@ -20,12 +20,15 @@ from ._profile import NoiseProfile, effective_level, joined, normalised, white
 _SURE = 3.0  # The log odds of there being noise, from which all of it is counted.
 _UNLIKELY = -3.0  # Down to these, noise still counts if it is so faint that a mistake does no harm:
 _FAINT = 10 ** (-46 / 20)  # under this share of the image's range.
+_WHITE = 0.33  # The probability from which noise counts as white; other noise is rarely in doubt.
 _BIAS = 0.01  # The network reads white noise this much too high on the training photographs.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
+_NARROW = 10  # Likewise for a strip's width.
 _TOO_SMALL = (
     "the image is too small to measure its noise, so only the finest grain is counted; "
     "give sigma if you know it"
 )
+_GAP = 16  # Times the next step between values. Counts and grey levels are evenly spaced.
 _SLICES = 12  # Of a volume, evenly spread.
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
 _DEVICE_PATCHES = 1 << 18
@@ -36,6 +39,10 @@ def _estimator(*, weights: bool = True) -> Estimator:
         return Estimator()
     with resources.as_file(resources.files(__package__) / "estimator.safetensors") as path:
         return load_model(path, lambda *_: Estimator())[0]
+
+
+def _is_small(x: Tensor) -> bool:
+    return x.shape[-2:].numel() < _SMALL or min(x.shape[-2:]) < _NARROW
 
 
 def _some_slices(x: Tensor) -> list[Tensor]:
@@ -52,18 +59,36 @@ def sample_patches(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
     return torch.cat([patches_of(plane, max(1, most // len(slices))) for plane in slices], 2)
 
 
+def _without_gaps(patches: Tensor) -> Tensor:
+    """Put the data's least value for a fill far outside them, like the −3024 round a CT scan.
+
+    It would stretch the scale of brightness, and its rim would pass for the picture's contrast.
+    """
+    signed, infinity = torch.stack((patches, -patches)), patches.new_full((), torch.inf)
+
+    def next_value(bound: Tensor | float) -> Tensor:
+        return torch.where(signed > bound, signed, infinity).amin((3, 4, 5), keepdim=True)
+
+    first = next_value(-torch.inf)
+    second = next_value(first)
+    third = next_value(second)
+    is_far = second - first > _GAP * (third - second)
+    least = torch.where(is_far, second, first)[0]
+    return torch.where(((signed == first) & is_far).amax(0), least, patches)
+
+
 def _profile(x: Tensor) -> NoiseProfile:
-    features = patch_features(sample_patches(x), x.shape[2:].numel())
+    features = patch_features(_without_gaps(sample_patches(x)), x.shape[2:].numel())
     predicted = cached_module(_estimator, x)(features)
     octaves = normalised(predicted.octaves.exp())
     curve = predicted.levels - effective_level(octaves)[..., None].log()
-    # Noise that is surely white is given as exactly that, and doubtful noise is left alone.
-    whiteness = ((predicted.white.sigmoid() - 0.35) / 0.3).clamp(0, 1)[..., None]
+    # Noise that is likely white is given as exactly that, and doubtful noise is left alone.
+    whiteness = (predicted.white.sigmoid() / _WHITE * 2 - 1).clamp(0, 1)[..., None]
     odds = predicted.noisy.amax(1, keepdim=True) if x.shape[1] == 3 else predicted.noisy
     relative = torch.lerp(curve, predicted.white_level[..., None] - _BIAS, whiteness).exp()
     level = torch.sqrt((knot_shares(features) * relative * relative).sum(-1) + 1e-20)
     span = features.knots[..., -1] - features.knots[..., 0]
-    is_small = x.shape[-2:].numel() < _SMALL
+    is_small = _is_small(x)
     harmless = (_FAINT * span / (level * features.unit)).clamp(max=float(not is_small))
     presence = torch.maximum((odds / _SURE).clamp(0, 1), harmless * (odds - _UNLIKELY).clamp(0, 1))
     unit = presence * features.live.any(-1) * features.unit
@@ -75,7 +100,7 @@ def _profile(x: Tensor) -> NoiseProfile:
 
 def profile_of(batch: Tensor, apart: bool = False) -> NoiseProfile:
     """For a batch in which NaN and Inf are missing; ``apart`` takes each channel for an image."""
-    if batch.shape[-2:].numel() < _SMALL:
+    if _is_small(batch):
         warn_of(torch.ones(len(batch), dtype=torch.bool, device="cpu"), _TOO_SMALL, 5)
     batch = batch.flatten(0, 1)[:, None] if apart else batch
     if len(batch) == 0 or batch.shape[-2:].numel() < 4:

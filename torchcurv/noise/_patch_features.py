@@ -28,7 +28,7 @@ class PatchFeatures(NamedTuple):
     features: Tensor
     """``(B, C, N, FEATURES)``; the first four are the logarithms of the octaves' levels."""
     live: Tensor
-    """``(B, C, N)``: False for patches that are blank or missing."""
+    """``(B, C, N)``: False for patches that are blank, a bare ramp or missing."""
     shares: Tensor
     """``(B, C, N, K)``: how each patch's pixels are shared out among the knots."""
     knots: Tensor
@@ -38,7 +38,7 @@ class PatchFeatures(NamedTuple):
 
 def _starts(size: int, count: int, device: torch.device) -> Tensor:
     """``(count, SIDE)`` indices of evenly spread patches; a shorter axis is repeated."""
-    first = torch.linspace(0, max(0, size - SIDE), count, device=device).round().long()
+    first = torch.linspace(0.5, max(0, size - SIDE) + 0.5, count, device=device).long()
     index = first[:, None] + torch.arange(SIDE, device=device)
     return index % size if size < SIDE else index
 
@@ -118,10 +118,14 @@ def _shape_of(*scales: Tensor) -> list[Tensor]:
     return [m.chunk(len(scales))[k] for k in range(len(scales)) for m in measures]
 
 
-def _flatness(x: Tensor) -> Tensor:
-    """How much of a patch is flat between its edges. It is about zero for any Gaussian noise."""
+def _roughness(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The power of a patch's mixed second difference, and how much of it is flat between edges.
+
+    The first is zero for a ramp and for stripes. The second is about zero for any Gaussian noise.
+    """
     square = x.diff(dim=-1).diff(dim=-2).square()
-    return _mean(torch.log(square / (_mean(square)[..., None, None] + 1e-14) + 1e-3)) + 1.2
+    power = _mean(square)
+    return power, _mean(torch.log(square / (power[..., None, None] + 1e-14) + 1e-3)) + 1.2
 
 
 def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
@@ -150,9 +154,9 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     basis, bands = (tables := cached_module(_Tables, x)).dct, tables.bands
     spectrum = _both_sides(x, basis).flatten(-2)
     energy = spectrum.square() @ bands
-    fine = energy[..., :2].sum(-1)
+    fine, (roughness, flatness) = energy[..., :2].sum(-1), _roughness(x)
     # Where all but a few neighbours are equal, the patch is blank or clipped.
-    live = (fine > 1e-13) & (flags[2] < _MOST_MISSING) & (flags[3] + flags[4] < 1.96)
+    live = (roughness > 1e-13) & (flags[2] < _MOST_MISSING) & (flags[3] + flags[4] < 1.96)
     count = live.sum(-1).clamp(min=1)
     log_unit = torch.where(live, torch.log(fine + _EPS) / 2, 0).sum(-1) / count
     logs = (torch.log(energy + _EPS) / 2 - log_unit[..., None, None]).clamp(-6, 6)
@@ -176,7 +180,7 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
         torch.log1p(height) / 2,
         (log_unit - log_unit[:, first])[..., None].clamp(-4, 4),
         x.new_full((1,), min(0.0, math.log(pixels / _AMPLE_PIXELS)) / 2),
-        _flatness(x),
+        flatness,
     )
     columns = torch.stack([s.expand_as(fine) for s in scalars], -1)
     features = torch.cat((logs, sparsity, 2 * together.square(), columns), -1)

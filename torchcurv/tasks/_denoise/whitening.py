@@ -13,7 +13,7 @@ from ...ops._pointwise import dot, guarded
 
 _LEAST_LEVEL = 0.05  # Of the mean level.
 _STEEP = 12 * NOISE_LEVEL
-_COARSE = 0.6  # Of what a coarser octave holds in excess, since a reduced image is all detail.
+_COARSE = 0.4  # Of what a coarser octave holds in excess, since a reduced image is all detail.
 
 
 def _fade(f: Tensor, unit: Tensor) -> Tensor:
