@@ -15,10 +15,10 @@ from torchcurv.noise._profile import white
 from torchcurv.noise._simulate import Random, blurred
 from torchcurv.tasks._denoise.safeguards import _padding
 from torchcurv.training._mixture import degrade
-from torchcurv.training._scenes import PAINTERS, drawn
+from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 
-@pytest.mark.parametrize("kind", PAINTERS)
+@pytest.mark.parametrize("kind", PAINTERS | TEXTURES)
 def test_a_drawn_scene_never_comes_back_worse(kind):
     rng = Random(len(kind))
     clean = torch.cat([drawn(kind, 96, False, rng) for _ in range(6)])
@@ -29,7 +29,7 @@ def test_a_drawn_scene_never_comes_back_worse(kind):
         assert psnr(tc.denoise(clean), clean).min() > 44.5
         top = target.amax((1, 2, 3), keepdim=True).clamp(min=1)  # Some have a bright object too.
         before, after = (psnr(x / top, target / top) for x in (noisy, tc.denoise(noisy)))
-    assert (after - before.clamp(max=45)).min() > -0.5
+    assert (after - before).min() > -0.5
 
 
 @pytest.mark.parametrize("kind", ["spots", "text"])
@@ -47,6 +47,11 @@ def test_a_small_volume_is_left_alone_with_a_warning(tmp_path):
         assert (tc.denoise(x, volume=True) - x).std() < 0.02 * x.std()
     np.save(tmp_path / "a.npy", x.numpy())
     assert "a.npy: the image is too small" in command("denoise", tmp_path, "-o", tmp_path / "out")
+
+
+def test_a_narrow_strip_is_too_small_to_measure():
+    with pytest.warns(UserWarning, match="too small"):
+        tc.denoise(torch.rand(6, 400))
 
 
 @pytest.mark.parametrize("value", [-3024, 0, 500])
@@ -90,11 +95,34 @@ def test_noise_goes_right_up_to_a_steep_edge(sigma):
     assert error.std() < 0.4 and error.abs().max() < 6
 
 
+@pytest.mark.parametrize("sigma", [None, 10.0])
+def test_noise_goes_up_to_the_foot_of_a_bright_star(sigma):
+    radius = torch.hypot(*scenes.grid(96))
+    clean = 500 + 15_000 * torch.exp(-(radius**2) / 3)
+    error = tc.denoise(tc.noise.gaussian(clean, 10.0, seed=0), sigma) - clean
+    assert error[(radius > 6) & (radius < 12)].std() < 2 and error[radius <= 6].std() < 10
+
+
 def test_the_faint_band_pass_noise_of_ct_is_found_beside_bone():
     radius = torch.hypot(*scenes.grid(160))
     clean = blurred(0.35 * (radius < 70) + 0.6 * ((radius - 65).abs() < 5), 1, 1)
     noisy, brain = tc.noise.simulate(clean, "ct", 0.0015, seed=0), radius < 50
     assert (tc.denoise(noisy) - clean)[brain].std() < 0.6 * (noisy - clean)[brain].std()
+
+
+@pytest.mark.parametrize("fill", [-3024.0, 30_000.0])
+def test_a_fill_value_far_from_the_data_does_not_hide_its_noise(fill):
+    radius = torch.hypot(*scenes.grid(160))
+    clean = blurred(1000.0 * (radius < 55) + 1300 * ((radius - 52).abs() < 3), 1, 1) - 1000
+    noisy = clean + blurred(torch.randn(160, 160), 0.6, 0.6) * torch.where(radius < 55, 8, 2)
+    near_by, far = (noisy.masked_fill(radius > 78, v) for v in (noisy[radius <= 78].min(), fill))
+    left = [(tc.denoise(x) - clean)[radius < 40].std() for x in (near_by, far)]
+    assert left[1] < 1.3 * left[0] and left[1] < 0.4 * (noisy - clean)[radius < 40].std()
+
+
+def test_stripes_of_any_pattern_are_no_noise():
+    bars = torch.rand(200).expand(100, -1)
+    assert torch.equal(tc.denoise(bars), bars)
 
 
 def test_two_exposures_measure_noise_that_hides_in_texture(tmp_path):

@@ -29,8 +29,8 @@ _LEAST_LEVEL = 0.01
 _STEEP = 12 * NOISE_LEVEL  # A slope that dwarfs the noise.
 
 
-def shipped_weights(profiled: bool) -> Traversable:
-    return resources.files(__package__) / f"curvnet{'-profiled' * profiled}.safetensors"
+def shipped_weights(name: str) -> Traversable:
+    return resources.files(__package__) / f"{name}.safetensors"
 
 
 def _as_planes(x: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class CurvNet(Versioned):
             brightness, and sees colours together. Without it, all noise is taken for white.
         clip_slopes: show the network no slope much over twelve times the noise, and let the solver
             take a steeper one for a cut. Any contrast is then safe, and noise goes right up to an
-            edge. Weights that were trained without it still serve.
+            edge. Weights must be trained with it.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
@@ -125,12 +125,16 @@ class CurvNet(Versioned):
 
     @classmethod
     def pretrained(cls, *, profiled: bool = False, fused: bool = False) -> "CurvNet":
-        """A shipped model; :func:`denoise` picks between the two.
+        """A shipped model, to use or to train further.
 
         The plain one is for white noise from about 3/255 to 75/255 of the image's range, and the
         profiled one suits any noise.
         """
-        with resources.as_file(shipped_weights(profiled)) as path:
+        return cls._shipped("curvnet-profiled" if profiled else "curvnet", fused)
+
+    @classmethod
+    def _shipped(cls, name: str, fused: bool) -> "CurvNet":
+        with resources.as_file(shipped_weights(name)) as path:
             return load_model(path, lambda _, arguments: cls(**arguments, fused=fused))[0]
 
     def forward(
@@ -187,7 +191,7 @@ class CurvNet(Versioned):
             limit = _STEEP * unit
             slope, trust = zip(*[_clipped(s, limit) for s in slope], strict=True)
             share = torch.minimum(*trust)
-            if not self.profiled:  # It was not trained for cuts, and does harm where they crowd.
+            if not self.clip_slopes:  # Not trained for cuts, it does harm where they crowd.
                 level = level * binomial(share)
         elif self.profiled:
             # Where the picture dwarfs the noise, the network sees it in a larger unit and its

@@ -23,7 +23,7 @@ from ..solvers._core.gradients import operator_guard, with_zero_gradients
 from ..solvers._core.operators import Layout
 from ..solvers._core.parameters import Versioned
 from ..solvers._core.scales import Scales, rms, scales_of
-from ._curvnet import CurvNet
+from ._curvnet import CurvNet, shipped_weights
 
 # Before training, in units of the image's contrast: the denoiser's level falls between these two,
 # and the data step weighs the prior by _TRUST·σ² / level².
@@ -158,7 +158,7 @@ class Reconstructor(Versioned):
     @classmethod
     def pretrained(cls, *, checkpoint: bool = False, fused: bool = False) -> "Reconstructor":
         """The shipped network, trained over many simulated operators and noise levels."""
-        with resources.as_file(resources.files(__package__) / "reconstructor.safetensors") as path:
+        with resources.as_file(shipped_weights("reconstructor")) as path:
             return load_model(path, lambda _, kw: cls(**kw, checkpoint=checkpoint, fused=fused))[0]
 
     def forward(

@@ -11,16 +11,16 @@ from .._utils.archive import model_state, read_archive, write_archive
 from .._utils.checks import is_finite
 from ..models._curvnet import CurvNet, shipped_weights
 from ..models._reconstructor import Reconstructor
-from ._config import SHIPPED, Config
+from ._config import Config
 from ._optimiser import Optimiser
 
 CHECKPOINT = "checkpoint.safetensors"
 
 
 def _start_file(start: str, name: str, profiled: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    source = shipped_weights(profiled and start == "shipped") if start in SHIPPED else Path(start)
-    if name == "Reconstructor" and start == "shipped":
-        source = resources.files("torchcurv.models") / "reconstructor.safetensors"
+    own = "reconstructor" if name == "Reconstructor" else "curvnet" + "-profiled" * profiled
+    shipped = {"shipped": own, "shipped-plain": "curvnet"}
+    source = shipped_weights(shipped[start]) if start in shipped else Path(start)
     with resources.as_file(source) as path:
         return read_archive(path)
 

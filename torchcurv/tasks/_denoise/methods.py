@@ -6,21 +6,28 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
-from ..._utils.modes import has_values, plain, recorded, traced
+from ..._utils.modes import plain, recorded, traced
 from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, plane_levels
 from ...ops._colour import decorrelate
+from ...ops._differences import grad
+from ...ops._filters import enlarged, reduced
 from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
 from .._shared import rules
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
 
 _CORRELATED = 1.5  # The second octave's level over the first's, from which noise counts as such.
+_SHARES = 0.25, 0.5  # Of the network for white noise: under that, and well over it.
+_LEFT = 0.5  # The share of the noise floor that is taken to survive in the blotches.
+_CLIFF = 120  # A step between pixels, in sigmas, far over those of a noisy photograph.
+_BOOST = 0.35  # The share by which the level is raised beside such a step.
 
 
 class Method(nn.Module):
@@ -44,6 +51,19 @@ class NetworkDenoiser(Method):
         return self.model.residual(planes, noise)
 
 
+class WhiteNetwork(NetworkDenoiser):
+    """The shipped CurvNet for white noise.
+
+    At the foot of a bright star it takes some noise for structure, so it is told a higher level.
+    """
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
+        down, along = grad(planes)
+        is_cliff = torch.maximum(down.abs(), along.abs()) > _CLIFF * noise.sigma
+        beside = F.max_pool2d(is_cliff.to(planes.dtype), 3, stride=1, padding=1)
+        return self.model.residual(planes, LocalNoise(noise.sigma * (1 + _BOOST * beside)))
+
+
 def _suits_bfloat16(x: Tensor) -> bool:
     """Whether it would speed up the hidden layers, which were trained in it."""
     is_large = x.shape[-2:].numel() >= 256**2
@@ -52,10 +72,12 @@ def _suits_bfloat16(x: Tensor) -> bool:
 
 
 class TwoNetworks(NetworkDenoiser):
-    """The profiled CurvNet, and for a grey image with correlated noise the plain one beside it.
+    """The profiled CurvNet, helped on grey images by the one for white noise.
 
-    With no colour to tell them apart, faint texture looks just like such noise. The profiled
-    network then smooths it away, the plain one leaves some noise, and their mean beats both.
+    With no colour to tell them apart, faint texture looks just like correlated noise. The profiled
+    network then smooths it away, the other leaves some noise, and a blend beats both. A last pass
+    at half the size takes out the blotches that strong noise leaves. It goes by the noise floor,
+    since photon noise is highest on bright, fine structure, which that pass would blur.
     """
 
     def __init__(self, profiled: CurvNet, for_white: CurvNet) -> None:
@@ -68,10 +90,12 @@ class TwoNetworks(NetworkDenoiser):
         if planes.shape[1] == 3 or noise.octaves is None:
             return residual
         rise = noise.octaves[..., 1] / noise.octaves[..., 0].clamp(min=1e-6)
-        share = (rise - _CORRELATED).clamp(0, 1)[..., None, None] / 2
-        if plain() and has_values(share) and not share.any():
-            return residual
-        return torch.lerp(residual, self.for_white.residual(planes, noise), share)
+        share = (_SHARES[0] + rise - _CORRELATED).clamp(*_SHARES)[..., None, None]
+        residual = torch.lerp(residual, self.for_white.residual(planes, noise), share)
+        floor = noise.sigma.amin((2, 3), keepdim=True) * noise.octaves[..., :1, None]
+        left = LocalNoise(_LEFT * floor / 2)  # A mean of four pixels has half their noise.
+        blotches = self.for_white.residual(reduced(planes + residual, 2), left)
+        return residual + enlarged(blotches, 2, planes)
 
 
 class TrainedSolver(Method):
@@ -128,13 +152,14 @@ METHODS = tuple(name for name in _TABLE if name != "surface")  # That is smooth_
 def _build(
     name: str, fused: bool, profiled: bool, volume: Sequence[float] | None, weights: bool = True
 ) -> Method:
+    def network(profiled: bool) -> CurvNet:
+        if not weights:
+            return CurvNet(num_iters=1, profiled=profiled, clip_slopes=True, fused=fused)
+        return CurvNet._shipped("curvnet-profiled" if profiled else "curvnet-white", fused)
+
     if name == "curvnet":
-        make = partial(CurvNet.pretrained if weights else CurvNet, fused=fused)
-        for_white = make()
-        for_white.clip_slopes = True
-        return (
-            TwoNetworks(make(profiled=True), for_white) if profiled else NetworkDenoiser(for_white)
-        )
+        for_white = network(False)
+        return TwoNetworks(network(True), for_white) if profiled else WhiteNetwork(for_white)
     return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
 
 
