@@ -21,7 +21,7 @@ def _prefers_products(like: Tensor, grid: Lattice) -> bool:
     sides = like.shape[-2:]
     if any(largest_factor(side) > 13 for side in sides):
         return sum(sides) <= 850
-    return grid.boundary == "neumann" and sum(sides) <= 320
+    return grid.boundary == "neumann" and sum(sides) <= 400
 
 
 class Spectrum:
