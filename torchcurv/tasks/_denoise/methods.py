@@ -17,7 +17,7 @@ from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, plane_levels
 from ...ops._colour import decorrelate
 from ...ops._differences import grad
-from ...ops._filters import enlarged, reduced
+from ...ops._filters import enlarged, local_mean, reduced
 from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
 from .._shared import rules
 from .._shared.tiling import OVERLAP
@@ -26,8 +26,8 @@ from .whitening import multiscale_residual
 _CORRELATED = 1.5  # The second octave's level over the first's, from which noise counts as such.
 _SHARES = 0.25, 0.5  # Of the network for white noise: under that, and well over it.
 _LEFT = 0.5  # The share of the noise floor that is taken to survive in the blotches.
-_CLIFF = 120  # A step between pixels, in sigmas, far over those of a noisy photograph.
-_BOOST = 0.35  # The share by which the level is raised beside such a step.
+_FLAT, _CLIFF = 5, 120  # Steps between pixels, in sigmas: noise alone, and a bright star's flank.
+_BOOST = 0.35  # The share by which the level is raised at a star's foot.
 
 
 class Method(nn.Module):
@@ -54,14 +54,17 @@ class NetworkDenoiser(Method):
 class WhiteNetwork(NetworkDenoiser):
     """The shipped CurvNet for white noise.
 
-    At the foot of a bright star it takes some noise for structure, so it is told a higher level.
+    At the foot of a bright star on flat ground it takes some noise for structure, so there it is
+    told a higher level. In a busy picture that would do harm.
     """
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
         down, along = grad(planes)
-        is_cliff = torch.maximum(down.abs(), along.abs()) > _CLIFF * noise.sigma
-        beside = F.max_pool2d(is_cliff.to(planes.dtype), 3, stride=1, padding=1)
-        return self.model.residual(planes, LocalNoise(noise.sigma * (1 + _BOOST * beside)))
+        step = torch.maximum(down.abs(), along.abs())
+        cliff = (step > _CLIFF * noise.sigma).to(step.dtype)
+        flat = (step < _FLAT * noise.sigma).to(step.dtype)
+        at_foot = F.max_pool2d(cliff, 3, stride=1, padding=1) * (local_mean(flat, 16) > 0.8)
+        return self.model.residual(planes, LocalNoise(noise.sigma * (1 + _BOOST * at_foot)))
 
 
 def _suits_bfloat16(x: Tensor) -> bool:
