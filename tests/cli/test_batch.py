@@ -242,6 +242,7 @@ def test_help_does_not_import_torch():
     assert not {"torch", "numpy"} & imported
 
 
+@pytest.mark.slow
 def test_the_demo_draws_a_new_picture():
     Path("torchcurv-demo.png").write_text("mine", "utf-8")
     rows = [line.split() for line in command("demo").splitlines() if " dB" in line]

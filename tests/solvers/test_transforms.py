@@ -24,7 +24,14 @@ def slope(layer, f, weights):
 
 @every_case
 @pytest.mark.parametrize(
-    "options", [{}, {"checkpoint": True, "fused": True, "boundary": "periodic"}], ids=["", "all"]
+    "options",
+    [
+        {},
+        pytest.param(
+            {"checkpoint": True, "fused": True, "boundary": "periodic"}, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["", "all"],
 )
 def test_torch_func_in_any_nesting(case, options, monkeypatch):
     if options:  # Both ways of solving: matrix products are what small images get.
