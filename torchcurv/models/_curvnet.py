@@ -174,10 +174,11 @@ class CurvNet(Versioned):
 
         ``guide`` is a second image, for a network whose ``head_maps`` has room for it.
         """
-        sigma = noise.sigma
-        if noise.octaves is not None:
-            sigma = sigma * effective_level(noise.octaves)[..., None, None]
-        f, level, scale = noise_units(planes, sigma)
+        if noise.octaves is not None:  # From here on, sigma is the effective level.
+            effective = effective_level(noise.octaves)[..., None]
+            sigma = noise.sigma * effective[..., None]
+            noise = LocalNoise(sigma, noise.growth, noise.octaves / effective)
+        f, level, scale = noise_units(planes, noise.sigma)
         shape = fast_shape(planes, self.network.stride)
         f = pad_to(_as_planes(f), shape)
         if noise.varies():
@@ -234,7 +235,7 @@ class CurvNet(Versioned):
         count, channels = planes.shape[:2]
         octaves = planes.new_zeros(count, channels, OCTAVES)
         if noise.octaves is not None:
-            octaves = octaves + noise.octaves / effective_level(noise.octaves)[..., None] - 1
+            octaves = octaves + noise.octaves - 1
         index = torch.arange(channels, device=planes.device)
         roles = torch.stack((index == 0, index > 0), -1).to(planes.dtype) * float(channels == 3)
         planewise = torch.cat((2 * octaves, roles.expand(count, -1, -1)), -1)

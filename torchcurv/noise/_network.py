@@ -87,12 +87,12 @@ class Estimator(nn.Module):
         logs, h = patches.features[..., :OCTAVES], self._exchange(self.embed(patches.features))
         for pool, broadcast, update in zip(self.pools, self.broadcast, self.update, strict=False):
             pooled = pool(h, logs, patches)
-            context = broadcast(torch.cat((pooled.overall, pooled.floor), -1))[..., None, :]
+            h = h + broadcast(torch.cat((pooled.overall, pooled.floor), -1))[..., None, :]
             above = (
                 logs - pooled.floor[..., None, :],
                 logs - patches.shares @ pooled.by_knot[..., _WIDTH:],
             )
-            h = h + context + update(torch.cat((h + context, 2 * above[0], 2 * above[1]), -1))
+            h = h + update(torch.cat((h, 2 * above[0], 2 * above[1]), -1))
         overall, floor, by_knot = self.pools[-1](h, logs, patches)
         features, levels = by_knot.split((_WIDTH, OCTAVES), -1)
         rise = levels - floor[..., None, :]
