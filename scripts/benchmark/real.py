@@ -1,5 +1,7 @@
 """Real noise, with nothing given but the image; and inputs that denoising must not harm."""
 
+import itertools
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -7,6 +9,9 @@ import torch
 from torch import Tensor
 
 import torchcurv as tc
+from torchcurv.noise._simulate import Random
+from torchcurv.training._mixture import degrade
+from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 from .. import peers, scenes
 from ..peers import mean_psnr
@@ -49,6 +54,19 @@ def _worst_gain(clean: Tensor, count: float, method: str) -> float:
     return min(gains)
 
 
+def _drawn_gains(draws: int) -> Iterator[float]:
+    """Blind, over the input's PSNR; or over 45 dB for a clean scene."""
+    rng, noises = Random(0), (None, "white", "sensor", "photons", "ct", "mri", "camera")
+    for _, kind, noise in itertools.product(range(draws), PAINTERS | TEXTURES, noises):
+        x = clean = 0.05 + 0.9 * drawn(kind, rng.choice((64, 96, 160, 256)), False, rng)
+        if noise is not None:
+            x, clean, _ = degrade(clean, noise, rng)
+        with warnings.catch_warnings(action="ignore"):
+            result = tc.denoise(x)
+        before = 45.0 if noise is None else float(tc.metrics.psnr(x, clean))
+        yield float(tc.metrics.psnr(result, clean)) - before
+
+
 @torch.no_grad()
 def harm(args: Namespace) -> None:
     clean, land = set12(args.data), scenes.terrain()
@@ -65,6 +83,10 @@ def harm(args: Namespace) -> None:
 
     kept = [float(tc.metrics.psnr(tc.denoise(x), x).clamp(max=99)) for x in clean]
     print(f"\nClean Set12 comes back at {', '.join(f'{score:.1f}' for score in kept)} dB.")
+
+    gains = list(_drawn_gains(6))
+    print(f"\nOf {len(gains)} drawn scenes, {sum(g < -0.5 for g in gains)} lose over 0.5 dB.")
+    print(f"The worst loses {-min(gains):.1f} dB.")
 
     def costs() -> Iterator[tuple[object, ...]]:
         for level in (5, 15, 25):

@@ -80,6 +80,14 @@ def test_the_guard_keeps_a_random_mask(share):
         assert torch.equal(tc.denoise(x, noise=white(x.std().view(1, 1))), x)
 
 
+def test_the_guard_keeps_a_fine_periodic_pattern():
+    y, x = scenes.grid(96)
+    weave = torch.sin(1.5 * x + 0.3 * y) + torch.sin(1.7 * y - 0.4 * x) + torch.sin(x + y)
+    weave = weave + 0.05 * torch.randn(96, 96)
+    with pytest.warns(UserWarning, match="does not look like noise"):
+        assert torch.equal(tc.denoise(weave, noise=white(torch.tensor([[2.0]]))), weave)
+
+
 @pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])
 def test_the_zeros_of_a_few_photons_are_data(rate):
     counts = torch.poisson(torch.full((160, 160), rate))

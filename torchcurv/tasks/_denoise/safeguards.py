@@ -14,26 +14,32 @@ _AREA = 32  # Pixels each way, over which the brightness is kept.
 _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
 _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 1 for two values.
-_BINARY = (
-    1.5  # Under this it is a dither or a mask, even with no correlation; uniform noise has 1.8.
-)
+_BINARY = 1.5  # Under this it is a mask, even with no correlation; uniform noise has 1.8.
+_PERIODIC = 0.3  # Correlation at three pixels and more along both axes; noise stays under 0.15.
 _SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth of a photon a pixel.
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
 
 
+def _autocorrelation(patches: Tensor) -> Tensor:
+    """For each image, over all its patches, at each circular lag."""
+    covariance = torch.fft.irfft2(torch.fft.rfft2(patches).abs().square().sum(1))
+    return covariance / (covariance[:, :1, :1] + 1e-12)
+
+
 def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
-    """For each image, whether what was removed is too skewed or too even to be noise."""
+    """For each image, whether what was removed is too skewed, even or regular to be noise."""
     patches = sample_patches(removed, _PATCHES).flatten(1, 2)
     patches = patches - patches.mean((2, 3), keepdim=True)
     size = patches.abs().amax((1, 2, 3), keepdim=True)
     patches = patches / torch.where(size > 0, size, 1)
     power = patches.square().mean((2, 3), keepdim=True) + 1e-12
     z, weight = patches * power.rsqrt(), power / power.sum(1, keepdim=True)
-    terms = z**3, z**4, z * z.roll(1, 2), z * z.roll(1, 3)
-    skew, kurtosis, down, along = (weight * torch.stack(terms)).mean((3, 4)).sum(2)
+    skew, kurtosis = (weight * torch.stack((z**3, z**4))).mean((3, 4)).sum(2)
     skew, spread = skew.abs(), kurtosis - skew**2
-    is_correlated = torch.maximum(down.abs(), along.abs()) > _CORRELATED
-    odd = is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED))
+    lags = _autocorrelation(patches).abs()
+    is_correlated = torch.maximum(lags[:, 0, 1], lags[:, 1, 0]) > _CORRELATED
+    is_periodic = lags[:, 3:-2, 3:-2].amax((1, 2)) > _PERIODIC
+    odd = is_periodic | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
 
