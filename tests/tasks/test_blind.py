@@ -63,6 +63,14 @@ def test_padding_comes_back_as_it_was(value):
     assert (u[outside] == value).all() and u[~outside].std() < 10
 
 
+def test_a_large_image_has_the_same_padding_by_parts(monkeypatch):
+    x = torch.randn(1, 1, 64, 64)
+    x[..., :9], x[..., 34:, 20:] = -9, 0.5
+    monkeypatch.setattr("torchcurv.tasks._denoise.safeguards._PART", 1000)
+    padding = _padding(x, x.amin((2, 3), True), x.amax((2, 3), True))
+    assert torch.equal(padding, (x == -9) | (x == 0.5))
+
+
 def test_a_colour_that_is_clipped_alone_is_no_padding():
     clean = torch.full((3, 96, 96), 0.5)
     clean[0, :48], clean[2] = 1.2, 0

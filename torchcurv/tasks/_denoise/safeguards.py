@@ -10,6 +10,7 @@ from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
 
 _PATCHES = 256
+_PART = 1 << 22  # Samples at once, where more would only take memory.
 _AREA = 32  # Pixels each way, over which the brightness is kept.
 _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
@@ -44,15 +45,32 @@ def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
 
 
-def _mostly(part: Tensor, whole: Tensor, share: Tensor | float) -> Tensor:
-    """For each plane of a stack of batches, whether ``part`` is over that share of ``whole``."""
-    axes = tuple(range(3, part.ndim))
-    count, of = (mask.sum(axes, True, dtype=torch.float32) for mask in (part & whole, whole))
-    return count > share * of
-
-
 def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
     return mask.amin(dim, keepdim=True) if mask.shape[dim] == 3 else mask
+
+
+def _count(mask: Tensor) -> Tensor:
+    """For each plane of a stack of batches; by parts, since a sum copies its input to floats."""
+    parts = mask.flatten(3).split(_PART, -1)
+    first, *others = (part.sum(-1, dtype=torch.float32) for part in parts)
+    return sum(others, first)[(..., *(None,) * (mask.ndim - 3))]
+
+
+def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
+    """Where ``x`` has solid areas of any of a stack of values.
+
+    A ``strict`` value must fill whole areas; of any other, a frame one pixel wide will do.
+    """
+    same = _in_all_colours(x == values, 2)
+    m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
+    around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
+    around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
+    inner = _count(same & (around >= 2 + 2 * strict))
+    is_solid = inner > (0.8 - 0.3 * strict) * _count(same)
+    touches = around > 0
+    rim = touches & ~same
+    is_strewn = _count(rim & (around >= 3)) > 0.2 * _count(rim)
+    return (same & touches & (is_solid & ~is_strewn)).amax(0)
 
 
 def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -66,30 +84,30 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     flat = sample.masked_fill(~_in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
     flat = flat.flatten(2).sort(2).values
     usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)
-    same = _in_all_colours(x == torch.stack((low, high, usual.view_as(low))), 2)
-    m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
-    around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
-    around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
-    # At an extreme, a frame one pixel wide will do. Any other value also occurs by chance.
-    is_solid = torch.cat(
-        (_mostly(around[:2] >= 2, same[:2], 0.8), _mostly(around[2:] == 4, same[2:], 0.5))
-    )
-    touches = around > 0
-    is_strewn = _mostly(around >= 3, touches & ~same, 0.2)
-    return (same & touches & (is_solid & ~is_strewn)).any(0) | (low == high)
+    values = torch.stack((low, high, usual.view_as(low)))
+    # A value between the extremes also occurs by chance.
+    strict = (torch.arange(3, dtype=torch.uint8, device=x.device) // 2).view(3, *(1,) * x.ndim)
+    padding, at_once = low == high, 3 if x.numel() <= _PART else 1
+    for some in zip(values.split(at_once), strict.split(at_once), strict=True):
+        padding = padding | _solid(x, *some)
+    return padding
 
 
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:
-    """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went."""
+    """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went.
+
+    It sees whole images, however large, so it works in place on one copy.
+    """
     with torch.no_grad():
         low, high = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
         padding = _padding(x, low, high)
     floor = torch.where(low >= 0, 0, -torch.inf).to(x.dtype)
-    u = torch.where(padding, x, u.clamp(min=floor))
+    u = torch.where(padding, x, u).clamp_(min=floor)
     # Noise leaves the mean of an area unbiased. That is restored, but black stays black.
-    free = ((u > floor) & ~padding).to(x.dtype)
-    lost, share = (binomial(reduced(y, _AREA)) for y in (x - u, free))
-    u = torch.addcmul(u, free, enlarged(lost / share.clamp(min=0.05), _AREA, x)).clamp(min=floor)
+    fixed = (u <= floor) | padding
+    lost, share = binomial(reduced(x - u, _AREA)), binomial(reduced((~fixed).to(x.dtype), _AREA))
+    u.add_(enlarged(lost / share.clamp(min=0.05), _AREA, x).masked_fill_(fixed, 0))
+    u.clamp_(min=floor)
     with torch.no_grad():
         harmed = _looks_like_structure(x - u, high.amax(within(x)) - low.amin(within(x)))
     warn_of(
