@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._utils.findings import warn_of
+from ..._utils.modes import writable
 from ...noise._estimate import sample_patches
 from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
@@ -96,13 +97,13 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:
     """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went.
 
-    It sees whole images, however large, so it works in place on one copy.
+    It sees whole images, however large, so it overwrites ``u`` unless a gradient needs that.
     """
     with torch.no_grad():
         low, high = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
         padding = _padding(x, low, high)
     floor = torch.where(low >= 0, 0, -torch.inf).to(x.dtype)
-    u = torch.where(padding, x, u).clamp_(min=floor)
+    u = torch.where(padding, x, u, out=u if writable(u) else None).clamp_(min=floor)
     # Noise leaves the mean of an area unbiased. That is restored, but black stays black.
     fixed = (u <= floor) | padding
     lost, share = binomial(reduced(x - u, _AREA)), binomial(reduced((~fixed).to(x.dtype), _AREA))
