@@ -96,6 +96,12 @@ def test_the_guard_keeps_a_fine_periodic_pattern():
         assert torch.equal(tc.denoise(weave, noise=white(torch.tensor([[2.0]]))), weave)
 
 
+@pytest.mark.parametrize("side", [8, 16, 24])
+def test_the_noise_of_a_small_image_is_not_taken_for_a_pattern(side):
+    x = blurred(torch.randn(16, 3, side, side), 0.7, 0.7)
+    assert (tc.denoise(x, noise=white(x.new_ones(1, 3))) != x).flatten(1).any(1).all()
+
+
 @pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])
 def test_the_zeros_of_a_few_photons_are_data(rate):
     counts = torch.poisson(torch.full((160, 160), rate))

@@ -40,7 +40,9 @@ def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
     skew, spread = skew.abs(), kurtosis - skew**2
     lags = _autocorrelation(patches).abs()
     is_correlated = torch.maximum(lags[:, 0, 1], lags[:, 1, 0]) > _CORRELATED
-    is_periodic = lags[:, 3:-2, 3:-2].amax((1, 2)) > _PERIODIC
+    # One patch that outweighs the rest correlates by chance, and a tiny image repeats to fill one.
+    chance = weight.amax((1, 2, 3)) if min(removed.shape[-2:]) >= patches.shape[-1] else 1
+    is_periodic = lags[:, 3:-2, 3:-2].amax((1, 2)) > _PERIODIC + chance
     odd = is_periodic | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
