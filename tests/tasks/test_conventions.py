@@ -177,6 +177,7 @@ def test_a_larger_batch_takes_no_more_operations_or_waits(name):
     assert counts[2][1] <= 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TASKS if name != "inpaint"])
 def test_it_runs_on_a_fake_cuda_device(name):
     """Inpainting is the one task that must read its mask to go on."""
