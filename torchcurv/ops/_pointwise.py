@@ -214,7 +214,7 @@ def project_aligned(
     square = dot(y, y, coupled)
     cut = at_least(square, 1).rsqrt()
     with torch.no_grad():
-        turn, excess = add(mu, y, -1), cut - 1
+        turn, excess = subtract(mu, y), cut - 1
         further = torch.addcmul(dot(turn, turn, coupled), square * excess, excess, value=-1)
         edge = exceeds(theta * theta, gamma * further)
         flat = 1 - edge
