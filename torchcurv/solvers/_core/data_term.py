@@ -1,6 +1,5 @@
 """The data term that all restoring solvers share."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +19,11 @@ _BLUR_STEPS = 2  # A blur's symbol is all but exact.
 # The start is a least-squares fit under less and less smoothing, in units of the mean gain.
 _START_SMOOTHING, _START_STEPS = (1.0, 0.03), 4
 _POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from below.
+# A DataTerm's attributes, for copying one: torch 2.9 compiles neither copy.copy nor vars.
+_FIELDS = (
+    *("y", "grid", "basic", "bounds", "weights", "operator", "is_pointwise", "is_plain"),
+    *("start", "rough", "gain", "back_projection", "_maps", "_spectrum", "_symbol"),
+)
 
 
 @public()
@@ -182,7 +186,9 @@ class DataTerm:
 
     def unweighted(self) -> "DataTerm":
         """The same with w = 1 in its solves, for a solver that applies w in a step of its own."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        for name in _FIELDS:
+            setattr(twin, name, getattr(self, name))
         twin.weights, twin.is_plain = None, self.is_pointwise and self.bounds is None
         if self.operator is not None and self._symbol is not None:
             twin._symbol = self._symbol / self._mean_weight()
