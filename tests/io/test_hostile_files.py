@@ -173,6 +173,22 @@ def test_lossless_avif_stays_lossless(samples):
     assert (imagecodecs.avif_decode(Path("b.avif").read_bytes()).squeeze() == samples).all()
 
 
+@pytest.mark.parametrize("lossless", [False, True])
+@pytest.mark.parametrize("count", [1, 2, 3, 4], ids=["grey", "grey-alpha", "rgb", "rgba"])
+def test_avif_keeps_its_channels(count, lossless):
+    ramp = np.add.outer(np.arange(48), np.arange(64)) + np.tile(RGB[..., 0] // 32, (2, 2))
+    samples = (ramp[..., None] + 30 * np.arange(count)).astype("u1")
+    if lossless:
+        Path("a.avif").write_bytes(imagecodecs.avif_encode(samples, 100))
+    else:
+        picture = Image.fromarray(samples.squeeze()).convert("RGB" if count % 2 else "RGBA")
+        picture.save("a.avif", quality=50, subsampling="4:0:0" if count < 3 else "4:4:4")
+    tc.io.write("b.avif", tc.io.read("a.avif"))
+    before, after = (imagecodecs.avif_decode(Path(f"{n}.avif").read_bytes()) for n in "ab")
+    assert np.atleast_3d(after).shape == samples.shape
+    assert np.abs(after.astype(int) - before).mean() <= (0 if lossless else 1)
+
+
 def test_an_ome_companion_goes_along():
     Path("in").mkdir()
     Path("in/set.companion.ome").write_text("<OME/>", "utf-8")

@@ -15,6 +15,7 @@ from ._boxes import boxes
 from ._image import Reading, Stored, check_size, refuse_animation
 from ._layout import turned
 
+_MONOCHROME = 0x10  # A flag in the codec's configuration box, av1C.
 _NEARLY = 0.85  # Of the size of our own lossless coding.
 _ORDINARY = ((1, 2), (1, 2, 6, 13))  # The codes of sRGB's primaries and curve, or of none.
 
@@ -40,8 +41,11 @@ def read(path: Path, reading: Reading) -> Stored:
         image = _photo.from_pillow(opened, "AVIF")
     gone = {"HDR gain map": b"tmap" in header, "thumbnail": b"thmb" in header}
     gone["cropping"] = b"clap" in header
-    flags = next((found[1][0] for found in re.finditer(rb"av1C\x81.(.)", header, re.S)), 0)
-    depth = 8 + 2 * (flags >> 6 & 1) + 2 * (flags >> 5 & 1)
+    # The picture and its alpha each have a byte of flags, which give the depth and the colour.
+    flags = [found[0] for found in re.findall(rb"av1C\x81.(.)", header, re.S)] or [0]
+    depth = 8 + 2 * (flags[0] >> 6 & 1) + 2 * (flags[0] >> 5 & 1)
+    if image.channels == 3 and all(flag & _MONOCHROME for flag in flags):  # Pillow expanded it.
+        image = replace(image, samples=image.samples[..., 2:].copy(), channels=1, colour="grey")
     coded = re.search(rb"colrnclx(....)", header, re.S)
     space = struct.unpack(">2H", coded[1]) if coded else (1, 13)
     unusual = any(code not in usual for code, usual in zip(space, _ORDINARY, strict=True))
@@ -79,7 +83,8 @@ def write(file: BinaryIO, image: Stored) -> list[str]:
     if "space" not in image.own and quality < 100:
         picture = _photo.to_pillow(image)
         picture = picture.convert("RGBA") if picture.mode == "LA" else picture
-        picture.save(file, "AVIF", quality=quality, subsampling="4:4:4", **options)
+        subsampling = "4:0:0" if image.channels == 1 else "4:4:4"  # The first has no colour.
+        picture.save(file, "AVIF", quality=quality, subsampling=subsampling, **options)
         return []
     file.write(_encoded(image, quality))
     names = {"icc_profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data"}
