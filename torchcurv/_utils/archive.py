@@ -1,4 +1,4 @@
-"""Versioned safetensors files: tensors and a JSON header, with no pickled code."""
+"""Versioned state dicts, and safetensors files: tensors and a JSON header, with no code."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -11,8 +11,27 @@ from torch import Tensor, nn
 from .files import atomic_file
 
 VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 2}
+FORMAT_VERSION = 1
+"""Of the state dicts of solvers, priors and networks."""
 
 M = TypeVar("M", bound=nn.Module)
+
+
+class Versioned(nn.Module):
+    """A module whose state dict carries a format version and refuses a newer one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("format_version", torch.full((), FORMAT_VERSION))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+        found = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
+        if found > FORMAT_VERSION:
+            raise ValueError(
+                f"the state dict has format version {found}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade torchcurv"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
 
 def write_archive(path: Path, kind: str, tensors: Mapping[str, Tensor], **header: Any) -> None:

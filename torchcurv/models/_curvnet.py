@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._utils.archive import load_model
+from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, check_choice, check_count, like_input
 from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
@@ -19,7 +19,6 @@ from ..ops._filters import binomial, local_mean
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
-from ..solvers._core.parameters import Versioned
 from ..solvers._splitting import ElasticaSplitting
 from ._unet import Conditioning, ProfiledUNet, UNet
 

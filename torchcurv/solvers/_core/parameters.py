@@ -7,14 +7,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..._utils.archive import Versioned
 from ..._utils.checks import check_level
 from ..._utils.modes import has_values, traced
 from ..._utils.pickles import public
 
 Value = Tensor | float
-
-FORMAT_VERSION = 1
-"""Of the state dicts of solvers and CurvNet."""
 
 _MAX_LOG = 30.0
 _MAX_LOGIT = 15.0
@@ -76,23 +74,6 @@ SPECTRAL = Range(no_map="it enters a spectral solve, which needs a constant coef
 SCALAR = Range(no_map="the algorithm takes one value of it for each image")
 FRACTION = Range(below_one=True, no_map=SCALAR.no_map)
 MOMENTUM = Range(zero=True, below_one=True, no_map=SCALAR.no_map, optional=True)
-
-
-class Versioned(nn.Module):
-    """A module whose state dict carries a format version and refuses a newer one."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("format_version", torch.full((), FORMAT_VERSION))
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
-        found = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
-        if found > FORMAT_VERSION:
-            raise ValueError(
-                f"the state dict has format version {found}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade torchcurv"
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
 
 class Parametrised(Versioned):
