@@ -64,12 +64,12 @@ def partly_flat(x):
     return x
 
 
-def through_onnx(module, examples, inputs):
+def through_onnx(module, examples, inputs, any_size=True):
     """Export on ``examples`` with the first one's height and width free, and run on ``inputs``."""
     import onnxruntime
 
     free = dict.fromkeys((examples[0].ndim - 2, examples[0].ndim - 1), torch.export.Dim.DYNAMIC)
-    shapes = (free, *[None] * (len(examples) - 1))
+    shapes = (free, *[None] * (len(examples) - 1)) if any_size else None
     with torch.backends.mkldnn.flags(enabled=torch.__version__ >= "2.14", allow_tf32=None):
         program = torch.onnx.export(
             module.eval(), tuple(examples), dynamic_shapes=shapes, verbose=False

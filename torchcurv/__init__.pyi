@@ -9,6 +9,7 @@ from .models._curvnet import CurvNet as CurvNet
 from .models._reconstructor import Reconstructor as Reconstructor
 from .models._weights import load as load
 from .models._weights import save as save
+from .priors._curvature import CurvaturePrior as CurvaturePrior
 from .solvers import BCA as BCA
 from .solvers import ALMSegmentation as ALMSegmentation
 from .solvers import ALPDSegmentation as ALPDSegmentation
@@ -19,6 +20,7 @@ from .solvers import ElasticaBCD as ElasticaBCD
 from .solvers import ElasticaLogits as ElasticaLogits
 from .solvers import ElasticaSplitting as ElasticaSplitting
 from .solvers import GaussianCurvature as GaussianCurvature
+from .solvers import LearnedCurvature as LearnedCurvature
 from .solvers import Solver as Solver
 from .solvers import SplittingSegmentation as SplittingSegmentation
 from .solvers import TotalVariation as TotalVariation

@@ -153,7 +153,9 @@ def test_gradcheck(case, boundary):
 
 @in_any_dimension
 def test_gradients_reach_every_parameter(case):
-    f, layer = case.rand(2, 1, 12, 12, requires_grad=True), case(5, learnable=True, **tight(case))
+    channels = 3 if case.kind is tc.LearnedCurvature else 1  # Some of its weights are for RGB.
+    f = case.rand(2, channels, 12, 12, requires_grad=True)
+    layer = case(5, learnable=True, **tight(case))
     extras = hole(f) if case.kind is tc.ElasticaALM else {}  # r3 acts only with a mask.
     layer(f, **extras).square().sum().backward()
     assert all(p.grad.abs().sum() > 0 for p in (f, *layer.parameters()))
@@ -190,7 +192,8 @@ def test_boundaries(case):
     f = torch.rand(1, 1, 12, 12).double()
     periodic = case(boundary="periodic")
     if case.kind is not tc.ElasticaBCD:  # Its sweep order has a seam.
-        close(periodic(f.roll((3, 6), (2, 3))), periodic(f).roll((3, 6), (2, 3)))
+        shift = (4, 8) if case.kind is tc.LearnedCurvature else (3, 6)  # It halves images twice.
+        close(periodic(f.roll(shift, (2, 3))), periodic(f).roll(shift, (2, 3)))
     step = torch.zeros(1, 1, 8, 64).double() + (torch.arange(64) >= 32)
     wrapped, walled = (layer(0.2 + 0.6 * step)[0, 0, 0] for layer in (periodic, case()))
     assert abs(walled[0] - walled[5]) < abs(wrapped[0] - wrapped[5]) / 10 or case.segments
@@ -272,7 +275,7 @@ def test_bad_arguments_are_named(case):
         (ValueError, r"\(4,\)", lambda: layer(f[0, 0, 0])),
         (ValueError, "empty", lambda: layer(f[..., :0])),
         (ValueError, "spatial_dims=3", lambda: layer(f[None])),
-        (TypeError, "real and imaginary", lambda: layer(f + 1j)),
+        (TypeError, "real and imaginary", lambda: case(coupled=False)(f + 1j)),
         (TypeError, "'weight'", lambda: layer(f, weight=1.0)),
         (ValueError, f"{name}=-1", lambda: layer(f, **{name: -1.0})),
         (ValueError, f"{name}=nan", lambda: case(**{name: float("nan")})),

@@ -26,7 +26,7 @@ def test_a_learned_state_loads_into_a_frozen_layer_and_back(case, per_iteration)
     for target, source in ((frozen, learned), (second, frozen), (again, second)):
         target.load_state_dict(source.state_dict())
         close(target(f), learned(f))
-    assert not list(frozen.parameters())
+    assert not any(parameter.requires_grad for parameter in frozen.parameters())
     frozen.load_state_dict(case().state_dict())
     close(frozen(f), case()(f))
 

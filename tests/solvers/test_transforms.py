@@ -198,4 +198,9 @@ def test_onnx_agrees_at_another_size(name, boundary):
     layer = case(1 if options else 2, boundary=boundary, learnable=True, **options)
     f = partly_flat(case.rand(2, 2, 21, 14))
     f[1] = 0
+    if case.kind is tc.LearnedCurvature:
+        with pytest.raises(Exception, match="one image size only"):
+            through_onnx(layer, [f], [f])
+        layer = case(1, boundary=boundary)
+        return close(through_onnx(layer, [f], [f], False), layer(f), atol=1e-4, rtol=1e-3)
     close(through_onnx(layer, [case.rand(2, 2, 9, 12)], [f]), layer(f), atol=1e-4, rtol=1e-3)

@@ -71,8 +71,9 @@ def test_tv_has_the_energy_of_a_long_scikit_image_run():
 
 
 @boundaries
-@pytest.mark.parametrize("name", [name for name in PLAIN if name not in FLAT_ONLY])
+@pytest.mark.parametrize("name", sorted(PLAIN.keys() - {*FLAT_ONLY, "LearnedCurvature"}))
 def test_identical_slices_give_the_result_for_an_image(name, boundary):
+    """The learned energy also counts the planes that cut across the slices, so it differs."""
     f, count = 0.2 + torch.rand(2, 1, 9, 8).double(), 150 if name == "BCA" else 8
     flat = PLAIN[name](count, boundary=boundary)(f)[:, :, None].expand(-1, -1, 4, -1, -1)
     deep = PLAIN[name](count, boundary=boundary, spatial_dims=3)(

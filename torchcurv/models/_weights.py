@@ -10,10 +10,12 @@ from torch import Tensor, nn
 from .. import solvers
 from .._utils.archive import load_model, write_archive
 from .._utils.checks import check_choice, check_finite
+from ..priors._curvature import CurvaturePrior
 from ._curvnet import CurvNet
 from ._reconstructor import Reconstructor
 
-_KINDS: dict[str, Any] = {"CurvNet": CurvNet, "Reconstructor": Reconstructor, **solvers.BY_NAME}
+_OTHERS = (CurvNet, Reconstructor, CurvaturePrior)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in _OTHERS} | solvers.BY_NAME
 
 if TYPE_CHECKING:
     Loaded = solvers.Solver[Any]  # Or a network: its call and other attributes are of any type.
@@ -21,13 +23,17 @@ if TYPE_CHECKING:
 
 def build(name: str, arguments: dict[str, Any]) -> nn.Module:
     check_choice(name, "model.name", _KINDS)
+    if name == "CurvaturePrior":  # Only a solver is compiled.
+        arguments = {key: value for key, value in arguments.items() if key != "fused"}
+    if isinstance(arguments.get("prior"), dict):
+        arguments = arguments | {"prior": CurvaturePrior(**arguments["prior"])}
     # A parameter that is not a single number is described by its shape, and filled in on loading.
     shaped = {k: torch.full(v["shape"], 0.5) for k, v in arguments.items() if isinstance(v, dict)}
     return _KINDS[name](**{**arguments, **shaped})
 
 
 def load(path: str | os.PathLike[str], *, fused: bool = False) -> "Loaded":
-    """Load the solver or network in a file from :func:`save` or ``torchcurv train``.
+    """Load the solver, prior or network in a file from :func:`save` or ``torchcurv train``.
 
     The model is on the CPU, in evaluation mode. No code in the file is run.
 
@@ -41,8 +47,10 @@ def load(path: str | os.PathLike[str], *, fused: bool = False) -> "Loaded":
     return cast("Loaded", model)
 
 
-def _arguments(model: CurvNet | Reconstructor | solvers.Solver) -> dict[str, Any]:
+def _arguments(model: Any) -> dict[str, Any]:
     """What builds a model that takes this one's state dict."""
+    if isinstance(model, CurvaturePrior):
+        return {"curvature": model.curvature}
     if isinstance(model, Reconstructor):
         prior = model.prior
         return {"regulariser": prior.regulariser, "width": prior.width, "stages": model.stages}
@@ -55,11 +63,13 @@ def _arguments(model: CurvNet | Reconstructor | solvers.Solver) -> dict[str, Any
         if isinstance(value := getattr(model, name), Tensor):
             shape = value.shape[model._is_scheduled(name) :]
             arguments[name] = {"shape": list(shape)} if shape else 0.5
+    if isinstance(model, solvers.LearnedCurvature):
+        arguments["prior"] = _arguments(model.prior)
     return arguments
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a solver or network, with its settings, to a file that :func:`load` reads.
+    """Write a solver, prior or network, with its settings, to a file that :func:`load` reads.
 
     The file holds no code, and replaces an older one only once it is whole. For a subclass or a
     larger network, use its ``state_dict``.
@@ -69,10 +79,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     TotalVariation(a=0.25, lam=1, num_iters=7, boundary='neumann', fidelity='l2')
     """
     kind = type(model)
-    if (
-        not isinstance(model, (CurvNet, Reconstructor, solvers.Solver))
-        or kind not in _KINDS.values()
-    ):
+    if kind not in _KINDS.values():
         raise TypeError(
             f"model is a {kind.__name__}, which tc.load could not rebuild; give one of torchcurv's "
             "solvers or networks, unwrapped, or use torch.save(model.state_dict(), ...)"

@@ -6,6 +6,7 @@ from ._bca import BCA, BCAf
 from ._bcd import ElasticaBCD
 from ._core.solver import Solver
 from ._gaussian_curvature import GaussianCurvature
+from ._learned_curvature import LearnedCurvature
 from ._logits import ElasticaLogits
 from ._segmentation import ALMSegmentation, ALPDSegmentation, SplittingSegmentation
 from ._splitting import ElasticaSplitting

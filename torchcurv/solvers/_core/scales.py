@@ -32,13 +32,18 @@ def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
     return size * mean.sqrt()
 
 
+def contrast_of(u: Tensor) -> Tensor:
+    """Of each image against its local mean; never zero."""
+    contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)
+    return torch.where(contrast > 0, contrast, 1)
+
+
 def scales_of(data: DataTerm) -> Scales:
     noise, u = probe(data.start), data.start
     noise = noise / rms(noise)
     answer = data.normal(noise)
     mean = (noise * answer).mean(within(u), keepdim=True)
     mean = torch.where(mean > 0, mean, 1)
-    contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)
     count = total((data.weighted(data.y) != 0).to(u.dtype)).clamp(min=1)
     gain = mean * (rms(answer / mean) ** 2).clamp(min=1)
-    return Scales(torch.where(contrast > 0, contrast, 1), gain, mean * u[0].numel(), count)
+    return Scales(contrast_of(u), gain, mean * u[0].numel(), count)

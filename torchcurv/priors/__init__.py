@@ -1,0 +1,1 @@
+"""Learned energies. Import them from ``torchcurv``."""
