@@ -22,7 +22,7 @@ def inpaint(x, missing=None, **options):
 TASKS = {
     **{
         m: functools.partial(tc.denoise, method=m)
-        for m in ("curvnet", "elastica", "gaussian-curvature", "tv")
+        for m in ("curvnet", "learned-curvature", "elastica", "gaussian-curvature", "tv")
     },
     "poisson": tc.denoise_poisson_gaussian,
     "bcaf": functools.partial(tc.denoise_poisson_gaussian, method="bcaf"),

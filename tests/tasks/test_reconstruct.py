@@ -30,7 +30,9 @@ def small(**options):
     return net
 
 
-@pytest.mark.parametrize("method", ["curvnet", "tv", "elastica", "gaussian-curvature"])
+@pytest.mark.parametrize(
+    "method", ["auto", "learned-curvature", "curvnet", "tv", "elastica", "gaussian-curvature"]
+)
 def test_each_method_beats_the_best_least_squares_fit_in_any_unit(method, recwarn):
     y, (forward, adjoint) = scanned()
     fits = (
@@ -38,7 +40,7 @@ def test_each_method_beats_the_best_least_squares_fit_in_any_unit(method, recwar
     )
     u = tc.reconstruct(y, (forward, adjoint), method=method)
     assert psnr(u, PICTURE) > max(psnr(fit, PICTURE) for fit in fits) + 0.5
-    for data, gain in ((1e4, 1e-4), (1e-4, 1), (1e4, 1e4))[: 3 if method == "curvnet" else 1]:
+    for data, gain in ((1e4, 1e-4), (1e-4, 1), (1e4, 1e4))[: 3 if method == "auto" else 1]:
         pair = lambda u, gain=gain: gain * forward(u), lambda r, gain=gain: gain * adjoint(r)
         assert psnr(tc.reconstruct(data * y, pair, method=method) * gain / data, u) > 48
     assert not recwarn

@@ -16,7 +16,7 @@ from ._console import cause, say
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 PATH = click.Path(path_type=Path)
 SUFFIXES = "png", "tif", "jpg", "bmp", "webp", "npy", "gif", "pnm", "jp2", "avif", "nii", "nii.gz"
-DENOISERS = ("curvnet", "elastica", "gaussian-curvature", "tv")
+DENOISERS = ("curvnet", "learned-curvature", "elastica", "gaussian-curvature", "tv")
 
 
 class Level(click.FloatRange):
@@ -193,7 +193,7 @@ task(
         required=True,
         help="An image that is non-zero where pixels are unknown, or a folder of them by name.",
     ),
-    method("elastica", "tv"),
+    method("elastica", "learned-curvature", "tv"),
 )
 task(
     "deblur",
@@ -201,7 +201,7 @@ task(
     option("--kernel", type=FILE, required=True, help="The PSF: an image, a stack, .npy or CSV."),
     sigma,
     VOLUME[0],
-    method("curvnet", "elastica", "tv"),
+    method("curvnet", "auto", "learned-curvature", "elastica", "tv"),
     weights,
 )
 task(

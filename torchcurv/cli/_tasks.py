@@ -34,7 +34,7 @@ _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, debl
 _TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
 # Roughly what the fused path saves on a CPU, in nanoseconds for each sample, and what it costs.
 _SAVED = {"curvnet": 50, "tv": 30, "elastica": 90, "gaussian-curvature": 180}
-_SAVED |= {"bcaf": 150, "bca": 300}
+_SAVED |= {"bcaf": 150, "bca": 300, "learned-curvature": 3000}
 _SAVED_DEBLURRING = 150
 _COMPILE_SECONDS = 30
 

@@ -43,6 +43,8 @@ class Settings(NamedTuple):
     momentum: Tensor
     octaves: Tensor
     """The spectrum of that noise, along the channel axis."""
+    sigma: Tensor
+    """Of the noise in the data: as given, or as found by then."""
 
 
 class Stage(NamedTuple):
@@ -273,7 +275,7 @@ class Reconstructor(Versioned):
         momentum = _MOMENTUM + to_momentum
         if k == self.stages:
             weight, momentum = _LAST_STEP * weight, 0 * momentum
-        return Settings(level * contrast, weight, momentum, octaves.exp()), memory
+        return Settings(level * contrast, weight, momentum, octaves.exp(), noise * unit), memory
 
     def _denoise(self, k: int, x: Tensor, guide: Tensor, level: Tensor, octaves: Tensor) -> Tensor:
         """Each stage sees another mirror image, so that the prior's errors do not add up."""

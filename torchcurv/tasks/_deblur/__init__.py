@@ -12,8 +12,7 @@ from torch import Tensor
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice
 from ..._utils.modes import full_precision
-from ..._utils.module_cache import cached_module
-from ...models._reconstructor import Reconstructor, Settings, data_term, shipped
+from ...models._reconstructor import Reconstructor, data_term
 from ...noise._units import plane_levels
 from ...ops._colour import decorrelate, recorrelate
 from ...ops._lattice import Lattice
@@ -22,6 +21,7 @@ from ...ops._pointwise import spatial, within
 from ...solvers import ElasticaBCD, ElasticaSplitting, TotalVariation
 from ...solvers._core.data_term import DataTerm
 from .._shared.job import Image, Job
+from .._shared.learned import LEARNED, by_learned_method
 from .._shared.tiling import Blocks
 from .psf import normalised_psf
 
@@ -29,7 +29,10 @@ from .psf import normalised_psf
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.02}  # A measured kernel is never exact.
 _TV_WEIGHT = 0.5  # Times noise^1.5.
 _INNER_ITERATIONS = 6
-_PILOT = {2: 512, 3: 96}  # The side of the part of a large image that settles the network's plan.
+_PILOT = {
+    2: 512,
+    3: 96,
+}  # The side of the part of a large image that settles the plan for all tiles.
 
 
 def _with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, Any]:
@@ -66,18 +69,18 @@ def _by_solver(
     return recorrelate(u[inside])
 
 
-def _by_network(
-    net: Reconstructor, kernel: Tensor, x: Tensor, missing: Tensor, sigma: Any, *plan: Tensor
-) -> tuple[Tensor, list[Settings]]:
+def _by_learned(
+    method: Any, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, sigma: Any, *plan: Tensor
+) -> tuple[Tensor, list[Tensor]]:
     f, unknown, inside = _with_unknown_rim(x, missing, kernel)
     given = {"missing": unknown, "kernel": kernel, "init": f}
     data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3))
     assert isinstance(data, DataTerm)
-    fields = len(Settings._fields)
-    stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan), fields)]
     least = _LEAST_NOISE["estimated"]
-    u, used = net._run(data, sigma, 1.0, _INNER_ITERATIONS, stages or None, least)
-    return u[inside], used
+    u, chosen = by_learned_method(
+        method, data, sigma, fused, inner_iters=_INNER_ITERATIONS, least=least, plan=plan
+    )
+    return u[inside], chosen
 
 
 def _busiest_part(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,8 +120,8 @@ def deblur(
             or in false colour gets a warning.
         sigma: the noise added after the blur. By default it is found on the way, and then also
             allows for a kernel that is not exact.
-        method: ``"curvnet"`` for the shipped :class:`Reconstructor`, or one of your own; ``"tv"``,
-            or ``"elastica"``, which refines TV's result.
+        method: one of the learned methods of :func:`reconstruct`; ``"tv"``; or ``"elastica"``,
+            which refines TV's result.
         x, missing, volume, tile, fused: see :func:`denoise`.
 
     >>> sharp = (torch.arange(48) % 16 < 8).float().expand(48, 48)
@@ -127,7 +130,7 @@ def deblur(
     tensor(True)
     """
     if not isinstance(method, Reconstructor):
-        check_choice(method, "method", ("curvnet", "elastica", "tv"))
+        check_choice(method, "method", (*LEARNED, "elastica", "tv"))
     job = Job(x, missing, tile, volume, turn=False)
     if job.is_empty:
         return job.finish(job.pixels.clone())
@@ -148,12 +151,11 @@ def deblur(
     job.pixels, plan = (pixels - mean) / spread, []
     run: Callable[..., Tensor] = functools.partial(_by_solver, str(method), fused, taps)
     if not is_classical:
-        net = method if isinstance(method, Reconstructor) else cached_module(shipped, pixels, fused)
-        run = lambda *arguments: _by_network(net, taps, *arguments)[0]  # noqa: E731
+        learned = functools.partial(_by_learned, method, fused, taps)
+        run = lambda *arguments: learned(*arguments)[0]  # noqa: E731
         if max(pixels.shape[2:]) > (job.tile or _PILOT[job.dims]):  # It may be cut into tiles.
             with full_precision(pixels):
-                used = _by_network(net, taps, *_busiest_part(job.pixels, unknown), noise)[1]
-            plan = [value for stage in used for value in stage]
+                plan = learned(*_busiest_part(job.pixels, unknown), noise)[1]
     reach = max(taps.shape)
     blocks = Blocks(overlap=24 + 2 * max(taps.shape[-2:]), depth_overlap=16 + 2 * len(taps))
     result = job.run(run, unknown, noise, *plan, overlap=72 + 4 * reach, blocks=blocks)

@@ -14,12 +14,22 @@ from ..._utils.modes import plain, recorded, traced
 from ..._utils.module_cache import cached_module
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
-from ...noise._units import NOISE_LEVEL, Noise, plane_levels
-from ...ops._colour import decorrelate
+from ...noise._units import NOISE_LEVEL, Noise, noise_units, plane_levels
+from ...ops._colour import decorrelate, recorrelate
 from ...ops._differences import grad
 from ...ops._filters import enlarged, local_mean, reduced
-from ...solvers import ElasticaALM, ElasticaSplitting, GaussianCurvature, Solver, TotalVariation
+from ...priors._curvature import CurvaturePrior
+from ...solvers import (
+    ElasticaALM,
+    ElasticaSplitting,
+    GaussianCurvature,
+    LearnedCurvature,
+    Solver,
+    TotalVariation,
+)
+from ...solvers._core.scales import contrast_of
 from .._shared import rules
+from .._shared.learned import pixel_setting
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
 
@@ -141,9 +151,38 @@ class ClassicalDenoiser(Method):
         return multiscale_residual(smooth, planes, noise)
 
 
+class EnergyDenoiser(Method):
+    """The learned curvature energy. It takes RGB together, and other channels one by one."""
+
+    overlap = 48
+
+    def __init__(self, solver: LearnedCurvature) -> None:
+        super().__init__()
+        self.solver, self.spatial_dims = solver, solver.spatial_dims
+
+    @staticmethod
+    def _images(x: Tensor) -> Tensor:
+        return x if x.shape[1] == 3 else x.flatten(0, 1)[:, None]
+
+    def detail(self, x: Tensor, noise: Noise) -> Tensor:
+        """The contrast, in the unit of the solver's input."""
+        f = noise_units(decorrelate(x), plane_levels(noise, x))[0]
+        return contrast_of(self._images(f)).reshape(x.shape[0], -1, *(1,) * (x.ndim - 2))
+
+    def forward(self, planes: Tensor, noise: LocalNoise, detail: Tensor) -> Tensor:
+        def smooth(f: Tensor) -> Tensor:
+            images, contrast = self._images(recorrelate(f)), detail.flatten()
+            ones = torch.ones_like(contrast)
+            setting = pixel_setting(contrast, NOISE_LEVEL * ones, ones, images.shape[1])
+            return decorrelate(self.solver(images, **setting._asdict()).reshape(f.shape))
+
+        return multiscale_residual(smooth, planes, noise)
+
+
 # Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
 _TABLE: dict[str, Callable[..., Any]] = {
     "curvnet": CurvNet,
+    "learned-curvature": partial(LearnedCurvature, num_iters=25),
     "elastica": partial(ElasticaALM, num_iters=20),
     "gaussian-curvature": partial(GaussianCurvature, momentum=0.9, coarse_iters=6, num_iters=8),
     "tv": partial(TotalVariation, num_iters=20),
@@ -163,6 +202,9 @@ def _build(
     if name == "curvnet":
         for_white = network(False)
         return TwoNetworks(network(True), for_white) if profiled else WhiteNetwork(for_white)
+    if name == "learned-curvature":
+        prior = None if weights else CurvaturePrior()
+        return EnergyDenoiser(_TABLE[name](prior=prior, fused=fused, spacing=volume))
     return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
 
 
@@ -183,10 +225,9 @@ def pick(
     if method == "gaussian-curvature":
         raise ValueError(
             "method='gaussian-curvature' does not take volumes: it treats an image as a surface; "
-            "use 'curvnet', 'elastica' or 'tv'"
+            "use 'curvnet', 'learned-curvature', 'elastica' or 'tv'"
         )
-    with torch.device(x.device):
-        return _build(str(method), fused, False, rules.volume_spacing(spacing))
+    return cached_module(_build, x, method, fused, False, rules.volume_spacing(spacing))
 
 
 def check_method(method: str | nn.Module, names: Sequence[str] = METHODS) -> None:

@@ -26,6 +26,8 @@ from .outliers import OVERLAP, without_outliers
 from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
 
+_SOLVE_VOLUMES = ("learned-curvature", "elastica", "tv")
+
 
 def denoise(
     x: Image,
@@ -57,8 +59,8 @@ def denoise(
         strength: under one, only that share of the noise is removed; over one, the noise is taken
             to be that much stronger.
         outliers: first mend hot pixels, dead pixels and impulses. Stars look the same.
-        method: ``"curvnet"``, ``"elastica"``, ``"gaussian-curvature"``, ``"tv"``, or a model
-            from :func:`load`.
+        method: ``"curvnet"``, ``"learned-curvature"``, ``"elastica"``, ``"gaussian-curvature"``,
+            ``"tv"``, or a model from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
         volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
         spacing: of a volume's slices, rows and columns. CurvNet has no need of it, since it
@@ -121,7 +123,7 @@ def denoise_batch(
     """Pick the method for each image's noise, and run it."""
     if isinstance(method, Solver) and sees_raw_pixels(method):
         return tiled(method, x, tile=tile)
-    if x.ndim == 5 and method in ("elastica", "tv") and rules.slices_stand_apart(x, spacing):
+    if x.ndim == 5 and method in _SOLVE_VOLUMES and rules.slices_stand_apart(x, spacing):
         return _slice_by_slice(x, noise, method, tile, fused)
     if not isinstance(noise, NoiseProfile):
         return run_tiled(pick(method, x, fused, False, spacing), x, noise, tile)

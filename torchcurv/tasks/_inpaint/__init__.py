@@ -10,6 +10,13 @@ from ..._utils.modes import full_precision
 from .._shared.job import Image, Job
 from .._shared.tiling import tiled
 from .holes import by_elastica, by_total_variation
+from .learned import by_learned_curvature
+
+_METHODS = {
+    "elastica": by_elastica,
+    "learned-curvature": by_learned_curvature,
+    "tv": by_total_variation,
+}
 
 
 def inpaint(
@@ -32,7 +39,7 @@ def inpaint(
     >>> tc.inpaint(bar.masked_fill(hole, torch.nan), hole)[24, 24]
     tensor(1.)
     """
-    check_choice(method, "method", ("elastica", "tv"))
+    check_choice(method, "method", _METHODS)
     if missing is None:
         raise TypeError("missing is None; give a boolean mask, True where a pixel is unknown")
     job = Job(x, missing, tile)
@@ -45,9 +52,8 @@ def inpaint(
     high = f.masked_fill(hole, -torch.inf).amax((1, 2, 3), keepdim=True)
     u = (f - low) / torch.where(high > low, high - low, 1)
     binary = ((u == 0) | (u == 1) | hole).all((1, 2, 3), keepdim=True)
-    fill = by_elastica if method == "elastica" else by_total_variation
     with full_precision(u):
-        u = fill(u, hole, functools.partial(tiled, tile=job.tile), fused).clamp(0, 1)
+        u = _METHODS[method](u, hole, functools.partial(tiled, tile=job.tile), fused).clamp(0, 1)
     # Rounded in value only, so that gradients still pass.
     u = torch.where(binary, u.round().detach() + (u - u.detach()), u)
     return job.finish(torch.lerp(low, high, u), keep=~job.missing)

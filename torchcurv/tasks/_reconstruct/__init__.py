@@ -10,14 +10,14 @@ from torch import Tensor
 from ..._utils.checks import check_choice, check_finite, check_level, is_finite
 from ..._utils.findings import warn_of
 from ..._utils.modes import full_precision
-from ..._utils.module_cache import cached_module
-from ...models._reconstructor import Reconstructor, data_term, shipped, sigma_argument, stated_sigma
+from ...models._reconstructor import Reconstructor, data_term, sigma_argument, stated_sigma
 from ...ops._lattice import lattice
 from ...ops._pointwise import total
 from ...solvers._core.data_term import DataTerm
 from ...solvers._core.probing import check_adjoint, quotient
 from ...solvers._core.scales import rms
 from .._shared.job import Image
+from .._shared.learned import LEARNED, by_learned_method
 from .variational import METHODS, by_solver
 
 _TOLERATED = 3.0  # Times sigma: a larger misfit is not the noise.
@@ -61,7 +61,7 @@ def reconstruct(
     operator: Any,
     sigma: Any = None,
     *,
-    method: str | Reconstructor = "curvnet",
+    method: str | Reconstructor = "auto",
     strength: float = 1.0,
     bounds: Sequence[float | None] | None = None,
     missing: Any = None,
@@ -73,8 +73,8 @@ def reconstruct(
     """Recover an image from linear measurements: MRI, CT, super-resolution, compressed sensing.
 
     The operator's scale, a first guess and the strength of the prior are found from the data. A
-    warning says if the result does not agree with the measurements. The network can lose or invent
-    fine detail that the data does not settle; the other methods only lose it.
+    warning says if the result does not agree with the measurements. A learned prior can lose or
+    invent fine detail that the data does not settle; the hand-written models only lose it.
 
     Args:
         y: the measurements, real or complex, as a tensor or a NumPy array of any shape. The result
@@ -82,8 +82,9 @@ def reconstruct(
         operator: on batches of tensors, in any of the forms that :class:`Solver` lists.
         sigma: the standard deviation of the noise in ``y``, or in each of its two parts: a float,
             or one value for each image. By default that of a deepinv physics, or else estimated.
-        method: ``"curvnet"`` for the shipped :class:`Reconstructor`, or one of your own;
-            ``"elastica"``, ``"gaussian-curvature"`` or ``"tv"``.
+        method: ``"learned-curvature"`` for :class:`LearnedCurvature`; ``"curvnet"`` for the
+            shipped :class:`Reconstructor`, or one of your own; ``"auto"``, which starts that energy
+            from that network's result; or ``"elastica"``, ``"gaussian-curvature"`` or ``"tv"``.
         strength: over one smooths more, and under one less.
         bounds, missing, weights, init: as for :class:`Solver`.
         volume: the operator's images are ``(B, C, D, H, W)``.
@@ -96,7 +97,7 @@ def reconstruct(
     tensor(True)
     """
     if not isinstance(method, Reconstructor):
-        check_choice(method, "method", ("curvnet", *METHODS))
+        check_choice(method, "method", (*LEARNED, *METHODS))
     if operator is None:
         raise TypeError("operator is None; give one, or use tc.denoise or tc.inpaint")
     if volume and method == "gaussian-curvature":
@@ -119,17 +120,12 @@ def reconstruct(
         check_finite(data.y)
         with full_precision(data.y):
             check_adjoint(data.operator[0], data.operator[1], data.start)
-            net = (
-                method
-                if isinstance(method, Reconstructor)
-                else cached_module(shipped, data.y, fused)
-            )
             if method in METHODS:
                 with torch.no_grad():
-                    guide = net._run(data, sigma)[0]
+                    guide = by_learned_method("curvnet", data, sigma, fused)[0]
                 u = by_solver(str(method), data, guide, strength, fused)
             else:
-                u = net._run(data, sigma, strength)[0]
+                u = by_learned_method(method, data, sigma, fused, strength=strength)[0]
             if not is_finite(u):
                 raise FloatingPointError(
                     "the result is not finite; check init, weights and the operator's range"
