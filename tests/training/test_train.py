@@ -55,6 +55,8 @@ def test_every_solver_learns_from_a_poor_start(name):
             tc.io.write(f"masks/{index}.png", truth)
             tc.io.write(f"noisy/{index}.npy", tc.noise.gaussian(truth, 0.6, seed=index))
         model, data = model | {"a": 0.05}, {"clean": "masks", "noisy": "noisy", "patch": 40}
+    elif name == "LearnedCurvature":
+        model |= {"lam": 3.0, "learnable": ["lam", "scale", "noise", "tau"]}
     elif "BCA" in name:
         model, noise = model | {"lam1": 100, "lam2": 50}, {"kind": "poisson-gaussian"}
     else:
@@ -64,6 +66,17 @@ def test_every_solver_learns_from_a_poor_start(name):
     learned = tc.load("run/weights.safetensors")
     for parameter in set(learned.learnable) - ({"r3"} if name == "ElasticaALM" else set()):
         assert abs(getattr(learned, parameter) / getattr(start, parameter) - 1) > 1e-3
+
+
+def test_a_curvature_prior_learns_through_an_operator():
+    model = {"name": "LearnedCurvature", "num_iters": 4, "learnable": ["lam", "prior"]}
+    arguments = configure(model, (), {"sigma": 0.1}, {"kind": "mask"}, lr=0.03)
+    assert gain(command(*arguments, "-o", "run")) > 0.2
+    before, after = tc.CurvaturePrior.pretrained(), tc.load("run/weights.safetensors").prior
+    assert not torch.equal(before.levels[0].filters.taps, after.levels[0].filters.taps)
+    assert "name LearnedCurvature" in command(
+        *configure({"name": "CurvaturePrior"}), "-o", "x", status=1
+    )
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,7 @@ class Config:
                 self.data.drawn and (is_mixed or self.volume or self.data.noisy),
                 "data.drawn is for clean images under one kind of noise; remove it",
             ),
+            (name == "CurvaturePrior", "a prior is trained in its solver; name LearnedCurvature"),
             (is_inverse and self.data.noisy, "[operator] simulates the data; remove data.noisy"),
             (
                 is_inverse and self.noise.kind != "gaussian",

@@ -89,7 +89,7 @@ def _new_model(config: Config) -> nn.Module:
             model = build(name, arguments)
     except TypeError as error:
         raise ValueError(f"[model] does not fit {name}: {error}") from error
-    if not list(model.parameters()):
+    if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError("model.learnable names nothing to learn; list parameters, or write true")
     restores = isinstance(model, Reconstructor) or "missing" in getattr(model, "extras", ())
     if not restores and (config.noise.kind == "mask" or config.operator.kind):
