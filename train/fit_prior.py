@@ -42,10 +42,10 @@ SCENES = ("dead_leaves", "phantom") * 3 + (
     "spots",
     "layers",
 )
-DRAWN, COLOUR = 0.15, 0.08
+DRAWN, COLOUR = 0.2, 0.08
 SHAPES = ((48, 4), (48, 4), (56, 3), (72, 2))  # A patch's side, and how many make a batch.
 POOL, TRACED = 16, (6, 8, 8, 18)  # How many problems wait, and how many iterations a step takes.
-RATES = {"filters": 0.012, "others": 0.07}
+RATES = {"filters": 0.005, "others": 0.03}
 OSCILLATION = 0.2  # The weight of the iterates' second difference, which keeps TAU stable.
 FLOOR = 1.5e-4  # Under the logarithm of the error, so that blank patches do not rule.
 AVERAGING, SAVE_EVERY, HELD_OUT = 0.995, 500, 12
