@@ -1,6 +1,7 @@
 """What wraps the present call, as far as that rules out a short cut."""
 
 import contextlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,8 +57,14 @@ def is_symbol(size: int) -> bool:
     return exporting() and not isinstance(size, int)
 
 
-def full_precision(x: object) -> contextlib.AbstractContextManager[object]:
+def is_list(x: object) -> bool:
+    """Whether it is a list, a tuple or deepinv's ``TensorList``."""
+    return isinstance(x, (list, tuple)) or type(x).__name__ == "TensorList"
+
+
+def full_precision(x: Any) -> contextlib.AbstractContextManager[object]:
     """Switch autocast off, on the device of ``x``."""
+    x = x[0] if is_list(x) and len(x) else x
     kind = x.device.type if isinstance(x, Tensor) else "cpu"
     if kind == "meta" or not torch.is_autocast_enabled(kind):
         return contextlib.nullcontext()

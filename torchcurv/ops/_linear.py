@@ -23,6 +23,23 @@ LinearMap = Callable[[Tensor], Tensor]
 _DAMPING = 3.0
 
 
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
+        ctx.maps, ctx.is_real = (adjoint, apply), not x.is_complex()
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
+        back = _Linear.apply(gradient[0], *ctx.maps)
+        return back.real if ctx.is_real else back, None, None
+
+
+def with_adjoint(apply: LinearMap, adjoint: LinearMap) -> tuple[LinearMap, LinearMap]:
+    """The same pair, with each as the other's backward pass; neither need be differentiable."""
+    return lambda x: _Linear.apply(x, apply, adjoint), lambda r: _Linear.apply(r, adjoint, apply)
+
+
 class Blur:
     """Convolution of a batch with a kernel whose centre is at ``size // 2``, by FFT.
 

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..noise._simulate import Random, blurred
-from ..ops._linear import Blur, LinearMap
+from ..ops._linear import Blur, LinearMap, with_adjoint
 from ._config import Operator
 
 
@@ -28,19 +28,6 @@ class Measured(NamedTuple):
     """Of conjugate gradients, that a data step needs."""
     support: Tensor | float = 1.0
     """A factor on the noise: zero where nothing is measured."""
-
-
-class _Product(torch.autograd.Function):
-    """Autograd alone would transpose the sparse matrix in every backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
-        ctx.matrices = transposed, matrix
-        return (matrix @ x.flatten(-2).flatten(0, -2).T).T.reshape(*x.shape[:-2], 1, -1)
-
-    @staticmethod
-    def backward(ctx: Any, *gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return _Product.apply(gradient[0], *ctx.matrices), None, None
 
 
 def radon(
@@ -66,13 +53,11 @@ def radon(
         ).to(device)
         ahead = back.t().to_sparse_csr()
 
-    def apply(x: Tensor, matrices: tuple[Tensor, Tensor], size: tuple[int, int]) -> Tensor:
-        return _Product.apply(x.flatten(-2)[..., None, :], *matrices).reshape(*x.shape[:-2], *size)
+    def product(matrix: Tensor, size: tuple[int, int]) -> LinearMap:
+        return lambda x: (matrix @ x.reshape(-1, matrix.shape[1]).T).T.reshape(*x.shape[:-2], *size)
 
-    return (
-        lambda u: apply(u, (ahead, back), (views, detectors)),
-        lambda y: apply(y, (back, ahead), (height, width)),
-    )
+    # Autograd alone would transpose the sparse matrix in every backward pass.
+    return with_adjoint(product(ahead, (views, detectors)), product(back, (height, width)))
 
 
 def _ct(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from ..._utils.checks import as_batch, batch_parameter, broadcast_map
 from ..._utils.modes import traced
-from .operators import Layout, as_channels, measurements
+from .operators import (
+    Layout,
+    Measurements,
+    as_channels,
+    check_mask,
+    for_each_measurement,
+    measurements,
+)
+from .stacks import one_for_each, operators_in, stacked
 
 _LEAST_SIDE = 8  # Two axes this long, and then one of two, are unlikely to be meant as an image.
 
@@ -25,14 +33,8 @@ def image_argument(value: Tensor, like: Tensor, name: str) -> Tensor:
     return broadcast_map(batch, like.shape, name).expand_as(like).contiguous()
 
 
-def _check_mask(missing: Tensor) -> None:
-    if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
-        kind = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
-        raise TypeError(f"missing is {kind}; give a boolean tensor, True where a pixel is unknown")
-
-
 def _mask_argument(missing: Tensor, f: Tensor) -> Tensor:
-    _check_mask(missing)
+    check_mask(missing)
     if missing.shape[-2:] != f.shape[-2:]:
         raise ValueError(
             f"missing has shape {tuple(missing.shape)}; its last two axes must be the image's, "
@@ -47,17 +49,19 @@ def _kernel_argument(kernel: Tensor, f: Tensor) -> Tensor:
     return broadcast_map(batch, (*f.shape[:2], *batch.shape[2:]), "kernel")
 
 
-def _for_each_measurement(value: Any, y: Tensor, name: str) -> Tensor:
-    if not isinstance(value, Tensor) or value.is_complex():
-        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
-        raise TypeError(f"{name} is {kind}; give a real tensor that broadcasts to the data")
-    sizes = zip(value.shape[::-1], y.shape[::-1], strict=False)
-    if any(n != 1 and n != m for n, m in sizes) or value.shape[: -y.ndim].numel() > 1:
-        raise ValueError(
-            f"{name} has shape {tuple(value.shape)}; it must broadcast to the data's, "
-            f"{tuple(y.shape)}"
-        )
-    return value.reshape(value.shape[-y.ndim :]).to(y.device)
+def _measured(y: Any, given: dict[str, Any], dims: int, freeze: bool) -> Measurements:
+    if (operators := operators_in(given["operator"], y)) is None:
+        return measurements(y, given, dims, freeze)
+    lists = {"input": y, "missing": given.get("missing"), "weights": given.get("weights")}
+    columns = (one_for_each(value, len(operators), name) for name, value in lists.items())
+    return stacked(
+        [
+            measurements(
+                part, given | {"operator": own, "missing": mask, "weights": w}, dims, freeze
+            )
+            for own, part, mask, w in zip(operators, *columns, strict=True)
+        ]
+    )
 
 
 def _bounds_argument(bounds: Any, like: Tensor, layout: Layout) -> tuple[Tensor | None, ...] | None:
@@ -93,15 +97,12 @@ def batched(
             raise ValueError(
                 "kernel and operator were both given; put the blur inside the operator"
             )
-        if missing is not None and isinstance(y, Tensor):
-            _check_mask(missing)
-            y = y.masked_fill(missing := _for_each_measurement(missing, y, "missing"), 0)
-        found = measurements(y, extras["operator"], extras.get("init"), dims, freeze)
-        f, extras["operator"], pack, domain, layout = found
+        found = _measured(y, extras | {"weights": weights}, dims, freeze)
+        f, extras["operator"], domain, layout, missing, weights = found
         if missing is not None:
-            extras["missing"] = pack(missing)
+            extras["missing"] = missing
     else:
-        f, pack = y, as_channels
+        f = y
         if coupled and isinstance(y, Tensor) and y.is_complex():
             f = as_channels(y[(None,) * (dims + 2 - y.ndim)])
         f, layout = as_batch(f, "input", dims), Layout(y.ndim, y.dtype)
@@ -111,9 +112,9 @@ def batched(
         f = domain = f.contiguous()
         if "kernel" in extras:
             extras["kernel"] = _kernel_argument(extras["kernel"], f)
+        weights = weights if weights is None else for_each_measurement(weights, y, "weights")
     if weights is not None:
-        weights = pack(_for_each_measurement(weights, y, "weights")).to(f.dtype).clamp(min=0)
-        extras["weights"] = broadcast_map(weights, f.shape, "weights")
+        extras["weights"] = broadcast_map(weights.to(f.dtype).clamp(min=0), f.shape, "weights")
     if restores and "bounds" in extras:
         extras["bounds"] = _bounds_argument(extras["bounds"], domain, layout)
     if restores and "init" in extras:

@@ -32,6 +32,7 @@ class Data(TypedDict, total=False):
     missing: Tensor | None
     kernel: Tensor | None
     operator: Any
+    shape: Sequence[int] | None
     weights: Tensor | None
     bounds: Sequence[Given] | None
     init: Tensor | None

@@ -1,15 +1,16 @@
 """A user's linear operator, in any of its forms, as a pair of maps between real batches."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..._utils.checks import as_batch, check_float
+from ..._utils.checks import as_batch, check_count, check_float
 from ..._utils.modes import plain, recorded
 from ...ops._linear import LinearMap
+from .matrices import is_matrix, matrix_operator
 
 
 class Layout(NamedTuple):
@@ -17,6 +18,8 @@ class Layout(NamedTuple):
 
     ndim: int
     dtype: torch.dtype
+    data: tuple[tuple[int, ...], ...] = ()
+    """The shape of one image's data for each operator, after an axis of 2 if complex, or of 1."""
 
     def restore(self, u: Tensor) -> Tensor:
         u = as_complex(u) if self.dtype.is_complex else u
@@ -30,10 +33,10 @@ class Measurements(NamedTuple):
 
     data: Tensor
     operator: tuple[LinearMap, LinearMap]
-    pack: Callable[[Tensor], Tensor]
-    """Brings a tensor that broadcasts to the original data into the same form."""
     back_projection: Tensor
     layout: Layout
+    missing: Tensor | None
+    weights: Tensor | None
 
 
 def as_channels(z: Tensor) -> Tensor:
@@ -83,7 +86,8 @@ def _maps(operator: Any) -> tuple[LinearMap, LinearMap | None]:
     if len(pair) != 2 or not callable(pair[0]) or not (pair[1] is None or callable(pair[1])):
         raise TypeError(
             f"operator is a {type(operator).__name__}; give a pair of functions (forward, "
-            "adjoint), an object with A and A_adjoint or with forward and adjoint, or a function"
+            "adjoint), an object with A and A_adjoint or with forward and adjoint, a matrix, "
+            "or a function"
         )
     return _checked(pair[0]), None if pair[1] is None else _checked(pair[1])
 
@@ -121,18 +125,58 @@ def _back_projection(y: Tensor, forward: LinearMap, adjoint: LinearMap, dims: in
     return back
 
 
-def measurements(y: Tensor, operator: Any, init: Any, dims: int, freeze: bool) -> Measurements:
-    """``freeze`` is for an operator that the backward pass will call again."""
+def check_mask(missing: Tensor) -> None:
+    if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
+        kind = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
+        raise TypeError(f"missing is {kind}; give a boolean tensor, True where a pixel is unknown")
+
+
+def for_each_measurement(value: Any, y: Tensor, name: str) -> Tensor:
+    if not isinstance(value, Tensor) or value.is_complex():
+        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} is {kind}; give a real tensor that broadcasts to the data")
+    sizes = zip(value.shape[::-1], y.shape[::-1], strict=False)
+    if any(n != 1 and n != m for n, m in sizes) or value.shape[: -y.ndim].numel() > 1:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}; it must broadcast to the data's, "
+            f"{tuple(y.shape)}"
+        )
+    return value.reshape(value.shape[-y.ndim :]).to(y.device)
+
+
+def _shape_argument(shape: Any, dims: int) -> tuple[int, ...] | None:
+    if shape is None:
+        return None
+    if not isinstance(shape, (tuple, list)) or len(shape) not in (dims, dims + 1):
+        forms = "(H, W) or (C, H, W)" if dims == 2 else "(D, H, W) or (C, D, H, W)"
+        raise ValueError(f"shape={shape!r} is not that of one image; give {forms}")
+    return tuple(check_count(side, "shape") for side in shape)
+
+
+def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -> Measurements:
+    """``given`` has the call's keywords. ``freeze`` is for an operator that the backward pass will
+    call again.
+    """
     check_float(y.real if isinstance(y, Tensor) else y, "input")
-    if freeze and plain() and isinstance(operator, nn.Module):
+    operator, init, missing, weights = map(given.get, ("operator", "init", "missing", "weights"))
+    if missing is not None:
+        check_mask(missing)
+        y = y.masked_fill(missing := for_each_measurement(missing, y, "missing"), 0)
+    weights = None if weights is None else for_each_measurement(weights, y, "weights")
+    real_dtype, ndim, wanted = y.real.dtype, None, _shape_argument(given.get("shape"), dims)
+    y = y.to(torch.promote_types(y.dtype, torch.float32))
+    if is_matrix(operator):
+        guessed = tuple(init.shape[-dims:]) if isinstance(init, Tensor) else None
+        y, operator, ndim = matrix_operator(y, operator, wanted or guessed, dims)
+    elif freeze and plain() and isinstance(operator, nn.Module):
         operator = _frozen(operator)
-    (forward, adjoint), real_dtype = _maps(operator), y.real.dtype
-    y, ndim = y.to(torch.promote_types(y.dtype, torch.float32)), None
+    forward, adjoint = _maps(operator)
     if adjoint is None:
+        init = y.real.new_zeros(wanted) if init is None and wanted else init
         if not isinstance(init, Tensor):
             raise TypeError(
-                "operator has no adjoint, so the image's shape is not known; give a first guess "
-                "as init=, such as zeros, or give the pair (forward, adjoint)"
+                "operator has no adjoint, so the image's shape is not known; give shape=, or a "
+                "first guess as init=, or give the pair (forward, adjoint)"
             )
         like = init[(None,) * (dims + 2 - init.ndim)].to(y.device)
         like = like.to(torch.promote_types(like.dtype, y.real.dtype))
@@ -171,5 +215,13 @@ def measurements(y: Tensor, operator: Any, init: Any, dims: int, freeze: bool) -
         return unpack(adjoint((as_complex(r) if complex_data else r).reshape(shape)))
 
     domain = as_batch(unpack(back), "the adjoint's result", dims)
-    layout = Layout(ndim or back.ndim, back.dtype if complex_image else real_dtype)
-    return Measurements(pack(y).contiguous(), (measure, back_project), pack, domain, layout)
+    if wanted and wanted[-dims:] != domain.shape[2:]:
+        raise ValueError(f"shape={wanted}, but the operator's images are {tuple(domain.shape[2:])}")
+    kind = back.dtype if complex_image else real_dtype
+    layout = Layout(ndim or back.ndim, kind, ((1 + complex_data, *shape[1:]),))
+
+    def beside_data(x: Tensor | None) -> Tensor | None:
+        return x if x is None else torch.cat([pack(x)] * (1 + complex_data), 1)
+
+    pair, masks = (measure, back_project), (beside_data(missing), beside_data(weights))
+    return Measurements(pack(y).contiguous(), pair, domain, layout, *masks)

@@ -80,7 +80,9 @@ class Solver(Parametrised, Generic[S]):
 
     - ``operator``: a linear map from a batch of images to the input, which may then have any shape
       and be complex. It is a pair ``(forward, adjoint)``, an object with ``A`` and ``A_adjoint``
-      or with ``forward`` and ``adjoint``, or together with ``init`` a function alone.
+      or with ``forward`` and ``adjoint``. With the image's ``shape`` it may also be a function
+      alone, a dense or sparse matrix, or an object with ``matvec`` and ``rmatvec``. A list of
+      operators takes a list of inputs.
     - ``kernel``: a point spread function, in place of an operator.
     - ``missing``, ``weights``: a boolean mask of unknown measurements, and a weight for each.
     - ``bounds``: ``(low, high)`` for the result, with None for no bound.
@@ -228,11 +230,12 @@ class Solver(Parametrised, Generic[S]):
 
     def _make_problem(self, data: Tensor, arguments: dict[str, Any]) -> tuple[Problem, Layout]:
         given = {name: value for name, value in arguments.items() if value is not None}
+        keywords = (*self.extras, *["shape"] * ("operator" in given and "shape" not in self.ranges))
         for name in arguments:
-            if name not in self.ranges and name not in self.extras:
-                known = ", ".join((*self.ranges, *self.extras))
+            if name not in self.ranges and name not in keywords:
+                known = ", ".join((*self.ranges, *keywords))
                 raise TypeError(f"{type(self).__name__} takes no argument {name!r}; use {known}")
-        extras = {name: given[name] for name in self.extras if name in given}
+        extras = {name: given[name] for name in keywords if name in given}
         dims, restores = self.spatial_dims, self._restores()
         f, domain, layout = batched(
             data,
