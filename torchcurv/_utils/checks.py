@@ -125,5 +125,5 @@ def check_finite(x: Tensor, name: str = "input") -> None:
     if not is_finite(x):
         raise ValueError(
             f"{name} has {int((~x.isfinite()).sum())} NaN or Inf values; replace them, "
-            "or mark them as missing and use tc.inpaint"
+            "or mark them with missing="
         )

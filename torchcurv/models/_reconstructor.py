@@ -179,13 +179,14 @@ class Reconstructor(Versioned):
         Args:
             operator, **keywords: the data keywords of :class:`Solver`.
             sigma: the noise's standard deviation in ``y``, or in each of its two parts: a float or
-                ``(B,)``. By default it is that of a deepinv physics, or else found on the way.
+                ``(B,)``. By default it is that of a deepinv physics, or else found on the way, as
+                it also is for a sigma of zero.
             strength: a factor on sigma.
             volume: the image is ``(B, C, D, H, W)``.
             boundary: for a ``kernel``.
             inner_iters: steps of conjugate gradients in each data step.
         """
-        for name in keywords.keys() - set(DataTerm.keywords):
+        for name in keywords.keys() - {*DataTerm.keywords, "shape"}:
             known = ", ".join(DataTerm.keywords)
             raise TypeError(f"Reconstructor takes no argument {name!r}; use {known}")
         check_level(strength, "strength", zero=False)
@@ -256,19 +257,24 @@ class Reconstructor(Versioned):
         sizes = [rms(r, scales.measurements) / unit for r in misfits]
         sizes += [rms(data.adjoint(root * misfits[0]), scales.trace) / unit]
         sizes += [rms(image - fitted) / contrast]
-        noise = 0.7 * sizes[0] if sigma is None else sigma / unit
+        # Exact data too is best met step by step, as when the noise is found.
+        is_blind = (
+            torch.ones_like(unit, dtype=torch.bool)
+            if sigma is None
+            else (sigma == 0).expand_as(unit)
+        )
+        noise = torch.where(is_blind, 0.7 * sizes[0], 0.0 if sigma is None else sigma / unit)
         filled = scales.trace / scales.gain / image[0].numel()  # For a mask, the share it keeps.
         logs = [(x + _LEAST_NOISE).log().expand_as(unit) / 2 + 1 for x in (*sizes, noise, filled)]
-        features = torch.cat((*logs, torch.full_like(unit, sigma is None)), 1).flatten(1)
+        features = torch.cat((*logs, is_blind.to(unit.dtype)), 1).flatten(1)
         control, memory = self.controller(k, features.clamp(-4, 4), memory)
         control = control.view(*control.shape, *unit.shape[2:])
         to_noise, to_level, to_weight, to_momentum, octaves = control.split(
             (1, 1, 1, 1, OCTAVES), 1
         )
 
-        if sigma is None:
-            noise = torch.maximum(noise * (2 * to_noise).exp(), least / unit)
-        noise = strength * noise + _LEAST_NOISE
+        found = torch.maximum(noise * (2 * to_noise).exp(), least / unit)
+        noise = strength * torch.where(is_blind, found, noise) + _LEAST_NOISE
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
         level = ((_FIRST_LEVEL * fall) ** 2 + filled * noise**2).sqrt() * (2 * to_level).exp()
         weight = (level / noise) ** 2 / _TRUST * (3 * to_weight).exp() / scales.gain

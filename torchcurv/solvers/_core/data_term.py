@@ -184,12 +184,16 @@ class DataTerm:
         size = size * guarded(total(quotient(x, size) ** 2)).sqrt()
         return _NORM_MARGIN * torch.where(size > 0, size, 1)
 
-    def unweighted(self) -> "DataTerm":
-        """The same with w = 1 in its solves, for a solver that applies w in a step of its own."""
+    def _replaced(self, **fields: Any) -> "DataTerm":
+        """A copy with these attributes changed, and nothing measured again."""
         twin = object.__new__(type(self))
         for name in _FIELDS:
-            setattr(twin, name, getattr(self, name))
-        twin.weights, twin.is_plain = None, self.is_pointwise and self.bounds is None
+            setattr(twin, name, fields[name] if name in fields else getattr(self, name))
+        return twin
+
+    def unweighted(self) -> "DataTerm":
+        """The same with w = 1 in its solves, for a solver that applies w in a step of its own."""
+        twin = self._replaced(weights=None, is_plain=self.is_pointwise and self.bounds is None)
         if self.operator is not None and self._symbol is not None:
             twin._symbol = self._symbol / self._mean_weight()
             twin.gain = self.gain / self._mean_weight()

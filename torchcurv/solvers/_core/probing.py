@@ -63,12 +63,21 @@ def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
         raise ValueError(f"the operator's result has the squared norm {left:g}; check its tensors")
     if abs(left + opposite) > _UNMATCHED * left:
         raise ValueError("the operator is not linear: A(−x) is not −A(x); give a linear one")
+    if abs(right / left - 1) <= _UNMATCHED:
+        return
+    # A wrong factor is the same for a constant image, and a filter or a weighting is not.
+    flat = forward(torch.ones_like(x))
+    factor = float(adjoint(flat).sum() / flat.square().sum())
+    cause = (
+        "It is off by a constant factor, as an FFT is without norm='ortho' both ways"
+        if abs(factor * left - right) <= _UNMATCHED * abs(right)
+        else "It may hold a filter or a density compensation: leave that out, since the solvers "
+        "precondition themselves"
+    )
     said = (
         f"the operator's adjoint is not that of its forward map: ⟨x, AᵀAx⟩ is {right / left:.3g} "
-        "times ⟨Ax, Ax⟩. An FFT needs norm='ortho' both ways; or give the forward map alone, "
-        "with init=, for autograd's adjoint"
+        f"times ⟨Ax, Ax⟩. {cause}. Or give the forward map alone, with shape=, for autograd's"
     )
     if not abs(right / left - 1) <= _WRONG:
         raise ValueError(said)
-    if abs(right / left - 1) > _UNMATCHED:
-        warnings.warn(said, stacklevel=4)
+    warnings.warn(said, stacklevel=4)

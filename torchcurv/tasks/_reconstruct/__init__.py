@@ -1,5 +1,6 @@
 """Reconstruction from any linear measurement."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,22 +9,20 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import check_choice, check_finite, check_level, is_finite
-from ..._utils.findings import warn_of
-from ..._utils.modes import full_precision
+from ..._utils.modes import full_precision, has_values, is_list
 from ...models._reconstructor import Reconstructor, data_term, sigma_argument, stated_sigma
 from ...ops._lattice import lattice
-from ...ops._pointwise import total
 from ...solvers._core.data_term import DataTerm
-from ...solvers._core.probing import check_adjoint, quotient
-from ...solvers._core.scales import rms
-from .._shared.job import Image
+from ...solvers._core.probing import check_adjoint
+from ...solvers._core.scales import scales_of
+from ...solvers._core.stacks import one_for_each, operators_in
 from .._shared.learned import LEARNED, by_learned_method
+from .diagnosis import outside_the_view, warn_of_geometry, warn_of_misfit
+from .stated_noise import in_operators_unit, is_uneven, stated_weights
+from .uneven_noise import Shapes, weights_for_uneven_noise
 from .variational import METHODS, by_solver
 
-_TOLERATED = 3.0  # Times sigma: a larger misfit is not the noise.
-_PRECISION = 0.005  # Of the data: so much is left even without noise.
-# Without sigma, a misfit is suspect if it is half the data, or a twentieth and smooth.
-_GROSS, _SLIGHT, _SMOOTH = 0.5, 0.05, 0.9
+_FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 
 
 def _tensor(x: Any, name: str) -> Any:
@@ -36,49 +35,85 @@ def _tensor(x: Any, name: str) -> Any:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
 
-@torch.no_grad()
-def _warn_of_misfit(data: DataTerm, u: Tensor, sigma: Tensor | float | None) -> None:
-    root = 1.0 if data.weights is None else data.weights.sqrt()
-    y, misfit = root * data.y, root * (data.forward(u) - data.y)
-    count = total((y != 0).to(u.dtype))
-    left, size = rms(misfit, count), rms(y, count)
-    if sigma is None:
-        r = quotient(misfit, left)
-        is_smooth = total(r[..., 1:] * r[..., :-1]) > _SMOOTH * total(r * r)
-        is_off = left > torch.where(is_smooth, _SLIGHT, _GROSS) * size
+def _data(y: Any, operator: Any) -> Any:
+    y = _tensor(y, "input")
+    if isinstance(y, Tensor) and not (y.is_floating_point() or y.is_complex()):
+        y = y.float()
+    return in_operators_unit(y, operator) if isinstance(y, Tensor) else y
+
+
+def _reweighted(data: DataTerm, weights: Tensor, init: Tensor | None) -> DataTerm:
+    given = {"operator": data.operator, "bounds": data.bounds, "weights": weights, "init": init}
+    return DataTerm(data.y, data.start, given, data.grid, data._spectrum)
+
+
+def _restored(data: DataTerm, sigma: Any, method: Any, strength: float, fused: bool) -> Tensor:
+    if sigma is not None:
+        scales, sigma = scales_of(data), sigma_argument(sigma, data.y)
+        sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
+    if method in METHODS:
+        u = by_solver(method, data, _pilot(data, fused, sigma), strength, fused)
     else:
-        is_off = left > _TOLERATED * sigma_argument(sigma, y) + _PRECISION * size
-    warn_of(
-        is_off,
-        "the result does not agree with the measurements to within their noise; check the "
-        "operator, sigma and the bounds, or lower strength",
-        5,
-    )
+        u = by_learned_method(method, data, sigma, fused, strength=strength)[0]
+    if not is_finite(u):
+        raise FloatingPointError(
+            "the result is not finite; check init, weights and the operator's range"
+        )
+    return u
+
+
+@torch.no_grad()
+def _pilot(data: DataTerm, fused: bool, sigma: Any = None, strength: float = 1.0) -> Tensor:
+    return by_learned_method("curvnet", data, sigma, fused, strength=strength)[0]
+
+
+def _evened(
+    data: DataTerm, u: Tensor, shapes: Shapes, spared: Tensor, init: Tensor | None, fused: bool
+) -> DataTerm | None:
+    """The data term under which the noise is even, if it was not."""
+
+    def refit(weights: Tensor, strength: float) -> Tensor:
+        return _pilot(_reweighted(data, weights, init), fused, None, strength)
+
+    if (found := weights_for_uneven_noise(data, u, shapes, spared, refit)) is None:
+        return None
+    said = [f"in image {k}, " * (len(u) > 1) + text for k, text in found[1].items()]
+    if said:
+        warnings.warn(
+            f"some measurements are far noisier than the rest, and were given less weight: "
+            f"{'; '.join(said)}. Give weights= to decide that yourself",
+            stacklevel=3,
+        )
+    return _reweighted(data, found[0], init)
 
 
 def reconstruct(
-    y: Image,
+    y: Any,
     operator: Any,
     sigma: Any = None,
     *,
     method: str | Reconstructor = "auto",
     strength: float = 1.0,
+    shape: Sequence[int] | None = None,
     bounds: Sequence[float | None] | None = None,
     missing: Any = None,
     weights: Any = None,
     init: Any = None,
     volume: bool = False,
     fused: bool = False,
-) -> Image:
+) -> Any:
     """Recover an image from linear measurements: MRI, CT, super-resolution, compressed sensing.
 
-    The operator's scale, a first guess and the strength of the prior are found from the data. A
-    warning says if the result does not agree with the measurements. A learned prior can lose or
-    invent fine detail that the data does not settle; the hand-written models only lose it.
+    The operator's scale, a first guess and the strength of the prior are found from the data. So
+    is noise that differs between measurements, such as outliers, a bad detector column or coil,
+    or photon noise, unless you give ``weights``. A warning says what was given less weight, and
+    another if the result does not agree with the measurements. A learned prior can lose or invent
+    fine detail that the data does not settle; the hand-written models only lose it.
 
     Args:
         y: the measurements, real or complex, as a tensor or a NumPy array of any shape. The result
             is of the same kind, in floating point, and has the shape of the operator's images.
+            For a list of operators it is a list, as are ``missing`` and ``weights``.
         operator: on batches of tensors, in any of the forms that :class:`Solver` lists.
         sigma: the standard deviation of the noise in ``y``, or in each of its two parts: a float,
             or one value for each image. By default that of a deepinv physics, or else estimated.
@@ -86,7 +121,7 @@ def reconstruct(
             shipped :class:`Reconstructor`, or one of your own; ``"auto"``, which starts that energy
             from that network's result; or ``"elastica"``, ``"gaussian-curvature"`` or ``"tv"``.
         strength: over one smooths more, and under one less.
-        bounds, missing, weights, init: as for :class:`Solver`.
+        shape, bounds, missing, weights, init: as for :class:`Solver`.
         volume: the operator's images are ``(B, C, D, H, W)``.
         fused: see :func:`denoise`.
 
@@ -106,30 +141,43 @@ def reconstruct(
     sigma = _tensor(stated_sigma(sigma, operator), "sigma")
     if sigma is not None:
         check_level(sigma, "sigma")
-    measured = _tensor(y, "input")
-    if isinstance(measured, Tensor) and not (measured.is_floating_point() or measured.is_complex()):
-        measured = measured.float()
-    arrays = {"missing": missing, "weights": weights, "init": init}
-    keywords = {name: _tensor(value, name) for name, value in arrays.items()}
-    keywords |= {"operator": operator, "bounds": bounds}
+    operators = operators_in(operator, y)
+    keywords = {
+        "operator": operator,
+        "shape": shape,
+        "bounds": bounds,
+        "init": _tensor(init, "init"),
+    }
+    for name, value in (("missing", missing), ("weights", weights)):
+        is_many = operators is not None and is_list(value)
+        keywords[name] = [_tensor(x, name) for x in value] if is_many else _tensor(value, name)
+    if operators is None:
+        measured, operators, first = _data(y, operator), [operator], y
+    else:
+        measured = list(map(_data, one_for_each(y, len(operators), "input"), operators))
+        first = y[0]
     data, layout = data_term(measured, keywords, lattice("neumann", 2 + volume))
     if isinstance(data, Tensor):
         u = data
     else:
         assert data.operator is not None
         check_finite(data.y)
+        start = None if init is None else data.start
         with full_precision(data.y):
             check_adjoint(data.operator[0], data.operator[1], data.start)
-            if method in METHODS:
-                with torch.no_grad():
-                    guide = by_learned_method("curvnet", data, sigma, fused)[0]
-                u = by_solver(str(method), data, guide, strength, fused)
-            else:
-                u = by_learned_method(method, data, sigma, fused, strength=strength)[0]
-            if not is_finite(u):
-                raise FloatingPointError(
-                    "the result is not finite; check init, weights and the operator's range"
-                )
-            _warn_of_misfit(data, u, sigma)
+            if sigma is None and weights is None and is_uneven(operators):
+                signal = data.forward(_pilot(data, fused)).detach()
+                stated, sigma = stated_weights(operators, signal, layout.data)
+                data = _reweighted(data, data.weighted(stated), start)
+            u = _restored(data, sigma, method, strength, fused)
+            if has_values(u):
+                is_wrong = warn_of_geometry(data, u, layout.data)
+                if weights is None and (
+                    even := _evened(data, u, layout.data, is_wrong, start, fused)
+                ):
+                    data, u = even, _restored(even, sigma, method, strength, fused)
+                warn_of_misfit(data, u, sigma, is_wrong)
+                if (unseen := outside_the_view(data)) is not None:
+                    u = data.project(u.masked_fill(unseen, 0))
     u = layout.restore(u)
-    return u.detach().cpu().numpy() if isinstance(y, np.ndarray) else u
+    return u.detach().cpu().numpy() if isinstance(first, np.ndarray) else u

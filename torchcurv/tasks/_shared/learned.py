@@ -1,6 +1,5 @@
 """The learned curvature energy as the tasks run it: with settings that follow the data."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -65,8 +64,8 @@ def descend(
     data: DataTerm, setting: Setting, start: Tensor | None, count: int, fused: bool
 ) -> Tensor:
     """``count`` iterations on a data term that is built already, which saves probing it again."""
-    solver, data = cached_module(shipped_solver, data.start, fused), copy.copy(data)
-    data.start = data.start if start is None else data.project(start)
+    solver = cached_module(shipped_solver, data.start, fused)
+    data = data if start is None else data._replaced(start=start)
     values = setting._asdict() | {"tau": solver.tau.expand_as(setting.lam)}
     problem = Problem(data.y, data.start, values, (), data.grid, None, data)
     with full_precision(data.y):
@@ -89,20 +88,26 @@ def by_learned_method(
 ) -> tuple[Tensor, list[Tensor]]:
     """The image, and all that was chosen for it. Given that as ``plan``, tiles agree.
 
-    The network also finds the noise for the energy, where none is given.
+    The network also finds the noise for the energy, where ``sigma`` is None or zero.
     """
     net = method if isinstance(method, Reconstructor) else cached_module(shipped, data.y, fused)
     count, fields = _ITERATIONS.get(method, 0), len(Settings._fields)  # type: ignore[arg-type]
     stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan) - fields + 1, fields)]
+    level = sigma_argument(0.0 if sigma is None else sigma, data.y)
     u, alone = None, method == "learned-curvature"
-    if not alone or (sigma is None and not plan):
-        u, stages = net._run(data, sigma, strength, inner_iters, stages or None, least)
+    if not alone or (not plan and (sigma is None or not level.all())):
+        # Noise that is cut off at a bound misleads the network, so only its result meets them.
+        free = data._replaced(bounds=None)
+        u, stages = net._run(free, sigma, strength, inner_iters, stages or None, least)
+        u = data.project(u)
     chosen = [value for stage in stages for value in stage]
     if u is not None and not count:
         return u, chosen
     if plan:
         setting = Setting(*plan[len(chosen) :])
     else:
-        level = stages[-2].sigma if sigma is None else strength * sigma_argument(sigma, data.y)
-        setting = setting_for(data, level)
+        level = strength * level
+        setting = setting_for(
+            data, torch.where(level > 0, level, stages[-2].sigma) if stages else level
+        )
     return descend(data, setting, None if alone else u, count, fused), [*chosen, *setting]

@@ -1,0 +1,185 @@
+"""Noise that differs between measurements: found from the residual, and turned into weights.
+
+Measurements form groups: those with a like signal, those that share an index along an axis of the
+data (a view, a detector column, a coil), and those of one operator. A group whose residual is far
+above that of its peers gets less weight, and so does a single measurement. Nothing here knows of
+any instrument.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...solvers._core.data_term import DataTerm
+from ...solvers._core.probing import probe
+from ...solvers._core.scales import scales_of
+
+Shapes = Sequence[tuple[int, ...]]
+
+
+class Limits(NamedTuple):
+    """How many times the typical noise each kind of group must have, to count as faulty."""
+
+    signal: float
+    line: float
+    offset: float
+    """Of a line's mean, which harms more than noise does since it does not average out."""
+    single: float
+    chance: float
+    """The standard errors by which a line must stand out as well."""
+
+
+# A fit takes up part of the noise, and more of it in some measurements than in others. So the
+# residual is uneven even where the noise is not, and the first look has to be strict.
+_FIRST, _LATER = Limits(2.0, 3.2, 0.8, 14.0, 8.0), Limits(1.3, 2.0, 0.7, 4.5, 5.0)
+# Of the prior in each new fit. A strong one keeps faults out of the image, where they would hide,
+# and a weak one then clears the measurements that only the strong one disagreed with.
+_STRENGTHS = (4.0, 2.0, 1.0, 1.0)
+_LEVELS = 8  # Of the signal.
+_FEWEST = 12  # Measurements that make a group.
+_CHANCE = 5.0  # Standard deviations, which noise does not reach.
+_MODEL_ERROR = 0.1  # Of a measurement: up to this the operator may be wrong, and not the data.
+_LEAST_NOISE = 0.03  # Of the data's contrast. A smaller residual shows the prior, not the noise.
+_ROOT_MEAN = 0.822  # Of √|x| for unit Gaussian noise. It heeds outliers less than the mean square.
+
+
+class Spread(NamedTuple):
+    deviation: Tensor
+    """Of the noise in each measurement, ``(B, M)``."""
+    faults: dict[str, Tensor]
+    """For each kind, a mask of the measurements that have it."""
+
+
+def _lines(shapes: Shapes, device: torch.device) -> Iterator[tuple[str, Tensor, int]]:
+    """Each way to group the data by its layout: a name, a label for each value, and their count.
+
+    A value that belongs to no group has the count as its label.
+    """
+    sizes = [math.prod(shape) for shape in shapes]
+
+    def labels(values: Sequence[int]) -> list[Tensor]:
+        return [torch.full((n,), v, device=device) for n, v in zip(sizes, values, strict=True)]
+
+    if len(shapes) > 1:
+        yield "the list of operators", torch.cat(labels(range(len(shapes)))), len(shapes)
+    for part, shape in enumerate(shapes):
+        for axis in range(1 - len(shape), 0):
+            if 1 < (count := shape[axis]) <= sizes[part] // _FEWEST:
+                index = torch.arange(count, device=device).view(-1, *(1,) * (-1 - axis))
+                pieces = labels([count] * len(shapes))
+                pieces[part] = index.expand(shape).flatten()
+                yield (
+                    f"axis {axis}" + f" of input {part}" * (len(shapes) > 1),
+                    torch.cat(pieces),
+                    count,
+                )
+
+
+def _means(x: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Over the valid members of each group, with NaN for too few; and how many they are."""
+    labels, zeros = labels.expand_as(x), x.new_zeros(len(x), count + 1)
+    sums, members = (zeros.scatter_add(1, labels, t) for t in (x * valid, valid.to(x.dtype)))
+    members[:, count] = 0
+    return (sums / members).masked_fill(members < _FEWEST, torch.nan), members
+
+
+def _level(z: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    roots, members = _means(z.abs().sqrt(), valid, labels, count)
+    return (roots / _ROOT_MEAN) ** 2, members
+
+
+def _spread(
+    r: Tensor, seen: Tensor, valid: Tensor, floor: Tensor, shapes: Shapes, limits: Limits
+) -> Spread:
+    """From the residual r, and the size of what the image makes of each measurement."""
+    rank = seen.masked_fill(~valid, torch.inf).argsort(1).argsort(1)
+    labels = (_LEVELS * rank // valid.sum(1, keepdim=True).clamp(min=1)).clamp(max=_LEVELS)
+    levels, members = _level(r, valid, labels, _LEVELS)
+    levels = torch.maximum(levels.nan_to_num(), floor).cummax(1).values  # It can only grow.
+    rise = levels[:, -1:] / levels[:, :1]
+    grows = rise > limits.signal * (1 + _CHANCE * members[:, :1].rsqrt())
+    even = _level(r, valid, torch.zeros_like(labels), 1)[0][:, :1].nan_to_num(torch.inf)
+    deviation = torch.where(grows, levels.gather(1, labels), torch.maximum(even, floor))
+    faults = {"those with more signal": grows & valid}
+
+    for name, labels, count in _lines(shapes, r.device):
+        z = r / deviation
+        rough = _level(z, valid, labels, count)[0].gather(1, labels.expand_as(z))
+        ordinary = valid & (z.abs() < _CHANCE * rough)
+        levels, members = _level(z, ordinary, labels, count)
+        typical = levels.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
+        typical = torch.maximum(typical, (floor / deviation).amax(1, keepdim=True))
+        offsets = _means(z, ordinary, labels, count)[0].abs() / typical
+        chance = limits.chance * members.rsqrt()
+        noisy = levels > typical * (limits.line + chance)
+        biased = offsets > chance.clamp(min=limits.offset)
+        factor = torch.where(
+            biased, offsets * members.sqrt(), torch.where(noisy, levels / typical, 1)
+        )
+        deviation = deviation * factor.gather(1, labels.expand_as(z))
+        faults[name] = (noisy | biased).gather(1, labels.expand_as(z)) & valid
+
+    faults["outliers"] = r.abs() > limits.single * deviation + _MODEL_ERROR * seen
+    return Spread(torch.where(faults["outliers"], 3 * r.abs(), deviation), faults)
+
+
+def _summary(faults: dict[str, Tensor], shapes: Shapes, image: int) -> str:
+    labels = {name: own for name, own, _ in _lines(shapes, torch.device("cpu"))}
+    said = []
+    for name, mask in faults.items():
+        if not (mask := mask[image].cpu()).any():
+            continue
+        if name in labels:
+            found = labels[name][mask].unique().tolist()
+            shown = ", ".join(map(str, found[:12])) + ", …" * (len(found) > 12)
+            said.append(f"{'index' if len(found) == 1 else 'indices'} {shown} along {name}")
+        else:
+            said.append(f"{int(mask.sum())} outlier(s)" if name == "outliers" else name)
+    return ", and ".join(said)
+
+
+@torch.no_grad()
+def weights_for_uneven_noise(
+    data: DataTerm,
+    u: Tensor,
+    shapes: Shapes,
+    spared: Tensor,
+    refit: Callable[[Tensor, float], Tensor],
+) -> tuple[Tensor, dict[int, str]] | None:
+    """The weights, and for each image that has any, what was set aside; None for even noise.
+
+    ``u`` is the fit with even weights, and ``refit`` makes another from weights and a strength.
+    The images
+    that are ``spared`` keep their weights.
+    """
+    scales = scales_of(data)
+    floor = _LEAST_NOISE * (scales.contrast * scales.gain.sqrt()).flatten(1)
+    known = torch.ones_like(data.y) if data.weights is None else data.weights.expand_as(data.y)
+    # A measurement that no pixel reaches, such as a ray past the image, belongs to no group.
+    valid = ((known > 0) & (data.forward(probe(u)) != 0)).flatten(1)
+
+    def look(u: Tensor, limits: Limits) -> Spread:
+        seen, root = data.forward(u), known.sqrt()
+        r, size = (root * (seen - data.y)).flatten(1), (root * seen.abs()).flatten(1)
+        return _spread(r, size, valid, floor, shapes, limits)
+
+    def is_faulty(spread: Spread) -> Tensor:
+        return torch.stack([mask.any(1, keepdim=True) for mask in spread.faults.values()]).any(0)
+
+    faulty = is_faulty(spread := look(u, _FIRST)) & ~spared.flatten(1)
+    if not faulty.any():
+        return None
+
+    def weights(spread: Spread) -> Tensor:
+        logs = spread.deviation.log()
+        middle = logs.masked_fill(~valid, torch.inf).sort(1).values
+        middle = middle.gather(1, valid.sum(1, keepdim=True) // 2)
+        return known * torch.where(faulty, valid * (2 * (middle - logs)).exp(), 1).view_as(known)
+
+    for strength in _STRENGTHS:
+        spread = look(refit(weights(spread), strength), _LATER)
+    images = (faulty & is_faulty(spread)).flatten().nonzero().flatten().tolist()
+    return weights(spread), {image: _summary(spread.faults, shapes, image) for image in images}
