@@ -132,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder of photographs")
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=7000)
     parser.add_argument("--no-curvature", action="store_true", help="for the ablation")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
@@ -163,7 +163,7 @@ def main() -> None:
         if len(pool) < POOL:
             with torch.no_grad():
                 pool.append(new_task(photos, rng))
-                advance(prior, pool[-1], rng.randint(0, 8))
+                advance(prior, pool[-1], rng.randint(0, 14))
         task = pool.pop(rng.randrange(len(pool)))
         *_, older, old, u = advance(prior, task, rng.choice(TRACED))
         optimiser.zero_grad()

@@ -20,7 +20,7 @@ from ._core.solver import Solver
 TAU = 0.125
 """The step size that the shipped prior is trained for."""
 MOMENTUM = 0.93
-_INNER_STEPS = 2  # Of conjugate gradients.
+_INNER_STEPS = 6  # Of conjugate gradients. Two would take three times the iterations on MRI.
 # After a failed step without momentum the step size is cut, and after a good one it grows back.
 _CUT, _GROWTH = 0.3, 1.1
 _ROUNDING = 30  # Times the precision: an energy that rises by less has not truly failed.

@@ -22,7 +22,7 @@ LEARNED = ("auto", "learned-curvature", "curvnet")
 
 _ITERATIONS = {"auto": 14, "learned-curvature": 80}
 _RUNNING_START = 20  # Steps that a good first image counts for, so that momentum is there at once.
-_CONTRAST_SHARE = 0.35
+_CONTRAST_SHARE = 0.26
 _SPARSITY_POWER = -0.35  # The fewer the measurements, the more contrast a first guess misses.
 _LEAST_FILLED = 0.02
 _LEAST_NOISE = 0.01  # Of the scale.
