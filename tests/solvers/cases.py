@@ -79,6 +79,9 @@ CASES = {
     ),
     "coarse": Case(tc.GaussianCurvature, coarse_iters=2),
     "momentum": Case(tc.ElasticaSplitting, momentum=0.8, symmetric=True),
+    "staggered": Case(tc.ElasticaSplitting, staggered=True),
+    "staggered-3d": Case(tc.ElasticaSplitting, staggered=True, coupled=True, spacing=(2, 1, 1)),
+    "segmenter-staggered": Case(tc.SplittingSegmentation, staggered=True, symmetric=True),
     "segmenter-momentum": Case(tc.SplittingSegmentation, momentum=0.8, symmetric=True),
 }
 

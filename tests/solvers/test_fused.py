@@ -20,7 +20,12 @@ from torchcurv.ops import _fusion
 
 close = torch.testing.assert_close
 QUICK = ("TotalVariation", "ElasticaSplitting")
-SLOW = (*(name for name in PLAIN if name not in QUICK), "ElasticaSplitting-3d", "momentum")
+SLOW = (
+    *(name for name in PLAIN if name not in QUICK),
+    "ElasticaSplitting-3d",
+    "momentum",
+    "staggered",
+)
 
 
 @pytest.fixture

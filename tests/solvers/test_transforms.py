@@ -181,7 +181,7 @@ def test_a_misspelt_name_fails():
 
 EXPORTED = {
     **PLAIN,
-    **{n: CASES[n] for n in ("momentum", "TotalVariation-3d", "ElasticaLogits-3d")},
+    **{n: CASES[n] for n in ("momentum", "staggered", "TotalVariation-3d", "ElasticaLogits-3d")},
 }
 
 

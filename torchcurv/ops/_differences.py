@@ -200,3 +200,14 @@ def div(
 
 def laplacian(u: Tensor, grid: Geometry) -> Tensor:
     return div(grad(u, grid), grid)
+
+
+def at_edges(x: Tensor, dim: int, grid: Lattice) -> Tensor:
+    """The mean of each pixel and the next along ``dim``: where their forward difference lies."""
+    return (x + shifted(x, dim, 1, grid.boundary)) / 2
+
+
+def at_pixels(p: Field, grid: Lattice) -> Field:
+    """Forward differences, each averaged with the one before it: their values at the pixels."""
+    pairs = zip(p, grid.axes(), strict=True)
+    return stored_field(tuple([(c + shifted(c, dim, -1, grid.boundary)) / 2 for c, dim in pairs]))

@@ -78,7 +78,7 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         b: weight of its squared curvature; may be a map.
         eta: weight of the data.
         tau: time step.
-        momentum, symmetric: as in :class:`ElasticaSplitting`.
+        momentum, symmetric, staggered: as in :class:`ElasticaSplitting`.
         num_iters, **options: see :class:`Solver`.
 
     A call also takes ``init``, a first mask, and ``logits``, a network's scores for phase one:
@@ -91,8 +91,8 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
     """
 
     ranges = {**_MODEL, "tau": SCALAR, "momentum": MOMENTUM}
-    symmetric = False
-    _settings = ("symmetric",)
+    symmetric = staggered = False
+    _settings = ("symmetric", "staggered")
 
     if TYPE_CHECKING:
 
@@ -109,12 +109,13 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         *,
         momentum: Value = 0.0,
         symmetric: bool = False,
+        staggered: bool = False,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
         values = {"a": a, "b": b, "eta": eta, "tau": tau, "momentum": momentum}
         super().__init__(values, num_iters, **options)
-        self.symmetric = symmetric
+        self.symmetric, self.staggered = symmetric, staggered
 
     def _regulariser(self, u: Tensor, problem: Problem) -> Tensor:
         return _splitting.regulariser(u, problem, self.symmetric)
@@ -127,7 +128,9 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
         # Momentum can carry the mask out of [0, 1], where the phases have no means.
         mask = state.u if problem["momentum"] is None else state.u.clamp(0, 1)
         target = torch.addcmul(state.u, tau, self._data_force(mask, problem))  # (61)
-        u, normal = _splitting.step(state, problem, target, torch.ones_like(tau), self.symmetric)
+        u, normal = _splitting.step(
+            state, problem, target, torch.ones_like(tau), self.symmetric, self.staggered
+        )
         return _splitting.State(u.clamp(0, 1), normal)
 
 

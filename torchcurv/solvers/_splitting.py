@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
-from ..ops._differences import Field, div, div_inline, grad_inline, stored_field
+from ..ops._differences import (
+    Field,
+    at_edges,
+    at_pixels,
+    div,
+    div_inline,
+    grad_inline,
+    stored_field,
+)
 from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
 from ..ops._mirrors import mean_of_mirrors, mirrored, mirrored_field
@@ -41,6 +49,40 @@ def _jacobi_sweep(
     return normal + force / torch.add(base, rise, alpha=2 / step)
 
 
+def _shrink(
+    p: Field, curvature: Tensor, a: Tensor, b: Tensor, tau: Tensor, grid: Lattice
+) -> tuple[Field, Tensor]:
+    """(26), with a pixel's forward differences taken as one vector. Also returns its length."""
+    size, bending = norm(p, grid.coupled), pooled(b * curvature * curvature, grid.coupled)
+    length = stored(torch.relu(size - tau * (a + bending)))
+    return scale(length / size, p), length
+
+
+def _shrink_staggered(
+    p: Field, curvature: Tensor, a: Tensor, b: Tensor, tau: Tensor, grid: Lattice
+) -> tuple[Field, Tensor]:
+    """(26) for each component on its own edge between two pixels, and the length at the pixels."""
+    axes, centred, shrunk = grid.axes(), at_pixels(p, grid), []
+    for dim in axes:
+        whole = [p[k] if k == dim else at_edges(centred[k], dim, grid) for k in axes]
+        own = at_edges(curvature, dim, grid)
+        cost = tau * (a + pooled(b * own * own, grid.coupled))
+        shrunk.append(stored(torch.relu(1 - cost / norm(tuple(whole), grid.coupled)) * p[dim]))
+    return tuple(shrunk), stored(norm(at_pixels(tuple(shrunk), grid), grid.coupled))
+
+
+def _straighten(normal: Field, curvature: Tensor, w: Tensor, gamma: Tensor, grid: Lattice) -> Field:
+    """(28), which is ``γ(λ − λⁿ) = ∇(w div λ)``."""
+    parts, base = list(normal), torch.add(gamma, w, alpha=4)
+    if grid.volume:  # One sweep is stable for two axes at a time, so the third goes first.
+        parts[0] = _jacobi_sweep(parts[0], w, w * curvature, base, -3, grid)
+        curvature = div(tuple(parts), grid)
+    moment = w * curvature
+    for dim in (-2, -1):
+        parts[dim] = _jacobi_sweep(parts[dim], w, moment, base, dim, grid)
+    return stored_field(tuple(parts))
+
+
 @stage
 def _pixelwise_steps(
     state: State,
@@ -50,29 +92,25 @@ def _pixelwise_steps(
     pull: Tensor | None,
     offset: Field | None,
     grid: Lattice,
+    staggered: bool,
 ) -> tuple[Tensor, Field]:
     """Steps 1 and 2. Returns the right-hand side of step 3, (55), and the new λ."""
     p, curvature = offset_slope(state.u, offset, grid), div(state.normal, grid)
-    size, bending = norm(p, grid.coupled), pooled(b * curvature * curvature, grid.coupled)
-    length = stored(torch.relu(size - tau * (a + bending)))  # (26)
+
+    # Step 1, (22): lower the elastica energy in p, and then in λ.
+    p, length = (_shrink_staggered if staggered else _shrink)(p, curvature, a, b, tau, grid)
     gamma = larger(length * length, stored(tau.sqrt()))  # (50)
+    normal = _straighten(state.normal, curvature, 2 * tau * b * length, gamma, grid)
 
-    w, normal = 2 * tau * b * length, list(state.normal)
-    base = torch.add(gamma, w, alpha=4)
-    if grid.volume:  # One sweep is stable for two axes at a time, so the third goes first.
-        normal[0] = _jacobi_sweep(normal[0], w, w * curvature, base, -3, grid)
-        curvature = div(tuple(normal), grid)
-    moment = w * curvature
-    for dim in (-2, -1):
-        normal[dim] = _jacobi_sweep(normal[dim], w, moment, base, dim, grid)
+    # Step 2, (23): make λ the direction of p, whose new length is θ.
+    theta = norm(p, grid.coupled) if staggered else length
+    theta, normal = project_aligned(p, theta, normal, gamma, 1, grid.coupled)
+    theta, normal = stored(theta), stored_field(normal)
 
-    p = scale(length / size, p)
-    length, mu = project_aligned(
-        p, length, stored_field(tuple(normal)), gamma, 1, grid.coupled
-    )  # (30)
-    length, mu = stored(length), stored_field(mu)
-    source = div_inline(scale(length, mu) if offset is None else add(offset, mu, length), grid)
-    return -source if pull is None else pull - source, mu
+    source = div_inline(
+        scale(theta, normal) if offset is None else add(offset, normal, theta), grid
+    )
+    return -source if pull is None else pull - source, normal
 
 
 def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
@@ -84,20 +122,20 @@ def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
     )
 
 
-def step(state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool) -> State:
+def step(
+    state: State, problem: Problem, pull: Tensor, shift: Tensor, symmetric: bool, staggered: bool
+) -> State:
     """The three fractional steps; in the last, ``shift`` weighs the data, which adds ``pull``."""
     a, b, tau = problem["a"], problem["b"], problem["tau"]
-    u, offset = state.u, problem.get("offset")
+    u, offset, stencil = state.u, problem.get("offset"), (problem.grid, staggered)
     if symmetric:
         seen = State(mirrored(u, u), state.normal)
         weights = mirrored(a, u), mirrored(b, u), tau
-        rhs, normal = _pixelwise_steps(
-            seen, *weights, None, mirrored_field(offset, u), problem.grid
-        )
+        rhs, normal = _pixelwise_steps(seen, *weights, None, mirrored_field(offset, u), *stencil)
         rhs = pull + mean_of_mirrors(rhs)
     else:
-        rhs, normal = _pixelwise_steps(state, a, b, tau, pull, offset, problem.grid)
-    return State(problem.data.solve(rhs, shift, u), normal)
+        rhs, normal = _pixelwise_steps(state, a, b, tau, pull, offset, *stencil)
+    return State(problem.data.solve(rhs, shift, u), normal)  # Step 3, (24).
 
 
 def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
@@ -127,6 +165,8 @@ class ElasticaSplitting(Solver[State]):
         momentum: how far each step looks ahead; 0.85 needs a fifth of the iterations.
         symmetric: average the stencil's mirror images, so that no direction of an edge is
             favoured. An iteration then costs about three times as much, or six in a volume.
+        staggered: shrink each difference on its own edge between two pixels, as the authors'
+            program does, in place of a pixel's forward differences together.
         num_iters, **options: see :class:`Solver`.
 
     Beside the data keywords of :class:`Solver`, a call takes ``offset``, one tensor for each axis:
@@ -139,8 +179,8 @@ class ElasticaSplitting(Solver[State]):
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL, "momentum": MOMENTUM}
     extras = ("offset", *DataTerm.keywords)
     _couples = True
-    symmetric = False
-    _settings = ("symmetric",)
+    symmetric = staggered = False
+    _settings = ("symmetric", "staggered")
 
     if TYPE_CHECKING:
 
@@ -160,12 +200,13 @@ class ElasticaSplitting(Solver[State]):
         *,
         momentum: Value = 0.0,
         symmetric: bool = False,
+        staggered: bool = False,
         num_iters: int = 100,
         **options: Unpack[Options],
     ) -> None:
         values = {"a": a, "b": b, "lam": lam, "tau": tau, "momentum": momentum}
         super().__init__(values, num_iters, **options)
-        self.symmetric = symmetric
+        self.symmetric, self.staggered = symmetric, staggered
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         if "offset" not in extras:
@@ -191,7 +232,7 @@ class ElasticaSplitting(Solver[State]):
 
     def step(self, state: State, problem: Problem) -> State:
         pull, shift = problem["data"] or self._data(problem)
-        return step(state, problem, pull, shift, self.symmetric)
+        return step(state, problem, pull, shift, self.symmetric, self.staggered)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         misfit = problem["lam"] * problem.data.misfit(state.u)

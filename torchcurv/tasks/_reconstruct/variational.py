@@ -62,7 +62,7 @@ def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused
         if method == "elastica":
             length, b, tau, share = _ELASTICA.values()
             solver: Any = ElasticaSplitting(
-                length, b, tau=tau, momentum=0.85, coupled=True, **options
+                length, b, tau=tau, momentum=0.85, staggered=True, coupled=True, **options
             )
             u = solver(y, lam=length / (share * a), init=u, **given)
         elif method == "gaussian-curvature":
