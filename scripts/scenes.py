@@ -44,6 +44,12 @@ def shapes(size: int = 128) -> Tensor:
     return (disc | square | triangle).float()
 
 
+def disc_and_bar() -> Tensor:
+    """A disc and a straight bar that have the same length of outline for their area."""
+    y, x = grid(32)
+    return (4.5 - torch.hypot(y, x + 8)).clamp(0, 1) + (2.5 - (x - 8).abs()).clamp(0, 1)
+
+
 def circles(size: int = 256) -> Tensor:
     """Overlapping white discs on black, like the BCA paper's Circle."""
     y, x = (at / size for at in grid(size))
@@ -63,12 +69,12 @@ def developable(size: int = 128) -> Tensor:
     return 0.1 * torch.stack((cone, pyramid, mesa)).amax(0).clamp(min=0)
 
 
-def broken_bar(degrees: float, size: int = 64) -> tuple[Tensor, Tensor]:
-    """A bar 10 pixels thick, and a hole 20 pixels long across it."""
+def broken_bar(degrees: float, size: int = 64, hole: int = 20) -> tuple[Tensor, Tensor]:
+    """A bar 10 pixels thick, and a hole of that length across it."""
     y, x = grid(size)
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     along, across = x * cos + y * sin, y * cos - x * sin
-    return (across.abs() < 5).float(), (along.abs() < 10) & (across.abs() < 12)
+    return (across.abs() < 5).float(), (along.abs() < hole / 2) & (across.abs() < 12)
 
 
 def broken_disc() -> tuple[Tensor, Tensor, Tensor]:

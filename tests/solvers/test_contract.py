@@ -195,8 +195,11 @@ def test_boundaries(case):
         shift = (4, 8) if case.kind is tc.LearnedCurvature else (3, 6)  # It halves images twice.
         close(periodic(f.roll(shift, (2, 3))), periodic(f).roll(shift, (2, 3)))
     step = torch.zeros(1, 1, 8, 64).double() + (torch.arange(64) >= 32)
-    wrapped, walled = (layer(0.2 + 0.6 * step)[0, 0, 0] for layer in (periodic, case()))
-    assert abs(walled[0] - walled[5]) < abs(wrapped[0] - wrapped[5]) / 10 or case.segments
+    step = 0.2 + 0.6 * step
+    # A segmenter's data would press the mask to 0 and 1, and hide what the boundary does.
+    given = {"init": step, "eta": 1e-6} if case.segments else {}
+    wrapped, walled = (layer(step, **given)[0, 0, 0] for layer in (periodic, case()))
+    assert abs(walled[0] - walled[5]) < abs(wrapped[0] - wrapped[5]) / 10
 
 
 @every_case

@@ -23,7 +23,7 @@ def test_the_four_solvers_lower_one_energy_to_one_result():
     assert max(quality) - min(quality) < 1
 
 
-def test_elastica_makes_fewer_steps_than_tv_on_a_ramp():
+def test_the_splittings_time_step_and_not_its_curvature_smooths_a_ramp():
     clean = scenes.ramp()
     f = tc.noise.gaussian(clean, 0.05, seed=0)
     slope = tc.ops.norm(tc.ops.grad(clean))[:-1, :-1]
@@ -32,9 +32,9 @@ def test_elastica_makes_fewer_steps_than_tv_on_a_ramp():
         return (tc.ops.norm(tc.ops.grad(u))[:-1, :-1] < slope / 4).float().mean()
 
     tv = tc.TotalVariation(a=0.1).solve(f).image
-    elastica = tc.ElasticaSplitting(a=0.1, b=0.1).solve(f).image
-    assert flat_share(elastica) < flat_share(tv) / 3
-    assert tc.metrics.psnr(elastica, clean) > tc.metrics.psnr(tv, clean)
+    long, short = (tc.ElasticaSplitting(0.1, 0.0, tau=t).solve(f).image for t in (0.1, 0.003))
+    assert flat_share(long) < flat_share(tv) / 3 < flat_share(short)
+    assert tc.metrics.psnr(long, clean) > tc.metrics.psnr(tv, clean)
     assert flat_share(tc.denoise(f, method="elastica")) < flat_share(tc.denoise(f, method="tv")) / 2
 
 
