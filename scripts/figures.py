@@ -80,6 +80,21 @@ def main() -> None:
     smooth = {name: kind(a=0.1, b=0.1, num_iters=400)(f) for name, kind in kinds.items()}
     draw(FOLDER / "elastica.png", {"noisy": f, "TV": tc.TotalVariation(0.15)(f), **smooth})
 
+    x, ramp = scenes.disc_and_bar(), tc.noise.gaussian(scenes.ramp(), 0.05)
+    layer = tc.ElasticaSplitting(0.1, staggered=True, num_iters=600)
+    settings = {
+        "b = 0, tau = 0.01": (0.0, 0.01),
+        "b = 0, tau = 0.1": (0.0, 0.1),
+        "b = 2, tau = 0.1": (2.0, 0.1),
+    }
+    draw(
+        FOLDER / "elastica-b.png",
+        *(
+            {"input": f} | {n: layer(f, b=b, tau=t) for n, (b, t) in settings.items()}
+            for f in (ramp, x)
+        ),
+    )
+
     rows = [
         {"input": x.masked_fill(hole, 0.5)}
         | {m: tc.inpaint(x, hole, method=m) for m in ("tv", "elastica")}

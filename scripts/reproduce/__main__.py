@@ -18,7 +18,7 @@ PAPERS = {
 parser = argparse.ArgumentParser("python -m scripts.reproduce", description=__doc__)
 parser.add_argument("papers", nargs="*", help=f"any of {', '.join(PAPERS)}; by default all")
 parser.add_argument(
-    "--data", type=Path, required=True, help="holds set12/, real/oct/ and fluorescent-cells.tif"
+    "--data", type=Path, required=True, help="the folder that docs/papers.md describes"
 )
 parser.add_argument("--output", type=Path, default=Path("reproduced"), help="for the pictures")
 args = parser.parse_args()

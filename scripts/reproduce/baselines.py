@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv.ops._pointwise import positive_root
+from torchcurv.ops._pointwise import positive_root, solve_rank_two
 from torchcurv.solvers._bca import FLOOR
 from torchcurv.solvers._bcd.penalty import Weights, density
 
@@ -85,3 +85,31 @@ def stochastic_inpainting(
         terms.sum().backward()
         optimiser.step()
     return unknowns.detach()[0].view(height, width)
+
+
+def printed_alpd(z: Tensor, a: float, b: float, tau: float, gamma: float, count: int) -> Tensor:
+    """Zhang and Chen's Algorithm 1 as it is printed, with one inner step, on one plane."""
+
+    def grad(u: Tensor) -> Tensor:
+        return torch.stack(tc.ops.grad(u))
+
+    def div(p: Tensor) -> Tensor:
+        return tc.ops.div((p[0], p[1]))
+
+    u, phi, theta = z, 0 * z, tau / (1 + tau)
+    n = beta = q = 0 * grad(z)
+    for _ in range(count):
+        h = a + b * (2 * div(n) * phi - phi**2)
+        u = theta * u + (1 - theta) * (z + div(h * n) + gamma * div((n * beta).sum(0) * n - beta))
+        slope = grad(u)
+        bending = grad((slope * n).sum(0) * phi) - div(n) * phi * slope
+        x = n - ((a - b * phi**2) * slope - 2 * b * bending) / tau
+        fields = (tuple(field) for field in (gamma / tau * slope, beta, x))
+        n = torch.stack(solve_rank_two(*fields, floor=-torch.inf))  # Lemma 4
+        n = torch.where((n * slope).sum(0) < 0, -n, n)
+        along = (n * slope).sum(0)
+        keep = tau / (tau + 2 * b * along)
+        phi = keep * phi + (1 - keep) * div(n)
+        q = q + gamma * (along * n - slope)
+        beta = theta * beta + (1 - theta) * q
+    return u

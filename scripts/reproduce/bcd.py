@@ -72,6 +72,15 @@ def inpainting(data: Path, output: Path) -> None:
     draw(output / "bcd-inpainting.png", *pictures)
 
 
+def hole_lengths() -> None:
+    layer = tc.ElasticaBCD(**SHAPES, num_iters=200)
+    bars = {length: scenes.broken_bar(0, hole=length) for length in (20, 8, 4)}
+    errors = [f"{tc.metrics.relative_error(layer(x, missing=m), x):.3f}" for x, m in bars.values()]
+    table(
+        "The bar's error by the hole's length; the paper has 0.052", list(map(str, bars)), [errors]
+    )
+
+
 def residuals() -> None:
     f = tc.noise.gaussian(scenes.shapes(16), 0.1, seed=0).double()
     result = tc.ElasticaBCD(eps=0.01).solve(f, tol=1e-4, stop="residual", history=True)
@@ -124,6 +133,7 @@ def scans(data: Path, output: Path) -> None:
 
 def run(data: Path, output: Path) -> None:
     inpainting(data, output)
+    hole_lengths()
     residuals()
     speckle(output)
     scans(data, output)

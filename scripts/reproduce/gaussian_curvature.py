@@ -1,4 +1,7 @@
-"""Liu, Tai and Glowinski: Tables 1, 4 and 5."""
+"""Liu, Tai and Glowinski: Tables 1, 4 and 5.
+
+Their Peppers is the colour image, made grey and halved, and so differs from that of Set12.
+"""
 
 from pathlib import Path
 

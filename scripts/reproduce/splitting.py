@@ -1,14 +1,15 @@
-"""Deng, Glowinski and Tai. Their images are not published, so ours are drawn to the same sizes."""
+"""Deng, Glowinski and Tai. Their shapes, and the results of their program, are published."""
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torchcurv as tc
 
 from .. import scenes
-from ..report import set12, table
+from ..report import table
 from .common import draw, elastica_energy, solve
 
 
@@ -16,44 +17,42 @@ def ball(size: int) -> Tensor:
     return (1 - (torch.hypot(*scenes.grid(size)) / (0.4 * size)) ** 2).clamp(min=0).sqrt()
 
 
-def speed(data: Path, output: Path) -> None:
-    y, x = scenes.grid(100)
-    star = torch.hypot(x, y) < 28 + 12 * torch.cos(5 * torch.atan2(y, x))
-    square = torch.nn.functional.pad(torch.ones(30, 30), (15,) * 4)
-    images = {
-        "ball": (ball(128), 306, 3648),
-        "square": (square, 434, 3339),
-        "star": (star.float(), 562, 2234),
-        "photograph": (set12(data)[2][0], 462, 808),
-    }
-    rows, pictures = [], []
-    for name, (clean, *paper) in images.items():
-        f = tc.noise.gaussian(clean, 0.1, seed=0)
+def authors(data: Path, output: Path) -> None:
+    if not (path := data / "authors-splitting.npz").exists():
+        raise SystemExit(f"--data {data} must hold authors-splitting.npz")
+    arrays, model = np.load(path), {"a": 0.1, "b": 0.1, "boundary": "periodic"}
+    slides = {"square": (434, 3339), "star": (562, 2234), "ball": (306, 3648)}
+    quality, speed, pictures = [], [], []
+    for name in (key[: -len("_noisy")] for key in arrays if key.endswith("_noisy")):
+        f, clean, theirs = (
+            torch.tensor(arrays[f"{name}_{k}"]).double() for k in ("noisy", "clean", "result")
+        )
+        count = int(arrays[f"{name}_iterations"])
+        layers = [
+            tc.ElasticaSplitting(**model, staggered=on, num_iters=count) for on in (True, False)
+        ]
+        ours = [layer(f).clamp(0, 1) for layer in layers]
+        scores = (tc.metrics.psnr(u, clean) for u in (theirs, *ours))
+        quality.append((name, *map(float, (*scores, *(tc.metrics.psnr(u, theirs) for u in ours)))))
         solvers = (
-            tc.ElasticaSplitting(0.1, 0.1),
-            tc.ElasticaSplitting(0.1, 0.1, momentum=0.85),
-            tc.ElasticaALM(0.1, 0.1),
+            layers[0],
+            tc.ElasticaALM(**model, r1=0.01, r2=10.0, r4=100.0),
+            tc.ElasticaALM(**model),
         )
-        runs = [solve(solver, f, 1e-5) for solver in solvers]
-        rows.append(
-            (
-                name,
-                " / ".join(map(str, paper)),
-                " / ".join(run.iterations for run in runs),
-                " / ".join(f"{run.seconds:.1f}" for run in runs),
-                " / ".join(f"{elastica_energy(run.image, f, 0.1, 0.1):.1f}" for run in runs),
-            )
-        )
-        tv = tc.TotalVariation(0.1)(f)
-        pictures.append({"noisy": f, "TV": tv, "splitting": runs[0].image, "ALM": runs[2].image})
+        runs = [solve(solver, f, 1e-5, 4000) for solver in solvers]
+        printed = " / ".join(map(str, slides.get(name, "")))
+        speed.append((name, printed, count, *(run.iterations for run in runs)))
+        pictures.append({"noisy": f, "theirs": theirs, "staggered": ours[0], "default": ours[1]})
+    header = "theirs", "staggered", "default", "agreement, staggered", "agreement, default"
+    table("After their number of iterations, dB", ("image", *header), quality)
     header = (
-        "image",
         "slides' splitting / ALM",
-        "our splitting / with momentum / ALM",
-        "seconds",
-        "energy",
+        "their program",
+        "staggered",
+        "ALM, slides' penalties",
+        "ALM, ours",
     )
-    table("Splitting against ALM at a = b = 0.1, tolerance 1e-5", header, rows)
+    table("Iterations to a tolerance of 1e-5", ("image", *header), speed)
     draw(output / "splitting-smoothing.png", *pictures)
 
 
@@ -138,7 +137,7 @@ def illusory_contours(output: Path) -> None:
 
 
 def run(data: Path, output: Path) -> None:
-    speed(data, output)
+    authors(data, output)
     sensitivity()
     letters(output)
     strokes(output)

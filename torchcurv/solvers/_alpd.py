@@ -110,7 +110,8 @@ class ElasticaALPD(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         tau: proximal weight, an inverse step size; 1 to 20 times ``lam``.
-        gamma: penalty on the misalignment of n and ∇u.
+        gamma: penalty on the misalignment of n and ∇u. The projection of n aligns them anyway, so
+            it has next to no effect under 0.1.
         num_iters, **options: see :class:`Solver`.
 
     >>> tc.ElasticaALPD(num_iters=10)(torch.rand(31, 37)).shape
