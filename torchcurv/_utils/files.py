@@ -4,24 +4,38 @@ import codecs
 import contextlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 
 @contextlib.contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """Write to a hidden neighbour of ``path``, and move it into place if all goes well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".torchcurv-{uuid.uuid4().hex}.part")
-    try:
-        with partial.open("x+b") as file:
+def atomic_files() -> Iterator[Callable[[Path], contextlib.AbstractContextManager[BinaryIO]]]:
+    """Gives a way to open files. Each is a hidden neighbour of its path until all are written."""
+    partials: dict[Path, Path] = {}
+
+    @contextlib.contextmanager
+    def create(path: Path) -> Iterator[BinaryIO]:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partials[path] = path.with_name(f".torchcurv-{uuid.uuid4().hex}.part")
+        with partials[path].open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+
+    try:
+        yield create
+        for path, partial in partials.items():
+            partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    with atomic_files() as create, create(path) as file:
+        yield file
 
 
 _MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")

@@ -1,10 +1,11 @@
 """Fitting pixels into a file's form, and saying what that loses."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from . import _exif, _nifti, _tiff
+from . import _dicom, _exif, _nifti, _tiff
 from ._formats import FORMATS
 from ._image import Stored, is_nodata, quantise
 from ._layout import restored, unturned
@@ -26,7 +27,9 @@ def blank_form(values: np.ndarray, format: str) -> Stored:
 def mask_form(source: Stored) -> Stored:
     """One 8-bit channel, with the source's resolution and its place on Earth or in the scanner."""
     samples = np.empty((*source.samples.shape[:-1], 1), np.uint8)
-    place = {"TIFF": _tiff.for_mask, "NIFTI": _nifti.for_mask}.get(source.format)
+    place = {"TIFF": _tiff.for_mask, "NIFTI": _nifti.for_mask, "DICOM": _dicom.for_mask}.get(
+        source.format
+    )
     turn = source.orientation if source.format == "TIFF" else 1
 
     def undo(image: Stored) -> Stored:
@@ -41,7 +44,9 @@ def mask_form(source: Stored) -> Stored:
         source.format,
         dpi=source.dpi,
         own=place(source.own) if place else {"turned": is_turned(source, "")},
-        own_names=tuple(name for name in source.own_names if "GeoTIFF" in name or "NIfTI" in name),
+        own_names=tuple(
+            name for name in source.own_names if re.search("GeoTIFF|NIfTI|DICOM", name)
+        ),
         stack=source.stack,
         spacing=source.spacing,
         in_metres=source.in_metres,

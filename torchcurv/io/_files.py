@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from torch import Tensor
 
 from .._utils.checks import check_choice
 from .._utils.files import atomic_file
-from . import _avif, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
+from . import _avif, _dicom, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
 from ._complaints import complaints
 from ._convert import blank_form, convert, is_turned
+from ._dicom import writing
+from ._find import images_under
 from ._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_name, split_name
 from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
@@ -25,8 +28,11 @@ _CODECS |= {"JPEG 2000": _jpeg2000, "AVIF": _avif, "NIFTI": _nifti, "PFM": _pnm}
 _CODECS |= dict.fromkeys(("BMP", "WEBP", "GIF"), _photo)
 
 
-def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
-    """A file's pixels and form, with errors that leave naming the file to the caller."""
+def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Tensor, Stored]:
+    """A file's pixels and form, with errors that leave naming the file to the caller.
+
+    ``series`` has the other files of a DICOM volume.
+    """
     if path.stat().st_size == 0 and path.is_file():
         raise ValueError("it is empty")
     if not path.is_file():
@@ -37,7 +43,11 @@ def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
         raise ValueError(f"{cut}it is not a {KNOWN} file")
     try:
         with complaints() as logged:
-            stored = interpreted(with_sidecars(_CODECS[format].read(path, reading), path), reading)
+            if format == "DICOM":
+                stored = _dicom.read(path, reading, series)
+            else:
+                stored = with_sidecars(_CODECS[format].read(path, reading), path)
+            stored = interpreted(stored, reading)
         said = tuple({f"its decoder says: {record.getMessage()}": None for record in logged})
         if any(record.levelno >= logging.ERROR for record in logged):
             raise Refused(f"it is truncated or corrupt; {'; '.join(said)}")
@@ -52,6 +62,19 @@ def load(path: Path, reading: Reading) -> tuple[Tensor, Stored]:
         ) from error
 
 
+def _only_series(folder: Path) -> list[Path]:
+    files = [path for path in images_under(folder) if format_by_content(path) == "DICOM"]
+    groups = _dicom.sorted_out(files)[0]
+    if len(groups) != 1:
+        sizes = ", ".join(str(len(group)) for group in groups[:8]) + ", …" * (len(groups) > 8)
+        found = f"{len(groups)} DICOM series or lone images, of {sizes} file(s)"
+        raise ValueError(
+            f"it is a folder with {found if groups else 'no DICOM image'}; name a file, or a "
+            "folder with a single series"
+        )
+    return groups[0]
+
+
 def read(
     path: str | os.PathLike[str],
     *,
@@ -62,6 +85,7 @@ def read(
 ) -> ImageFile:
     """Read an image, a stack or a volume; its content decides the format, and not its name.
 
+    A folder is read as the DICOM series that it holds, with its slices in order of position.
     A damaged file raises ``ValueError``, as does one whose header declares over ``max_pixels``.
     Where a file can be understood in two ways there is a warning, and these settle it:
 
@@ -78,7 +102,8 @@ def read(
     check_choice(palette, "palette", (None, "values", "colours"))
     reading = Reading(max_pixels, None if axes is None else check_axes(axes), alpha, palette)
     try:
-        pixels, stored = load(Path(path), reading)
+        first, *others = _only_series(Path(path)) if Path(path).is_dir() else [Path(path)]
+        pixels, stored = load(first, reading, others)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from error
     for doubt in stored.doubts:
@@ -87,13 +112,24 @@ def read(
 
 
 def store(
-    path: Path, pixels: Tensor, like: Stored | None, overwrite: bool, format: str | None = None
+    path: Path,
+    pixels: Tensor,
+    like: Stored | None,
+    overwrite: bool,
+    format: str | None = None,
+    origin: writing.Origin | None = None,
 ) -> list[str]:
-    """:func:`write`, returning its warnings."""
+    """:func:`write`, returning its warnings. For a DICOM series, ``path`` is its folder."""
     suffix = split_name(path.name)[1].lower() if format is None else ""
     if path.suffix.lower() in VENDORS:
         raise ValueError(f"{path.suffix} files cannot be written; use .tif, or --format tif")
     format = format or format_by_name(path)
+    if like is not None and like.format == "DICOM":  # Its files often have no suffix.
+        format = format or like.format
+    elif format == "DICOM":
+        raise ValueError(
+            "DICOM is written only from DICOM, whose tags it needs; name another format"
+        )
     if format is None:
         raise ValueError(f"{path.name} names no known format; end it with {', '.join(SUFFIXES)}")
     if not isinstance(pixels, Tensor) or not pixels.is_floating_point():
@@ -118,11 +154,19 @@ def store(
     sidecars = {
         p: data for p, data in sidecars.items() if not p.is_file() or p.read_bytes() != data
     }
-    for target in () if overwrite else (path, *sidecars):
+    paths = [path]
+    if format == "DICOM" and len(sources := like.own["sources"]) > 1:
+        if format_by_name(path) and not path.is_dir():
+            raise ValueError(f"it is a series of {len(sources)} files; name a folder for them")
+        paths = [path / source.name for source in sources]
+    for target in () if overwrite else (*paths, *sidecars):
         if os.path.lexists(target):
             raise FileExistsError(
                 f"{target} exists; pass overwrite=True or --overwrite to replace it"
             )
+    if format == "DICOM":
+        writing.write(paths, image, origin or writing.Origin.of_this_process(paths[0].parent))
+        return notes
     with atomic_file(path) as file:
         notes += _CODECS[format].write(file, image) or ()
         for target, data in sidecars.items():  # Before the image, whose presence means all is done.
@@ -142,7 +186,7 @@ def write(
 
     With ``like``, the file keeps that one's depth, alpha, axes, metadata and sidecar files, and a
     warning names whatever cannot be kept. Without it, TIFF, NIfTI and ``.npy`` get floats and the
-    others 8 bits.
+    others 8 bits. DICOM needs ``like``, and a series is written to a folder.
 
     >>> tc.io.write("noisy.png", torch.rand(3, 32, 32))
     >>> image = tc.io.read("noisy.png")

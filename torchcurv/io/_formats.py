@@ -19,7 +19,9 @@ class Format(NamedTuple):
 
 _THEN_A_SIZE = rb"(?:\s|#[^\n]*+\n)++-?\d++\s"  # Possessive, or a run of spaces takes for ever.
 
+# A DICOM file's preamble may be a TIFF header, so it comes first. Old ones have no preamble.
 FORMATS = {
+    "DICOM": Format((".dcm", ".dicom"), rb".{128}DICM|\x08\0[\0\x05\x08]\0(?:UL|CS|.\0\0\0)", None),
     "PNG": Format((".png",), rb"\x89PNG\r\n\x1a\n", 16, ("alpha", "profile", "dpi", "exif")),
     "JPEG": Format(
         (".jpg", ".jpeg", ".jfif", ".jpe", ".mpo"),
@@ -53,7 +55,7 @@ FORMATS = {
 SUFFIXES = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes}
 VENDORS = (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".qptiff", ".bif", ".gel", ".vsi", ".sis")
 """TIFFs by content, whose own structure cannot be written."""
-KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, JPEG 2000, AVIF, NIfTI or .npy"
+KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, JPEG 2000, AVIF, NIfTI, DICOM or .npy"
 _START = 4096
 
 

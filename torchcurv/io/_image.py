@@ -165,6 +165,7 @@ def quantise(
     """Pixels to samples: integers are rounded and clipped, and floats left as they are."""
     slope, offset = scaling
     if dtype.kind == "f":
+        values = values if maximum == 1 else values * maximum
         return (values if scaling == (1, 0) else (values - offset) / slope).astype(dtype)
     lowest = -maximum - 1 if dtype.kind == "i" else 0
     highest = np.nextafter(float(maximum), 0) if dtype.itemsize == 8 else maximum
