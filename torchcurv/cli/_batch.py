@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,8 @@ from torch import Tensor
 
 from .._utils.failures import device_lost, out_of_memory
 from .._utils.ranks import ranks
+from ..io._dicom import shows_patient_data
+from ..io._dicom.writing import Origin
 from ..io._files import load, store
 from ..io._image import Reading
 from ..io._layout import check_axes
@@ -49,6 +52,7 @@ class Settings(NamedTuple):
     axes: str | None
     alpha: str | None
     palette: str | None
+    nodata: float | None
 
 
 def _samples(works: list[Work]) -> int:
@@ -82,11 +86,14 @@ class Pipeline:
             self._pool.shutdown(cancel_futures=True)
 
     def _is_wanted(self, item: Item) -> bool:
-        if not os.path.lexists(item.destination):
+        existing = [path for path in item.outputs if os.path.lexists(path)]
+        if not existing:
             return True
         both = item.source.exists() and item.destination.exists()
         in_place = both and item.source.samefile(item.destination)
-        if self.settings.resume and not in_place and item.destination.is_file():
+        if self.settings.resume and not in_place and all(path.is_file() for path in existing):
+            if len(existing) < len(item.outputs):  # A series that was cut short is done again.
+                return True
             self.ledger.record(item, "skipped")
         elif self.settings.overwrite and not self.settings.resume:
             return True
@@ -95,13 +102,14 @@ class Pipeline:
             self.ledger.fail(item, ValueError(f"it is its own output; pass {mend} to replace it"))
         else:
             self.ledger.fail(
-                item, ValueError(f"{item.destination} exists; pass --overwrite or --resume")
+                item, ValueError(f"{existing[0]} exists; pass --overwrite or --resume")
             )
         return False
 
     def _load(self, item: Item) -> Work | None:
         try:
-            work = self.task.prepare(item, *load(item.source, self._reading), self._reading)
+            pixels, stored = load(item.source, self._reading, item.series)
+            work = self.task.prepare(item, pixels, stored, self._reading, self.settings.nodata)
         except _FILE_ERRORS as error:
             self.ledger.fail(item, error)
             return None
@@ -191,13 +199,15 @@ class Pipeline:
         item, settings = work.item, self.settings
         if self.task.denoises:
             work.facts["removed"], idle = removal(work.pixels, result, work.stored)
-            if idle:
+            if idle and not any("left as it was" in note for note in work.notes):
                 flag = "--variance" if self.task.name == "despeckle" else "--sigma"
                 work.notes.append(
                     f"next to nothing was removed (rms {work.facts['removed']:g}); "
                     f"if it is noisy, say how much with {flag}"
                 )
-        if settings.compare:  # First, since a finished output tells --resume that all is done.
+        if settings.compare and shows_patient_data(work.stored):
+            work.notes.append("it has patient data burned in, so no comparison is drawn")
+        elif settings.compare:  # First, since a finished output tells --resume that all is done.
             path = item.destination.with_name(f"{item.destination.name}.compare.png")
             if path.exists() and not (settings.overwrite or settings.resume):
                 raise ValueError(f"{path} exists; pass --overwrite")
@@ -210,7 +220,13 @@ class Pipeline:
             self._finish(work, result)
             work.release()
             format = form.format if item.keeps_format else None
-            losses = store(item.destination, result, form, self.settings.overwrite, format)
+            is_series = len(item.outputs) > 1
+            path = item.destination.parent if is_series else item.destination
+            overwrite = self.settings.overwrite or (self.settings.resume and is_series)
+            # The same command gives the same series again, under --resume and on every rank.
+            run = self.settings.output if item.keeps_format else path.parent
+            origin = Origin(self.task.description, os.path.abspath(run))
+            losses = store(path, result, form, overwrite, format, origin)
         except _FILE_ERRORS as error:
             if device_lost(error):
                 raise OSError(f"{self.device} has stopped working; pass --resume") from error
@@ -229,8 +245,9 @@ class Pipeline:
 
 def run_batch(name: str, options: dict[str, Any], settings: Settings) -> int:
     """Process every file, and return the exit status."""
+    warnings.filterwarnings("ignore", module="pydicom")  # Its warnings quote the values of tags.
     task = Task(name, options, settings.compare or settings.report is not None, settings.max_pixels)
-    everything, others = plan(settings.inputs, settings.output, settings.suffix)
+    everything, others = plan(settings.inputs, settings.output, settings.suffix, task.wants_volumes)
     with ranks() as (rank, count), progress_bar() as bar:
         items = everything[rank::count]
         row = bar.add_task(task.name, total=len(items))

@@ -10,6 +10,7 @@ from ..noise._profile import NoiseProfile
 
 _SAMPLE = 1 << 20
 _LEAST_COUNTS = 0.25  # Rounding would undo most of a smaller change.
+_LEAST_STEP = 0.05  # Of the median step between its pixels.
 _LEAST_SHARE = 0.002  # Of the picture's own standard deviation.
 
 
@@ -39,5 +40,10 @@ def removal(before: Tensor, after: Tensor, stored: Stored) -> tuple[float, bool]
         return 0.0, True
     removed = float((before - after)[known].square().mean().sqrt())
     count = abs(stored.scaling[0]) * (stored.samples.dtype.kind != "f")
-    least = max(_LEAST_COUNTS * count, _LEAST_SHARE * float(before[known].std(correction=0)))
+    # Air and bone make a CT scan's spread huge, so the steps within the picture count too.
+    steps = before.diff().abs()
+    steps = steps[steps > 0]
+    usual = float(steps.median()) if len(steps) else torch.inf
+    share = min(_LEAST_SHARE * float(before[known].std(correction=0)), _LEAST_STEP * usual)
+    least = max(_LEAST_COUNTS * count, share)
     return float(f"{removed:.3g}"), removed <= least

@@ -15,15 +15,36 @@ from ..io._table import read_table
 from ..tasks._deblur.psf import psf_warnings
 from ._plan import Item
 
+Pitch = tuple[float | None, float, float]
+"""The distance between slices, rows and columns, in metres."""
+_FINEST_PRINT = 2400  # Dots to the inch. Up to this, a resolution is about paper, not the scene.
+
+
+def pitch_of(stored: Stored) -> Pitch | None:
+    if stored.spacing is not None and stored.in_metres:
+        return stored.spacing
+    if stored.dpi is not None and min(stored.dpi) > _FINEST_PRINT:
+        return None, 0.0254 / stored.dpi[1], 0.0254 / stored.dpi[0]
+    return None
+
+
+def zoom_between(kernel: Pitch | None, image: Pitch | None, dims: int) -> tuple[float, ...] | None:
+    """The image's pitch over the kernel's, along each of its axes; None if they agree."""
+    if kernel is None or image is None:
+        return None
+    zoom = tuple(b / a if a and b else 1.0 for a, b in zip(kernel, image, strict=True))[-dims:]
+    return zoom if any(abs(factor - 1) > 0.02 for factor in zoom) else None
+
 
 def read_kernel(
     path: Path, limit: int = MAX_PIXELS, volume: bool | None = None
-) -> tuple[Tensor, list[str]]:
-    """A kernel from an image, a stack, an array or a table, and the warnings that it earns."""
+) -> tuple[Tensor, Pitch | None, list[str]]:
+    """A kernel from an image, a stack, an array or a table; its pitch; and its warnings."""
+    pitch = None
     try:
         if format_by_content(path) or format_by_name(path):
             planes, stored = load(path, Reading(limit, alpha="keep"))
-            planes = planes.movedim(-3, 0)
+            planes, pitch = planes.movedim(-3, 0), pitch_of(stored)
             if stored.format == "NPY":  # A kernel's few columns are not channels.
                 array = np.load(path).astype(float)
                 while array.ndim > 2 and len(array) == 1:
@@ -46,7 +67,7 @@ def read_kernel(
     planes = planes.reshape(len(planes), *depths, *planes.shape[-2:])
     if not planes.sum() > 0 or not planes.isfinite().all():
         raise ValueError(f"--kernel {path} must be finite, with a positive sum")
-    return planes.mean(0), psf_warnings(planes)
+    return planes.mean(0), pitch, psf_warnings(planes)
 
 
 def _read_mask(path: Path, limit: int) -> Tensor:

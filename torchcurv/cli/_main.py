@@ -96,6 +96,7 @@ BATCH_OPTIONS = (
         show_default=True,
         help="Refuse a file that declares more.",
     ),
+    option("--nodata", type=float, help="A value that marks holes, which are then left alone."),
     option("--axes", help="Names of the files' axes where they are unclear, as ZYX or YXC."),
     option(
         "--alpha", type=click.Choice(("keep", "data")), help="Whether alpha is opacity or a band."
@@ -200,6 +201,7 @@ task(
     "Deconvolve images or volumes with a known point spread function.",
     option("--kernel", type=FILE, required=True, help="The PSF: an image, a stack, .npy or CSV."),
     sigma,
+    option("--allow-negative", is_flag=True, help="Even if the input is nowhere negative."),
     VOLUME[0],
     method("curvnet", "auto", "learned-curvature", "elastica", "tv"),
     weights,
@@ -209,6 +211,7 @@ task(
     "Split into two phases, and write an 8-bit mask.",
     option("--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."),
     option("--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."),
+    option("--background", is_flag=True, help="First take out uneven light."),
     option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
     *VOLUME,
     method("splitting", "alpd", "alm", "bcd", default=False),

@@ -49,14 +49,25 @@ def _middle_slice(pixels: Tensor) -> Tensor:
     return stack[len(stack) // 2, :, ::stride, ::stride]
 
 
-def _limits(image: Tensor) -> tuple[float, float]:
+def _limits(image: Tensor, share: float = 0.002) -> tuple[float, float]:
     values = image[image.isfinite()].double()
     if len(values) == 0:
         return 0.0, 1.0
     low, high = torch.quantile(
-        values[:: len(values) // 100_000 + 1], values.new_tensor([0.002, 0.998])
+        values[:: len(values) // 100_000 + 1], values.new_tensor([share, 1 - share])
     )
     return float(low), float(high)
+
+
+def _window(image: Tensor, reach: float) -> tuple[float, float]:
+    """The image's limits; or if those would hide what changed, as in CT, those of its middle."""
+    (low, high), (height, width) = _limits(image), image.shape[-2:]
+    middle = image[:, height // 4 : height - height // 4, width // 4 : width - width // 4]
+    first, third = _limits(middle, 0.3)
+    half = max(4 * (third - first), 5 * reach)
+    if high - low < 8 * half or first == third:
+        return low, high
+    return max(low, (first + third) / 2 - half), min(high, (first + third) / 2 + half)
 
 
 def save_before_and_after(
@@ -68,9 +79,15 @@ def save_before_and_after(
     is_mask = bool(((after == 0) | (after == 1)).all())
     found = f", noise found {facts['noise']['sigma']:g}" if "noise" in facts else ""
     change = f"removed {facts['removed']:g}" if "removed" in facts else "residual"
+    low, high = (0.0, 1.0) if is_mask else (window := _window(before, reach))
     panels = [
-        Panel(f"before{found}", before, *_limits(before)),
-        Panel("after", after, *((0.0, 1.0) if is_mask else _limits(before))),
+        Panel(f"before{found}", before, *(_limits(before) if is_mask else window)),
+        Panel(
+            "after" + f" (shown from {low * maximum:.4g} to {high * maximum:.4g})" * (not is_mask),
+            after,
+            low,
+            high,
+        ),
         Panel(f"{change} (shown at ±{reach * maximum:.3g})", residual, -reach, reach),
     ]
     save_panels(path, [panels], inches=5)

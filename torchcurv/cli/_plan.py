@@ -1,5 +1,6 @@
 """From the inputs on the command line to pairs of source and destination."""
 
+import contextlib
 import itertools
 import os
 import unicodedata
@@ -8,12 +9,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..io._dicom import sorted_out
 from ..io._find import Search, split_glob
-from ..io._formats import KNOWN, SUFFIXES, VENDORS, format_by_name, split_name
+from ..io._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_name, split_name
 from ..io._sidecars import sidecars_of
+from ._console import say
 
 # Asked for as an output, these are far more likely a mistaken format than a folder's name.
-_OTHER_FORMATS = (".heic", ".jxl", ".exr", ".pdf", ".npz", ".dcm", *VENDORS)
+_OTHER_FORMATS = (".heic", ".jxl", ".exr", ".pdf", ".npz", *VENDORS)
 
 
 class Item(NamedTuple):
@@ -24,6 +27,13 @@ class Item(NamedTuple):
     keeps_format: bool = False
     """Whether the output has the input's format, whatever its name says."""
     notes: tuple[str, ...] = ()
+    series: tuple[Path, ...] = ()
+    """The other files of a DICOM volume, which lie beside the source."""
+
+    @property
+    def outputs(self) -> list[Path]:
+        names = [path.name for path in self.series if self.keeps_format]
+        return [self.destination, *map(self.destination.with_name, names)]
 
 
 def _absolute(path: str | Path) -> Path:
@@ -81,7 +91,27 @@ def _told_apart(items: list[Item]) -> list[Item]:
     return result
 
 
-def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[Item], str]:
+def _with_series(sources: list[Path], volumes: bool) -> dict[Path, tuple[Path, ...]]:
+    """Each source with the rest of its DICOM series, without the DICOM files that are no images."""
+
+    def is_dicom(path: Path) -> bool:
+        with contextlib.suppress(OSError):
+            return path.is_file() and format_by_content(path) == "DICOM"
+        return False
+
+    groups, others = sorted_out(list(filter(is_dicom, sources)))
+    for path, kind in others.items():
+        if len(others) == len(sources) == 1:
+            raise ValueError(f"{path} is passed over, since it is {kind} and not an image")
+        say(f"{path} is passed over, since it is {kind} and not an image")
+    series = {first: tuple(rest) for first, *rest in groups if volumes}
+    taken = others.keys() | {path for rest in series.values() for path in rest}
+    return {source: series.get(source, ()) for source in sources if source not in taken}
+
+
+def plan(
+    inputs: Sequence[str], output: Path, suffix: str | None, volumes: bool = False
+) -> tuple[list[Item], str]:
     """The work, and a count of the other files that the folders and globs hold."""
     output = _absolute(output)
     to_file = format_by_name(output) is not None and not output.is_dir()
@@ -99,6 +129,7 @@ def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[
         sources = [source for source in sources if source not in beside]
     counts = ", ".join(f"{n} {kind}" for kind, n in search.passed_over(sources).most_common())
     others = counts and f"passed over {counts}"
+    sources = list(series := _with_series(sources, volumes))
     if not sources:
         raise ValueError(f"no {KNOWN} file in {', '.join(inputs)}" + f"; {others}" * bool(others))
     if to_file:
@@ -108,7 +139,7 @@ def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[
             )
         if suffix and SUFFIXES[f".{suffix}"] != format_by_name(output):
             raise ValueError(f"--format {suffix} disagrees with -o {output.name}; drop one")
-        return [Item(sources[0], output, Path(sources[0].name))], others
+        return [Item(sources[0], output, Path(sources[0].name), series=series[sources[0]])], others
     if not output.is_dir() and (output.exists() or output.suffix.lower() in _OTHER_FORMATS):
         raise ValueError(f"-o {output} is neither a folder nor one of {', '.join(SUFFIXES)}")
     base = Path(os.path.commonpath(roots)) if roots else Path()
@@ -116,4 +147,6 @@ def plan(inputs: Sequence[str], output: Path, suffix: str | None) -> tuple[list[
         s.relative_to(base) if roots and s.is_relative_to(base) else Path(s.name) for s in sources
     ]
     rows = zip(sources, _targets(names, suffix), names, strict=True)
-    return _told_apart([Item(s, output / t, n, suffix is None) for s, t, n in rows]), others
+    return _told_apart(
+        [Item(s, output / t, n, suffix is None, series=series[s]) for s, t, n in rows]
+    ), others

@@ -1,6 +1,7 @@
 """A task applied to files: their units, masks, stacks and bands."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ..models._weights import load
 from ..noise import NoiseProfile, estimate
 from ..solvers import Solver
 from ..tasks._deblur import deblur
-from ..tasks._deblur.psf import KernelWarning
+from ..tasks._deblur.psf import KernelWarning, resampled
 from ..tasks._denoise.methods import warn_if_unheeded
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
@@ -25,9 +26,9 @@ from ..tasks._surface import smooth_surface
 from ._console import say
 from ._devices import Link
 from ._findings import noise_facts
-from ._inputs import Masks, Repeats, read_kernel
+from ._inputs import Masks, Repeats, pitch_of, read_kernel, zoom_between
 from ._plan import Item
-from ._work import Part, Work, parts_of
+from ._work import Part, Work, marked, parts_of
 
 _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
@@ -46,6 +47,13 @@ class Task:
         """With ``measures``, the noise of each file is noted even where the task has no need."""
         self.name, self._options, self._measures = name, dict(options), measures
         self._function = _FUNCTIONS[name]
+        # For a DICOM header. Paths are left out, since they may name a patient.
+        said = (
+            f"{k}={v}"
+            for k, v in sorted(options.items())
+            if v is not False and not isinstance(v, Path)
+        )
+        self.description = ", ".join((name, *said))
         self.denoises = self._function in _DENOISERS
         self._volume, self._spacing = (
             self._options.pop(key, None) for key in ("volume", "spacing")
@@ -58,7 +66,9 @@ class Task:
         if repeat is not None and "sigma" in options:
             raise ValueError("--repeat and --sigma exclude each other; drop one")
         if "kernel" in options:
-            self._options["kernel"], doubts = read_kernel(options["kernel"], limit, self._volume)
+            self._options["kernel"], self._kernel_pitch, doubts = read_kernel(
+                options["kernel"], limit, self._volume
+            )
             self._volume = self._volume or self._options["kernel"].ndim == 3
             for doubt in doubts:
                 say(f"warning: {options['kernel']}: {doubt}")
@@ -73,8 +83,12 @@ class Task:
                 say(f"warning: {warning.message}")
                 self._options = {k: v for k, v in self._options.items() if k not in levels}
 
+    @property
+    def wants_volumes(self) -> bool:
+        return bool(self._volume or self._spacing)
+
     def _depth(self, stored: Stored, notes: list[str]) -> int | None:
-        asked = self._volume or self._spacing
+        asked = self.wants_volumes
         by_default = (
             stored.format == "NIFTI" and self._volume is None and self._function in _TAKE_VOLUMES
         )
@@ -88,14 +102,32 @@ class Task:
             )
         return depth
 
-    def prepare(self, item: Item, pixels: Tensor, stored: Stored, reading: Reading) -> Work:
+    def prepare(
+        self,
+        item: Item,
+        pixels: Tensor,
+        stored: Stored,
+        reading: Reading,
+        nodata: float | None = None,
+    ) -> Work:
         mask = None if self._masks is None else self._masks.of(item, pixels, reading.limit)
         repeat = None if self._repeats is None else self._repeats.of(item, pixels, stored, reading)
         notes = list(stored.doubts)
         depth = self._depth(stored, notes)
-        parts = parts_of(pixels, stored, mask, depth, self._function is segment, repeat)
+        holes = None if nodata is None else marked(pixels, stored, nodata)
+        parts = parts_of(pixels, stored, mask, depth, self._function is segment, repeat, holes)
         spacing = None if depth is None else self._spacing or stored.spacing
-        return Work(item, stored, pixels, parts, depth, spacing, notes)
+        work = Work(item, stored, pixels, parts, depth, spacing, notes, nodata=nodata)
+        if "kernel" in self._options:
+            work.zoom = zoom_between(
+                self._kernel_pitch, pitch_of(stored), self._options["kernel"].ndim
+            )
+        if work.zoom is not None:
+            times = " × ".join(f"{factor:.3g}" for factor in work.zoom)
+            notes.append(
+                f"its pixels are {times} times as large as the kernel's, which is resampled to them"
+            )
+        return work
 
     def repays_fusing(self, samples: int) -> bool:
         if self._function in (inpaint, segment):  # Little of their time is in compiled steps.
@@ -135,6 +167,8 @@ class Task:
             )
         if works[0].depth_axis is not None and self._function is not deblur:
             options["spacing"] = works[0].spacing
+        if works[0].zoom is not None:
+            options["kernel"] = resampled(options["kernel"], works[0].zoom)
         owners = [work for work, count in zip(works, counts, strict=True) for _ in range(count)]
         token = listener.set(lambda image, note: owners[image].notes.append(note))
         try:
@@ -159,8 +193,9 @@ class Task:
             return estimate(images, repeat=torch.cat(repeats), missing=missing)
         if not (self._measures and self.denoises):
             return None
-        job = Job(images, missing, tile, None, options.get("spacing"))
-        return job.in_own_unit(estimated_noise(job, options.get("outliers", False)))
+        outliers = options.get("outliers", False)
+        job = Job(images, missing, tile, None, options.get("spacing"), holes=not outliers)
+        return job.in_own_unit(estimated_noise(job, outliers))
 
     def form(self, work: Work) -> Stored:
         return mask_form(work.stored) if self._function is segment else work.stored

@@ -42,6 +42,8 @@ def read(path: Path, reading: Reading) -> Stored:
             False,
         )
         steps = tuple(steps[order.index(axis)] for axis in "ZYX")
+    metres = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6}.get(volume.header.get_xyzt_units()[0])
+    steps = tuple(step * (metres or 1) for step in steps)
     return Stored(
         samples,
         min(3, samples.shape[-1]),
@@ -54,6 +56,7 @@ def read(path: Path, reading: Reading) -> Stored:
         stack=stack,
         array=layout,
         spacing=(steps[0], steps[1], steps[2]) if len(steps) == 3 and min(steps) > 0 else None,
+        in_metres=metres is not None,
     )
 
 

@@ -33,9 +33,9 @@ def _lengths(tiff: tifffile.TiffFile) -> list[tuple[object, object]]:
     if tiff.is_ome:
         root = ElementTree.fromstring(tiff.ome_metadata or "")
         pixels = next(node for node in root.iter() if node.tag.endswith("Pixels"))
+        axes = "XYX" if pixels.get("SizeZ") == "1" else "ZYX"  # A single plane states no depth.
         return [
-            (pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm"))
-            for a in "ZYX"
+            (pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in axes
         ]
     facts = tiff.imagej_metadata or {}
     across, down = tiff.pages.first.resolution

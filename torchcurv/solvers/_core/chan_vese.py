@@ -34,7 +34,7 @@ def own_preference(f: Tensor, u: Tensor) -> Tensor:
     return preference(f, *means(f, u))
 
 
-def _main_axis(f: Tensor) -> Tensor:
+def main_axis(f: Tensor) -> Tensor:
     """The image along its principal colour direction, pointed so that brighter is higher."""
     if f.shape[1] == 1:
         return f
@@ -57,7 +57,7 @@ def first_guess(f: Tensor, grid: Lattice) -> Tensor:
         if grid.volume:
             depth = min(1.0, grid.steps()[1] / grid.steps()[0]) ** 2 / 6
             f = f + depth * div_inline(grad_inline(f, plane, axes=(-3,)), plane, axes=(-3,))
-    s = _main_axis(f)
+    s = main_axis(f)
     inside, outside = s.amax(spatial(f), keepdim=True), s.amin(spatial(f), keepdim=True)
     for _ in range(_ROUNDS):
         gap = torch.sqrt((inside - outside) ** 2 + _LEAST_CONTRAST**2)

@@ -107,6 +107,7 @@ def deblur(
     sigma: Any = None,
     *,
     method: str | Reconstructor = "curvnet",
+    allow_negative: bool = False,
     missing: Array | None = None,
     volume: bool | None = None,
     tile: int | None = None,
@@ -122,6 +123,7 @@ def deblur(
             allows for a kernel that is not exact.
         method: one of the learned methods of :func:`reconstruct`; ``"tv"``; or ``"elastica"``,
             which refines TV's result.
+        allow_negative: otherwise an image that is nowhere negative stays so.
         x, missing, volume, tile, fused: see :func:`denoise`.
 
     >>> sharp = (torch.arange(48) % 16 < 8).float().expand(48, 48)
@@ -159,4 +161,8 @@ def deblur(
     reach = max(taps.shape)
     blocks = Blocks(overlap=24 + 2 * max(taps.shape[-2:]), depth_overlap=16 + 2 * len(taps))
     result = job.run(run, unknown, noise, *plan, overlap=72 + 4 * reach, blocks=blocks)
-    return job.finish(mean + spread * result, keep=job.missing)
+    result = mean + spread * result
+    if not allow_negative:
+        is_positive = pixels.amin(within(pixels), keepdim=True) >= 0
+        result = result.clamp(min=torch.where(is_positive, 0, -torch.inf).to(result.dtype))
+    return job.finish(result, keep=job.missing)

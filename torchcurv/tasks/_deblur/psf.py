@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -64,6 +65,18 @@ def psf_warnings(planes: Tensor) -> list[str]:
             "with fftshift if its origin is a corner"
         )
     return doubts
+
+
+def resampled(taps: Tensor, zoom: Sequence[float]) -> Tensor:
+    """The kernel on pixels that are ``zoom`` times as large along each axis."""
+    for dim, factor in enumerate(zoom):
+        size = taps.shape[dim]
+        reach = math.ceil(size // 2 / factor)
+        old, new = torch.arange(size) - size // 2, factor * torch.arange(-reach, reach + 1)
+        # A larger pixel sums the old ones that it covers, and a smaller one interpolates.
+        shares = ((max(factor, 1) + 1) / 2 - (new[:, None] - old).abs()).clamp(0, 1)
+        taps = (taps.movedim(dim, -1) @ shares.T.to(taps)).movedim(-1, dim)
+    return taps
 
 
 def normalised_psf(kernel: Array, like: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._utils.findings import warn_of
-from ..._utils.modes import writable
+from ..._utils.modes import has_values, writable
 from ...noise._estimate import sample_patches
 from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
@@ -19,6 +19,7 @@ _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 
 _BINARY = 1.5  # Under this it is a mask, even with no correlation; uniform noise has 1.8.
 _PERIODIC = 0.3  # Correlation at three pixels and more along both axes; noise stays under 0.15.
 _SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth of a photon a pixel.
+_MOSAIC = 1.25  # Noise has the same steps at both distances, and a picture larger ones at two.
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
 
 
@@ -96,6 +97,26 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return padding
 
 
+def with_blank_areas(x: Tensor, u: Tensor) -> Tensor:
+    """``u``, but zero where ``x`` has solid areas of zeros: noise leaves none."""
+    if not has_values(x) or x.all():
+        return u
+    zero = x.new_zeros((1,) * (x.ndim + 1))
+    return torch.where(_solid(x.detach(), zero, zero.to(torch.uint8)), x, u)
+
+
+def _is_mosaic(x: Tensor) -> Tensor:
+    """For each image, whether pixels are more like their second neighbours than their first."""
+    patches = sample_patches(x, _PATCHES)
+    near, far = (
+        torch.stack(
+            [(p[..., k:] - p[..., :-k]).abs().mean((1, 2, 3, 4)) for p in (patches, patches.mT)]
+        )
+        for k in (1, 2)
+    )
+    return (near > _MOSAIC * far).all(0) & (x.shape[1] == 1 and min(x.shape[-2:]) >= 16)
+
+
 def safeguarded(x: Tensor, u: Tensor) -> Tensor:
     """``u``, with the padding, sign and brightness of ``x``; or ``x``, if more than noise went.
 
@@ -113,10 +134,17 @@ def safeguarded(x: Tensor, u: Tensor) -> Tensor:
     u.clamp_(min=floor)
     with torch.no_grad():
         harmed = _looks_like_structure(x - u, high.amax(within(x)) - low.amin(within(x)))
+        is_mosaic = _is_mosaic(x)
     warn_of(
-        harmed,
+        is_mosaic,
+        "it looks like a raw Bayer mosaic, so the image is left as it was; demosaic it, or denoise "
+        "its four planes apart, as torch.pixel_unshuffle(x, 2) gives them",
+        4,
+    )
+    warn_of(
+        harmed & ~is_mosaic,
         "what would be removed does not look like noise, so the image is left as it was; "
         "give sigma to denoise it all the same",
         4,
     )
-    return torch.where(harmed.view(-1, *(1,) * (x.ndim - 1)), x, u)
+    return torch.where((harmed | is_mosaic).view(-1, *(1,) * (x.ndim - 1)), x, u)

@@ -23,7 +23,7 @@ from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, groups, tiled
 from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded
 from .outliers import OVERLAP, without_outliers
-from .safeguards import safeguarded
+from .safeguards import safeguarded, with_blank_areas
 from .slabs import SLABS, across_slices
 
 _SOLVE_VOLUMES = ("learned-curvature", "elastica", "tv")
@@ -62,6 +62,7 @@ def denoise(
         method: ``"curvnet"``, ``"learned-curvature"``, ``"elastica"``, ``"gaussian-curvature"``,
             ``"tv"``, or a model from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
+            So do solid areas of zeros, and zeros that lie far from all other values.
         volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
         spacing: of a volume's slices, rows and columns. CurvNet has no need of it, since it
             measures how alike the slices are.
@@ -76,7 +77,9 @@ def denoise(
     check_method(method)
     warn_if_unheeded(method, sigma=sigma, noise=noise)
     check_level(strength, "strength")
-    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
+    job = Job(
+        x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), holes=not outliers
+    )
     found, pixels = job.given_noise(sigma, noise), job.pixels
     if job.is_empty:
         return job.finish(pixels.clone())
@@ -93,6 +96,8 @@ def denoise(
     result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
     if isinstance(found, NoiseProfile) and not sees_raw_pixels(method):
         result = safeguarded(pixels, result)
+    elif not sees_raw_pixels(method):
+        result = with_blank_areas(pixels, result)
     result = torch.lerp(pixels, result, strength) if strength < 1 else result
     return job.finish(result, keep=job.missing)
 

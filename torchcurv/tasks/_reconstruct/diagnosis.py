@@ -84,7 +84,7 @@ def warn_of_geometry(data: DataTerm, u: Tensor, shapes: Shapes) -> Tensor:
             f"{_DISAGREES}, which seem to lie about {abs(size):.0f} cell(s) or more towards the "
             f"{'end' if size > 0 else 'start'} of axis {axis}; in CT, the rotation axis is then "
             "off centre. Shift the data, or the operator's detector",
-            4,
+            5,
         )
         found |= shift != 0
     ends = [y.movedim(axis, -1)[..., [0, -1]].abs().flatten(1).mean(1) for axis in (-1, -2)]
@@ -96,7 +96,7 @@ def warn_of_geometry(data: DataTerm, u: Tensor, shapes: Shapes) -> Tensor:
         is_cut,
         f"{_DISAGREES}, which do not fall to zero at their ends; in CT, the object is then wider "
         "than the detector. Give an operator for a larger image that holds all of it, and crop",
-        4,
+        5,
     )
     return found | is_cut
 
@@ -119,5 +119,5 @@ def warn_of_misfit(
         is_off & ~explained,
         f"{_DISAGREES} to within their noise; check the operator, sigma and the bounds, or lower "
         "strength",
-        4,
+        5,
     )

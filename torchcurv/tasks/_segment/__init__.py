@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice, check_count, check_level
+from ..._utils.modes import has_values
 from ...ops._lattice import Lattice
 from .._shared.job import Image, Job
 from .._shared.rules import volume_weight
+from .background import evenly_lit, warn_of_uneven_light
 from .phases import SEGMENTERS, close_gaps, phases_of, smooth_outlines
 
 _DEFAULT_B = 0.05
@@ -20,6 +22,7 @@ def segment(
     a: float | None = None,
     b: float = _DEFAULT_B,
     max_gap: int = 8,
+    background: bool = False,
     method: str | None = None,
     missing: Array | None = None,
     volume: bool | None = None,
@@ -38,6 +41,8 @@ def segment(
         b: weight of its squared curvature. About 300 mends broken strokes.
         max_gap: for ``"bcd"``, the widest gap between the ends of two strokes that its start
             bridges, in pixels. The energy then opens each bridge again unless ``b`` holds it.
+        background: first take out uneven light, which may add to the image or multiply it.
+            Without this, a warning says if the light seems uneven.
         method: ``"splitting"``, ``"alpd"``, ``"alm"`` or ``"bcd"``; by default the first, and the
             last for ``b`` above one, where the others erode the shapes. It takes no volumes.
         x, missing, volume, spacing, tile, fused: see :func:`denoise`.
@@ -59,6 +64,10 @@ def segment(
         )
     if job.is_empty:
         return job.finish(job.pixels[:, :1].clone())
+    if background:
+        job.pixels = evenly_lit(job.pixels)
+    elif has_values(job.pixels):
+        warn_of_uneven_light(job.pixels)
     phases = phases_of(job.pixels, grid, thin=method == "bcd")
     usual = volume_weight(grid.steps()) * (0.1 + 0.5 * phases.noise)
     length = usual if a is None else job.level(a, "a")

@@ -17,6 +17,7 @@ from ...noise._units import Noise, noise_argument, sigma_layout
 from ...ops._lattice import check_spacing
 from ...ops._pointwise import spatial, within
 from .fill import pyramid_fill
+from .holes import holes_of_zeros
 from .tiling import LEAST_TILE, tiled
 
 Image = TypeVar("Image", Tensor, np.ndarray)
@@ -49,8 +50,12 @@ class Job:
         volume: bool | None = False,
         spacing: Sequence[float] | None = None,
         turn: bool = True,
+        holes: bool = False,
     ) -> None:
-        """With ``turn``, a volume's slices come first in ``pixels``, wherever they were."""
+        """With ``turn``, a volume's slices come first in ``pixels``, wherever they were.
+
+        With ``holes``, zeros that lie far from all other values count as missing.
+        """
         self.dims = arrays.spatial_dims(x, volume)
         if spacing is not None and self.dims == 2:
             raise ValueError(f"spacing={spacing!r} is for volumes; pass volume=True, or drop it")
@@ -63,6 +68,8 @@ class Job:
             self.missing = None
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
+        if holes and (found := holes_of_zeros(known)) is not None:
+            self.missing = found if self.missing is None else self.missing | found
         self._axis = arrays.slice_axis(known.shape, steps) if turn else 2
         if self._axis != 2:
             known = self._turned(known).contiguous()

@@ -1,0 +1,94 @@
+"""Holes, kernels of another pixel size, uneven light, CT's range and raw mosaics."""
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from scipy import ndimage
+
+import torchcurv as tc
+from scripts import scenes
+from tests.helpers import command
+from torchcurv.cli._pictures import _window
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("task", [tc.denoise, tc.smooth_surface])
+@pytest.mark.parametrize("sigma", [None, 9.0])
+def test_holes_of_zeros_stay_and_do_not_pull_their_neighbours(task, sigma):
+    depth, holes = 2000 + 300 * scenes.ramp(64), torch.rand(64, 64) < 0.05
+    u = task(tc.noise.gaussian(depth, 9.0) * ~holes, sigma)
+    assert not u[holes].any() and (u - depth)[~holes].std() < 5
+    blank = scenes.shapes(64) > 0  # Among heights on both sides of zero.
+    assert not task(tc.noise.gaussian(depth - 2150, 9.0) * ~blank, sigma)[blank].any()
+
+
+def test_nodata_marks_holes_of_any_value():
+    holes = np.random.default_rng(0).random((64, 64)) < 0.1
+    noisy = tc.noise.gaussian(1000 + 100 * scenes.ramp(64), 9.0).numpy().round().astype("u2")
+    tifffile.imwrite("x.tif", np.where(holes, np.uint16(1200), noisy))
+    for name, flags in (("with.tif", ("--nodata", 1200)), ("without.tif", ())):
+        command("denoise", "x.tif", "-o", name, "--sigma", 30, *flags)
+    assert ((tifffile.imread("with.tif") == 1200) == holes).all()
+    assert (tifffile.imread("without.tif")[holes] != 1200).any()
+
+
+def test_a_kernel_is_resampled_to_the_images_pixels_and_spots_do_not_ring_below_zero():
+    def write(name, x, microns):
+        sizes = {"resolution": (1 / microns,) * 2, "metadata": {"unit": "um"}}
+        tifffile.imwrite(name, x.astype("f4"), imagej=True, **sizes)
+
+    sharp = 1000 * scenes.shapes(48).numpy()
+    write("x.tif", ndimage.gaussian_filter(sharp, 1.5), 0.2)
+    errors = []
+    for microns in (0.2, 0.1):
+        write("k.tif", ndimage.gaussian_filter(np.pad([[1.0]], 12), 0.3 / microns), microns)
+        said = command("deblur", "x.tif", "--kernel", "k.tif", "-o", "u.tif", "--overwrite")
+        assert ("2 × 2 times as large" in said) == (microns == 0.1)
+        assert tifffile.imread("u.tif").min() == 0
+        errors.append((tifffile.imread("u.tif") - sharp).std())
+    assert errors[1] < 1.2 * errors[0]
+    command("deblur", "x.tif", "--kernel", "k.tif", "-o", "v.tif", "--allow-negative")
+    assert tifffile.imread("v.tif").min() < 0
+
+
+@pytest.mark.parametrize("kind", ["multiplies", "adds", "colour", "volume"])
+def test_segmenting_under_uneven_light(kind, recwarn):
+    truth, (y, x) = scenes.shapes(96)[None], scenes.grid(96)
+    light = 0.25 + torch.exp(-((x + 15) ** 2 + (y - 20) ** 2) / 2500)
+    lit = light + 0.3 * truth if kind == "adds" else light * (0.6 + 0.4 * truth)
+    lit = lit * torch.tensor([1.0, 0.7, 0.4])[:, None, None] if kind == "colour" else lit
+    lit = tc.noise.gaussian(lit.expand(1, 1, 6, 96, 96) if kind == "volume" else lit, 0.03)
+
+    def wrong(mask):
+        return ((mask > 0.5) != truth).float().mean()
+
+    assert wrong(tc.segment(lit, background=True)) < 0.02
+    assert wrong(tc.segment(tc.noise.gaussian(truth, 0.3), background=True)) < 0.02
+    tc.segment(tc.noise.gaussian(truth, 0.3))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="background=True"):
+        assert wrong(tc.segment(lit)) > 0.1
+
+
+def test_soft_tissue_between_air_and_bone_is_seen_to_be_denoised():
+    radius = torch.hypot(*scenes.grid(96))
+    head = torch.where(radius < 36, 30.0, torch.where(radius < 42, 2500.0, -1000.0))
+    scan = tc.noise.gaussian(head, 2.0).masked_fill(radius > 47, -3024)
+    np.save("x.npy", scan.numpy())
+    assert "nothing" not in command("denoise", "x.npy", "-o", "u.npy", "--sigma", 2)
+    low, high = _window(scan[None], 6.0)
+    assert -50 < low < 24 and 36 < high < 110
+
+
+def test_a_raw_mosaic_gets_advice_that_fits():
+    rgb = scenes.portrait(colour=True)[:, 60:124, 100:164]
+    raw = torch.pixel_shuffle(rgb[[0, 1, 1, 2]] * torch.tensor([0.5, 1, 1, 0.7])[:, None, None], 2)
+    raw = tc.noise.gaussian(raw, 0.02)
+    with pytest.warns(UserWarning, match="Bayer mosaic") as caught:
+        assert torch.equal(tc.denoise(raw), raw)
+    assert len(caught) == 1
