@@ -19,12 +19,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
+from torchcurv._operators.forms import as_channels
 from torchcurv._utils.archive import model_state, read_archive, write_archive
 from torchcurv.models._reconstructor import data_term
 from torchcurv.noise._simulate import Random
 from torchcurv.ops._lattice import Lattice
 from torchcurv.priors._curvature import energy_and_gradient
-from torchcurv.solvers._core.operators import as_channels
 from torchcurv.solvers._core.solver import _keep_temporaries_on_heap
 from torchcurv.solvers._learned_curvature import MOMENTUM, TAU, gradient_step
 from torchcurv.tasks._shared.learned import Setting, setting_for

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from .._operators.forms import Layout
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import batch_parameter, check_count, check_level
 from .._utils.modes import full_precision, plain
@@ -20,7 +21,6 @@ from ..ops._spectral import Spectrum
 from ..solvers._core.arguments import batched
 from ..solvers._core.data_term import DataTerm
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
-from ..solvers._core.operators import Layout
 from ..solvers._core.scales import Scales, rms, scales_of
 from ._curvnet import CurvNet, shipped_weights
 

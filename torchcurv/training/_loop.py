@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import metrics, noise
+from .._operators.forms import as_channels
 from .._utils.ranks import ranks
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
 from ..models._weights import build
 from ..solvers import Solver
-from ..solvers._core.operators import as_channels
 from ..tasks._denoise import denoise
 from ._checkpoint import CHECKPOINT, Record, RunFolder, start_from, with_inherited_settings
 from ._config import Config

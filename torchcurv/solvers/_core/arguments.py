@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.checks import as_batch, batch_parameter, broadcast_map
-from ..._utils.modes import traced
-from .operators import (
+from ..._operators.forms import (
     Layout,
     Measurements,
     as_channels,
@@ -16,7 +14,9 @@ from .operators import (
     for_each_measurement,
     measurements,
 )
-from .stacks import one_for_each, operators_in, stacked
+from ..._operators.stacks import one_for_each, operators_in, stacked
+from ..._utils.checks import as_batch, batch_parameter, broadcast_map
+from ..._utils.modes import traced
 
 _LEAST_SIDE = 8  # Two axes this long, and then one of two, are unlikely to be meant as an image.
 

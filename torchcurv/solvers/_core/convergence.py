@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._operators.forms import Layout
 from ..._utils.checks import check_finite
 from ...ops._pointwise import spatial, tiny
-from .operators import Layout
 from .probing import check_adjoint
 from .problem import Problem, map_tensors, tensors_in
 from .result import Result, Run, Snapshot

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops._linear import LinearMap, with_adjoint
-from ...ops._transforms import exact_product
+from ..ops._linear import LinearMap, with_adjoint
+from ..ops._transforms import exact_product
 
 
 def is_matrix(operator: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.modes import is_list
-from .operators import Measurements
+from .._utils.modes import is_list
+from .forms import Measurements
 
 
 def operators_in(operator: Any, y: Any) -> list[Any] | None:
