@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from ..._compat.hooks import link_hooks
 from ..._operators.forms import Layout
 from ..._utils.checks import batch_parameter, check_choice, check_count, check_level
 from ..._utils.modes import full_precision, plain, traced, transformed
@@ -23,7 +24,6 @@ from .data_term import DataTerm
 from .gradients import checkpointed, with_zero_gradients
 from .implicit import with_implicit_gradient
 from .momentum import extrapolated
-from .old_hooks import link_hooks
 from .parameters import Parametrised, Value
 from .problem import Problem, map_tensors, tensors_in
 from .result import Result, Run, Snapshot
