@@ -15,7 +15,8 @@ import torch
 import torchcurv as tc
 
 ROOT = Path(__file__).parents[1]
-LEVELS = "_compat _utils ops _operators noise energy metrics priors solvers models tasks io training cli".split()  # noqa: SIM905
+LEVELS = ["_compat", "_utils", "ops", "_operators", "noise", "energy", "metrics", "priors"]
+LEVELS += ["solvers", "models", "tasks", "io", "training", "cli"]
 
 
 def public(module):

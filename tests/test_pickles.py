@@ -5,8 +5,10 @@ public class, an object with its result.
 """
 
 import gzip
+import inspect
 import io
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +19,7 @@ import torch
 import torchcurv as tc
 
 STORED = sorted(Path(__file__).with_name("stored").glob("*.pt.gz"))
-assert len(STORED) >= 2
+assert len(STORED) >= 3
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name[:7])
@@ -35,6 +37,9 @@ def test_a_releases_pickles_load_and_run(path, tmp_path):
         assert (denoiser(x, 0.1) - image).std() < 0.3 * (x - image).std()
     tc.io.write(tmp_path / "a.png", kept["file"])
     close(tc.io.read(tmp_path / "a.png").pixels, kept["file"].pixels)
+    if "reconstructor" in kept:
+        net, image = kept["reconstructor"]
+        close(net(x, kernel=torch.ones(3, 3) / 9), image)
     if "profile" in kept:
         assert tc.denoise(x, noise=kept["profile"]).std() < x.std()
         assert isinstance(torch.load(io.BytesIO(kept["profile alone"])), tc.noise.NoiseProfile)
@@ -53,3 +58,27 @@ def test_public_classes_pickle_under_their_public_names():
         for name in module.__all__:
             if isinstance(kind := getattr(module, name), type):
                 assert pickle.dumps(kind, 0).startswith(f"c{module.__name__}\n{name}\n".encode())
+
+
+def test_the_source_of_every_public_class_is_found_and_each_protocol_names_it_alike():
+    for module in (tc, tc.noise, tc.io):
+        for name in module.__all__:
+            if isinstance(kind := getattr(module, name), type):
+                assert f"class {name}" in inspect.getsource(kind)
+                for protocol in range(2, pickle.HIGHEST_PROTOCOL + 1):
+                    data = pickle.dumps(kind, protocol)
+                    assert pickle.loads(data) is kind and b"._" not in data
+
+
+def test_old_hooks_warn_and_name_their_successors(recwarn):
+    assert not any("torchcurv" in type(finder).__module__ for finder in sys.meta_path)
+    with pytest.warns(DeprecationWarning, match="Old defines _step, .* call it step"):
+        old = type("Old", (tc.TotalVariation,), {"_step": lambda self, state, problem: state})
+    type("Later", (old,), {"step": lambda self, state, problem: state})
+    assert not recwarn
+
+
+def test_torchs_private_names_stand_in_one_module():
+    files = Path(tc.__file__).parent.rglob("*.py")
+    private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]")
+    assert [f.name for f in files if private.search(f.read_text("utf-8"))] == ["torch_private.py"]

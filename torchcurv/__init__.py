@@ -3,13 +3,11 @@
 Names load on first use, so that the command line can answer ``--help`` without importing torch.
 """
 
-import sys as _sys
-
 import lazy_loader as _lazy_loader
 
-from ._utils.pickles import MovedModules as _MovedModules
+from ._compat.modules import add_old_paths as _add_old_paths
 
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
-_sys.meta_path.append(_MovedModules())
+_add_old_paths()

@@ -25,7 +25,7 @@ from torchcurv.models._reconstructor import data_term
 from torchcurv.noise._simulate import Random
 from torchcurv.ops._lattice import Lattice
 from torchcurv.priors._curvature import energy_and_gradient
-from torchcurv.solvers._core.solver import _keep_temporaries_on_heap
+from torchcurv.solvers._core.calls import keep_temporaries_on_heap
 from torchcurv.solvers._learned_curvature import MOMENTUM, TAU, gradient_step
 from torchcurv.tasks._shared.learned import Setting, setting_for
 from torchcurv.training._config import Operator
@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("--no-curvature", action="store_true", help="for the ablation")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    _keep_temporaries_on_heap()
+    keep_temporaries_on_heap()
     torch.manual_seed(0)
     photos = [tc.io.read(path).pixels.half() for path in sorted(args.data.glob("*.png"))]
     held_out, photos = photos[::HELD_OUT], [x for k, x in enumerate(photos) if k % HELD_OUT]

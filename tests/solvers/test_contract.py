@@ -89,7 +89,7 @@ def test_images_and_calls_are_independent(case, monkeypatch):
         close(case.run(layer, f[i], **{n: float(v[i]) for n, v in values.items()}), together[i])
     assert torch.equal(case.run(layer, f, **values), together)
     close(case.run(case(**values), f), together)
-    monkeypatch.setattr("torchcurv.solvers._core.solver._CHUNK_PIXELS", 300)
+    monkeypatch.setattr("torchcurv.solvers._core.calls._CHUNK_PIXELS", 300)
     close(case.run(layer, f, **values), together)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .torch_private import in_func_transform, is_fake, is_vectorised_gradient
 
 
 def transformed() -> bool:
@@ -13,7 +14,7 @@ def transformed() -> bool:
 
     Both need plain tensor operations: no compiled stage, hand-written adjoint or checkpoint.
     """
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return in_func_transform()
 
 
 def exporting() -> bool:
@@ -43,13 +44,12 @@ def plain() -> bool:
 
 def writable(x: Tensor) -> bool:
     """Whether a function of ``x`` may write its result through ``out=``."""
-    # Vectorised Jacobians batch their gradients in an older way, which transformed() misses.
-    return plain() and not recorded(x) and not torch._C._functorch.is_legacy_batchedtensor(x)
+    return plain() and not recorded(x) and not is_vectorised_gradient(x)
 
 
 def has_values(x: Tensor) -> bool:
     """False for the fake and meta tensors with which tools follow shapes."""
-    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    return not (x.is_meta or is_fake(x))
 
 
 def is_symbol(size: int) -> bool:

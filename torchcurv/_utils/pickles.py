@@ -1,43 +1,38 @@
-"""Pickles name a class by its module, so they must outlive any move of a file.
+"""Pickles name a class by its module. Public classes give a public one, which outlives any move."""
 
-Public classes pickle under their public names, and the paths of earlier releases still import.
-"""
-
-import importlib
-import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
 from typing import Any, TypeVar
 
 C = TypeVar("C", bound=type)
 
-_MOVED = {
-    "torchcurv.solvers._base": "torchcurv.solvers._core.solver",
-    "torchcurv.solvers._parameters": "torchcurv.solvers._core.parameters",
-    "torchcurv.solvers._problem": "torchcurv.solvers._core.problem",
-    "torchcurv.solvers._result": "torchcurv.solvers._core.result",
-    "torchcurv.tasks._denoiser": "torchcurv.tasks._denoise",
-}
+
+class _PublicName(str):
+    """Reads as the public module, and as a key of ``sys.modules`` finds the defining one.
+
+    ``pickle`` writes a class's ``__module__`` as text, while ``inspect`` looks it up to find the
+    source. With a plain string, one of the two would be wrong.
+    """
+
+    home: str
+
+    def __hash__(self) -> int:
+        return hash(self.home)
+
+    def __eq__(self, other: object) -> bool:
+        return other in (str(self), self.home)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
 
 
 def public(module: str = "torchcurv") -> Callable[[C], C]:
     """Decorates a class that ``module`` exports."""
 
-    def rename(cls: C) -> C:
-        cls.__module__ = module
+    def rename(cls: Any) -> Any:
+        name, line = _PublicName(module), vars(cls).get("__firstlineno__")
+        name.home, cls.__module__ = cls.__module__, name
+        if line is not None:  # From Python 3.13 on inspect needs it, and the line above drops it.
+            cls.__firstlineno__ = line
         return cls
 
     return rename
-
-
-class MovedModules:
-    """An import hook that answers an old path with the module that took its place."""
-
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: Any) -> None:
-        sys.modules[module.__name__] = importlib.import_module(_MOVED[module.__name__])

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compat.states import restore_stored
 from .._utils.pickles import public
 
 MAX_PIXELS = 1 << 28
@@ -76,8 +77,7 @@ class Stored:
     undo: Callable[["Stored"], "Stored"] | None = None
     """Back to the layout that the same format's codec takes."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__init__(**state)  # type: ignore[misc]  # An older pickle lacks the later fields.
+    __setstate__ = restore_stored
 
     @property
     def maximum(self) -> int:

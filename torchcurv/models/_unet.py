@@ -1,14 +1,15 @@
 """The small convolutional networks inside CurvNet."""
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
+from .._compat.states import restore_unet
 from .._utils.modes import recorded, writable
+from .._utils.torch_private import with_real_tensors
 from ..ops._differences import Field, grad
 from ..ops._transforms import along_axis
 
@@ -46,7 +47,7 @@ def _affine(y: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
 @functools.cache
 def _integral() -> list[list[float]]:
     """The matrix that turns a filter on 6×6 pixels, less its mean, into one on their slopes."""
-    with torch.device("cpu"), unset_fake_temporarily():
+    with torch.device("cpu"), with_real_tensors():
         pixels = F.pixel_shuffle(torch.eye(36, dtype=torch.float64).view(36, 4, 3, 3), 2)
         slopes = F.pixel_unshuffle(torch.cat(grad(pixels), 1), 2).flatten(1)
         return torch.linalg.pinv(slopes).T.tolist()
@@ -92,9 +93,7 @@ class UNet(nn.Module):
         device = self.head.weight.device
         self.register_buffer("integral", torch.tensor(_integral(), device=device), False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._add_integral()  # An older pickle has none.
+    __setstate__ = restore_unet
 
     def precision(self, x: Tensor) -> torch.dtype:
         """In which the hidden layers will compute."""

@@ -7,9 +7,9 @@ network pools the patches by attention, shows each one the pool, and pools again
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._compat.states import load_estimator
 from ._patch_features import FEATURES, PatchFeatures
 from ._profile import KNOTS, OCTAVES
 
@@ -68,13 +68,7 @@ class Estimator(nn.Module):
         self.knot = _mlp(_WIDTH + OCTAVES + 1, 48, 12)
         self.decide = _mlp(_WIDTH + OCTAVES + 12 * KNOTS, 128, KNOTS + OCTAVES + 3)
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], *args: Any) -> None:
-        # Format 1 has other names for two parts, and fewer features; the new ones get no weight.
-        for key in [key for key in state if key.startswith(("tell.", "think."))]:
-            state[key.replace("tell", "broadcast").replace("think", "update")] = state.pop(key)
-        if (weight := state.get("embed.0.weight")) is not None:
-            state["embed.0.weight"] = F.pad(weight, (0, FEATURES - weight.shape[1]))
-        super()._load_from_state_dict(state, *args)
+    _load_from_state_dict: Any = load_estimator
 
     def _exchange(self, h: Tensor) -> Tensor:
         if h.shape[1] != 3:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat.states import allow_old_profiles
 from .._utils.pickles import public
 from ..ops._filters import binomial, enlarged, reduced
 from ..ops._pointwise import guarded
@@ -179,5 +180,6 @@ def white_level(profile: NoiseProfile) -> Tensor:
     return (level.mean(1, keepdim=True) if level.shape[1] == 3 else level)[..., None, None]
 
 
-# A profile holds only tensors, so ``torch.load`` may open it, under its old path too.
-torch.serialization.add_safe_globals([NoiseProfile, (NoiseProfile, f"{__name__}.NoiseProfile")])
+# A profile holds only tensors, so ``torch.load`` may open it.
+torch.serialization.add_safe_globals([NoiseProfile])
+allow_old_profiles(NoiseProfile)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, like_input
+from .._utils.torch_private import standard_gamma
 
 
 def _generator(seed: int | None, device: torch.device) -> torch.Generator | None:
@@ -53,6 +54,5 @@ def speckle(x: Tensor, variance: Tensor | float, *, seed: int | None = None) -> 
     """
     batch = as_batch(x, dims=dims_of(x))
     variance = _level(variance, batch, "variance", zero=False)
-    # torch.distributions.Gamma draws from this function, but takes no generator.
-    draw = torch._standard_gamma((1 / variance).expand_as(batch), _generator(seed, x.device))
+    draw = standard_gamma((1 / variance).expand_as(batch), _generator(seed, x.device))
     return like_input(batch * draw * variance, x)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import compiling, traced
+from .._utils.torch_private import compiler_errors, compiler_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,23 +37,12 @@ _compiler_failed = threading.Event()
 @contextlib.contextmanager
 def fusing() -> Iterator[None]:
     """Run the stages called in this block, on this thread, through ``torch.compile``."""
-    from torch._dynamo import config as dynamo
-    from torch.fx.experimental import _config as shapes
-
     previous, _switch.on = _switch.on, True
     try:
-        # Duck shaping would tie height to width after a square image and recompile later.
-        with dynamo.patch(recompile_limit=_MAX_VARIANTS), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+        with compiler_settings(_MAX_VARIANTS):
             yield
     finally:
         _switch.on = previous
-
-
-def _compiler_errors() -> tuple[type[Exception], ...]:
-    from torch._dynamo.exc import BackendCompilerFailed
-    from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
-
-    return BackendCompilerFailed, TritonMissing, GPUTooOldForTriton
 
 
 def stage(function: Callable[P, R]) -> Callable[P, R]:
@@ -68,7 +58,7 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
         try:
             return compiled()(*args, **kwargs)
-        except _compiler_errors() as error:
+        except compiler_errors() as error:
             _compiler_failed.set()
             cause = str(error).strip().splitlines()[0]
             warnings.warn(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import is_symbol, traced
+from .._utils.torch_private import assume
 
 _SMOOTH = sorted(
     n for i in range(25) for j in range(16) for k in range(11) if (n := 2**i * 3**j * 5**k) <= 2**24
@@ -31,10 +32,10 @@ def fast_size(size: int, multiple: int = 2) -> int:
     found: Any = torch.where(table >= count, table, _SMOOTH[-1]).min()
     if not torch.jit.is_tracing():
         found = found.item()
-        torch._check(found >= 2)
-        torch._check(multiple * found >= size)
+        assume(found >= 2)
+        assume(multiple * found >= size)
         if _NEEDS_BOUND:
-            torch._check(found <= 8192 // multiple)
+            assume(found <= 8192 // multiple)
     return multiple * found
 
 

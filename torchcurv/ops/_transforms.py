@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._compat.modules import add_old_transforms
 from .._utils.modes import recorded, traced, writable
 from ._lattice import Lattice
 
@@ -191,4 +192,4 @@ class DCT:
         return self._across.synthesise(_permute(u, self._restore))
 
 
-Products, Cosine = MatrixTransform, DCT  # As older pickles name them.
+add_old_transforms(globals())

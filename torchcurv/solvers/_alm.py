@@ -129,8 +129,8 @@ class ElasticaALM(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
     extras = DataTerm.keywords
-    _basic_keywords = ("missing",)
-    _couples = True
+    unprobed_keywords = ("missing",)
+    can_couple = True
 
     if TYPE_CHECKING:
 

@@ -120,8 +120,8 @@ class ElasticaALPD(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SCALAR, "tau": SCALAR, "gamma": SCALAR}
     extras = DataTerm.keywords
-    _spectral = False
-    _couples = True
+    uses_spectrum = False
+    can_couple = True
 
     if TYPE_CHECKING:
 

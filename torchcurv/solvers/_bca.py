@@ -38,7 +38,7 @@ class State(NamedTuple):
 
 def _start(problem: Problem) -> State:
     f, u = problem.f, problem.data.start
-    v = f.clone() if problem.data.basic else problem.data.forward(u).clone()
+    v = problem.data.forward(u).clone()
     return State(u, v, torch.ones_like(f), torch.zeros_like(f), zero_field(u))
 
 
@@ -124,8 +124,8 @@ class BCA(Solver[State]):
     ranges = {"lam1": SCALAR, "lam2": SCALAR, "alpha": SCALAR}
     extras = DataTerm.keywords
     counts_photons = True
-    _spectral = False
-    _settings = ("inner_iters",)
+    uses_spectrum = False
+    option_names = ("inner_iters",)
 
     if TYPE_CHECKING:
 

@@ -123,9 +123,9 @@ class GaussianCurvature(Solver[State]):
         "momentum": MOMENTUM,
     }
     extras = DataTerm.keywords
-    _settings = ("inner_method", "inner_iters", "presmooth", "coarse_iters")
+    option_names = ("inner_method", "inner_iters", "presmooth", "coarse_iters")
     coarse_iters = 0
-    _why_2d_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
+    why_2d_only = "its step for the Hessian is a closed form for 2×2 matrices on square pixels"
 
     if TYPE_CHECKING:
 
@@ -179,7 +179,7 @@ class GaussianCurvature(Solver[State]):
         f, grid, alpha = reduced(u, 2) / 2, problem.grid, reduced(problem["alpha"].expand_as(u), 2)
         scaled = {"alpha": 4 * alpha, "beta": problem["beta"] / 16, "tau": problem["tau"] / 4}
         spectrum = Spectrum(f, grid)
-        data = DataTerm(f, f, {}, grid, spectrum, basic=True)
+        data = DataTerm(f, f, {}, grid, spectrum)
         coarse = Problem(f, f, problem.values | scaled, (), grid, spectrum, data)
         run = Run(State(f, grad(f, grid)), None)
         found = self._advance(run, coarse, 0, self.coarse_iters).state.u

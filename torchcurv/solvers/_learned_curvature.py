@@ -93,7 +93,7 @@ class LearnedCurvature(Solver[State]):
         "tau": SPECTRAL,
     }
     extras = DataTerm.keywords
-    _couples = coupled = True
+    can_couple = coupled = True
 
     if TYPE_CHECKING:
 

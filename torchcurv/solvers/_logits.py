@@ -68,7 +68,7 @@ class ElasticaLogits(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "tau": SCALAR}
     segments = True
-    _spectral = False
+    uses_spectrum = False
 
     if TYPE_CHECKING:
 

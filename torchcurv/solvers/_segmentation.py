@@ -92,7 +92,7 @@ class SplittingSegmentation(_Segmenter[_splitting.State]):
 
     ranges = {**_MODEL, "tau": SCALAR, "momentum": MOMENTUM}
     symmetric = staggered = False
-    _settings = ("symmetric", "staggered")
+    option_names = ("symmetric", "staggered")
 
     if TYPE_CHECKING:
 
@@ -154,7 +154,7 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
     """
 
     ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
-    _spectral = False
+    uses_spectrum = False
 
     if TYPE_CHECKING:
 

@@ -178,9 +178,9 @@ class ElasticaSplitting(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, "tau": SPECTRAL, "momentum": MOMENTUM}
     extras = ("offset", *DataTerm.keywords)
-    _couples = True
+    can_couple = True
     symmetric = staggered = False
-    _settings = ("symmetric", "staggered")
+    option_names = ("symmetric", "staggered")
 
     if TYPE_CHECKING:
 

@@ -125,10 +125,10 @@ class TotalVariation(Solver[State]):
 
     ranges = {"a": WEIGHT, "lam": SPECTRAL}
     extras = DataTerm.keywords
-    _basic_keywords = ("missing", "kernel", "init")
-    _couples = _is_convex = True
+    unprobed_keywords = ("missing", "kernel", "init")
+    can_couple = is_convex = True
     shift, l2_weight, anisotropic = 0.0, 1.0, False
-    _settings = ("fidelity", "shift", "l2_weight", "anisotropic")
+    option_names = ("fidelity", "shift", "l2_weight", "anisotropic")
 
     if TYPE_CHECKING:
 
@@ -189,7 +189,7 @@ class TotalVariation(Solver[State]):
         slope = grad(data.rough, problem.grid)
         square = dot(slope, slope, problem.grid.coupled).mean(within(problem.f), True)
         rms_slope = torch.sqrt(guarded(square))
-        if not data.basic and not data.is_pointwise:
+        if data.is_probed and not data.is_pointwise:
             rms_slope = rms_slope * _SMOOTH_START
         if problem.grid.volume:
             across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
@@ -221,7 +221,7 @@ class TotalVariation(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         data, u, grid = problem.data, problem.data.start, problem.grid
-        is_rough = problem["init"] is None and (data.basic or data.is_plain)
+        is_rough = problem["init"] is None and (data.is_plain or not data.is_probed)
         t = grad(u, grid)
         if is_rough:
             t = scale(0.25, t)

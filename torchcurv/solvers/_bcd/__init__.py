@@ -118,11 +118,10 @@ class ElasticaBCD(Solver[State]):
         "theta": FRACTION,
     }
     extras = DataTerm.keywords
-    _basic_keywords = ("missing", "kernel", "operator", "init")
-    _spectral = False
-    _settings = ("inner_iters",)
-    _stops = ("change", "residual")
-    _why_2d_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
+    unprobed_keywords = ("missing", "kernel", "operator", "init")
+    uses_spectrum = False
+    option_names = ("inner_iters",)
+    why_2d_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
 
     if TYPE_CHECKING:
 

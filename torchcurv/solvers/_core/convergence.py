@@ -79,7 +79,7 @@ def _iterate(
     recent = None
     if stop == "residual":
         change = solver._residuals(new.state, now).amax(-1)
-    elif not problem.data.basic:
+    elif problem.data.is_probed:
         change, recent = _distance_left(new.state[0], old.state[0], so_far.recent)
     quiet = torch.where(running, (so_far.quiet + 1) * (change < tol), so_far.quiet)
 
@@ -178,7 +178,7 @@ def _result(
     history, first = stopping.history, 0
     if state is not None:
         resumed = _resumed(state, name, f)
-        if solver._is_convex or state.data is None or torch.allclose(state.data.to(f), f):
+        if solver.is_convex or state.data is None or torch.allclose(state.data.to(f), f):
             run, first = resumed, state.iteration
         else:
             warnings.warn(

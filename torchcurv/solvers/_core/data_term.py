@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compat.states import restore_data_term
 from ..._utils.pickles import public
 from ...ops._differences import laplacian
 from ...ops._lattice import Lattice
@@ -21,7 +22,7 @@ _START_SMOOTHING, _START_STEPS = (1.0, 0.03), 4
 _POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from below.
 # A DataTerm's attributes, for copying one: torch 2.9 compiles neither copy.copy nor vars.
 _FIELDS = (
-    *("y", "grid", "basic", "bounds", "weights", "operator", "is_pointwise", "is_plain"),
+    *("y", "grid", "bounds", "weights", "operator", "is_pointwise", "is_plain"),
     *("start", "rough", "gain", "back_projection", "_maps", "_spectrum", "_symbol"),
 )
 
@@ -47,6 +48,9 @@ class DataTerm:
     """
 
     keywords = ("operator", "kernel", "missing", "weights", "bounds", "init")
+    is_probed = True
+    """Whether the start and the preconditioner are fitted to the operator."""
+    __setstate__ = restore_data_term
 
     start: Tensor
     """The call's ``init``, or else a smooth least-squares fit; within the bounds."""
@@ -62,13 +66,11 @@ class DataTerm:
         given: Mapping[str, Any],
         grid: Lattice,
         spectrum: Spectrum | None,
-        basic: bool = False,
+        *,
         at_rest: bool = False,
     ) -> None:
-        """``basic`` keeps to a rough start, and asks the operator nothing more. ``at_rest`` says
-        that only a fixed point is differentiated, to which start and preconditioner do not matter.
-        """
-        self.y, self.grid, self.basic, self._spectrum = y, grid, basic, spectrum
+        """``at_rest`` says that only a fixed point is differentiated, and so not the start."""
+        self.y, self.grid, self._spectrum = y, grid, spectrum
         self.bounds, self.weights = given.get("bounds"), given.get("weights")
         missing, kernel, init = given.get("missing"), given.get("kernel"), given.get("init")
         if missing is not None:
@@ -87,34 +89,32 @@ class DataTerm:
         is_known = self.operator is not None and given.get("weights") is None
         self.back_projection = like if is_known else self.adjoint(self.weighted(y))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
-            if self.operator is None:
-                self._measure_pixels(kernel, missing)
-            else:
-                self._measure_operator(like)
-            # Also with init, since the result must not depend on how flat a first guess is.
-            if not basic and not (self.is_pointwise and self.weights is None):
-                self.rough = self._least_squares(like)
+            self._measure(like, kernel, missing)
         self.start = self.project(self.rough if init is None else init)
 
-    def _measure_pixels(self, kernel: Tensor | None, missing: Tensor | None) -> None:
+    def _measure(self, like: Tensor, kernel: Tensor | None, missing: Tensor | None) -> None:
+        """Find the gain, the symbol that preconditions, and a first guess."""
+        if self.operator is None:
+            self._measure_pixels(kernel, missing, self._mean_weight())
+        else:
+            assert self._spectrum is not None
+            top = self.grid.stiffness() / 2
+            self.gain, self._symbol = radial_symbol(self._energy, like, self._spectrum, top)
+        # Also with init, since the result must not depend on how flat a first guess is.
+        if not (self.is_pointwise and self.weights is None):
+            self.rough = self._least_squares(like)
+
+    def _measure_pixels(self, kernel: Tensor | None, missing: Tensor | None, weight: Any) -> None:
         y = self.rough = self.y
         if missing is not None:  # Each channel's mean over the known pixels goes under the mask.
             count = (~missing).sum(spatial(y), keepdim=True).clamp(min=1)
             self.rough = y + missing * (y.sum(spatial(y), keepdim=True) / count)
         self.gain = y.new_ones((1,) * y.ndim) if self.weights is None else self.weights
         if kernel is not None:
-            self.gain = kernel.square().sum(spatial(y), keepdim=True)
-            self.gain = self.gain if self.basic else self.gain * self._mean_weight()
+            self.gain = kernel.square().sum(spatial(y), keepdim=True) * weight
 
-    def _measure_operator(self, like: Tensor) -> None:
-        back = self.back_projection
-        if self.basic:
-            self.gain = guarded(self._energy(back)) / guarded(total(back * back))
-        else:
-            assert self._spectrum is not None
-            top = self.grid.stiffness() / 2
-            self.gain, self._symbol = radial_symbol(self._energy, like, self._spectrum, top)
-        self.rough = back / self.gain
+    def _symbol_unit(self) -> Tensor | float:
+        return self.gain
 
     def _least_squares(self, like: Tensor) -> Tensor:
         back, gain = self.back_projection, self.gain.mean(within(like), keepdim=True)
@@ -214,7 +214,7 @@ class DataTerm:
         shift, symbol = mean, None
         if self._symbol is not None:
             symbol = mean * self._symbol + spectrum.stiffness
-            shift = tiny(u) * mean * (1.0 if self.basic else self.gain)
+            shift = tiny(u) * mean * self._symbol_unit()
         elif self.weights is not None:
             shift = guarded(shift, 1e-6)  # With no data at all, the mean is free.
 
@@ -250,11 +250,14 @@ class DataTerm:
     def _descend(
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
     ) -> Tensor:
-        """Conjugate gradients over the pixels that no bound holds."""
         u = self.project(u.detach() if is_at_rest() else u)  # A finished solve forgets its start.
+        return self._move(matrix, rhs, u, steps, inverse)
+
+    def _move(
+        self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
+    ) -> Tensor:
+        """Conjugate gradients over the pixels that no bound holds."""
         r = rhs - matrix(u)
-        if self.basic:
-            return u + conjugate_gradient(matrix, r, steps, inverse)
         size = r.detach().abs().amax(within(r), keepdim=True)
         size = torch.where(size > 0, size, 1)  # So that the steps are the same in any unit.
         if self.bounds is None:

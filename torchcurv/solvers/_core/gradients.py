@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..._utils.modes import exporting, full_precision, has_values, traced, transformed
+from ..._utils.torch_private import in_backward_pass
 from .data_term import DataTerm
 from .probing import probe
 from .problem import Problem
@@ -39,7 +40,7 @@ def operator_guard(data: DataTerm) -> Callable[[], None]:
     unchecked = [answer()]
 
     def check() -> None:
-        if unchecked and torch._C._current_graph_task_id() != -1:
+        if unchecked and in_backward_pass():
             if (answer() - unchecked[0]).abs().max() > 1e-4 * unchecked[0].abs().max():
                 raise RuntimeError(
                     "the operator has changed since the forward pass, and the backward pass needs "

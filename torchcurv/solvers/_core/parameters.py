@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.archive import Versioned
-from ..._utils.checks import check_level
+from ..._utils.checks import batch_parameter, check_level
 from ..._utils.modes import has_values, traced
 from ..._utils.pickles import public
 
@@ -88,6 +88,8 @@ class Parametrised(Versioned):
     """The parameters, by name."""
     num_iters: int
     per_iteration: bool
+    spatial_dims: int
+    coupled: bool
 
     def __init__(
         self,
@@ -120,6 +122,22 @@ class Parametrised(Versioned):
                 self.register_parameter(f"raw_{name}", nn.Parameter(raw))
             elif not allowed.is_off(value):
                 self._buffers[name] = stored
+
+    def _parameter(self, name: str, value: Any, like: Tensor) -> Any:
+        """A value for one call, checked and with the axes of the batch ``like``."""
+        allowed = self.ranges[name]
+        if not isinstance(value, Tensor):
+            allowed.check(name, value)
+        allowed.check_shape(name, value, self.spatial_dims)
+        if allowed.is_off(value):
+            return None
+        batch = batch_parameter(value, like, name)
+        if self.coupled and batch.shape[1] > 1:
+            raise ValueError(
+                f"{name} differs between channels that are coupled; give it one channel"
+            )
+        # A call reads no tensor, so it cannot refuse a negative weight.
+        return batch.clamp(min=0) if allowed.zero and isinstance(value, Tensor) else batch
 
     def _raw(self, name: str) -> Tensor | None:
         held = self.__dict__

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._compat.states import restore_problem
 from ..._utils.pickles import public
 from ...ops._lattice import Boundary, Lattice
 from ...ops._spectral import Spectrum
@@ -61,10 +62,7 @@ class Problem:
     data: DataTerm = None  # type: ignore[assignment]
     """What ties the image to the input; the loop sets it before it calls any hook."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if self.tables is not None and isinstance(self.tables.stiffness, tuple):  # An older layout.
-            self.tables = Spectrum(self.domain, self.grid, self.get("kernel") is None)
+    __setstate__ = restore_problem
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:

@@ -1,26 +1,21 @@
 """What every solver shares: its options, how a call becomes a problem, and the unrolled loop."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._compat.hooks import link_hooks
-from ..._operators.forms import Layout
-from ..._utils.checks import batch_parameter, check_choice, check_count, check_level
+from ..._utils.checks import check_choice, check_count, check_level
 from ..._utils.modes import full_precision, plain, traced, transformed
 from ..._utils.pickles import public
 from ...ops._fusion import fusing
-from ...ops._lattice import Boundary, Lattice, lattice
-from ...ops._spectral import Spectrum
-from .arguments import batched
+from ...ops._lattice import Boundary, lattice
+from .calls import data_term_of, pieces, problem_of
 from .convergence import Stopping, converge
-from .data_term import DataTerm
 from .gradients import checkpointed, with_zero_gradients
 from .implicit import with_implicit_gradient
 from .momentum import extrapolated
@@ -30,7 +25,6 @@ from .result import Result, Run, Snapshot
 
 S = TypeVar("S", bound=tuple)
 
-_CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 _MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
 _FLAGS = (
     "learnable",
@@ -42,12 +36,6 @@ _FLAGS = (
     "spacing",
     "coupled",
 )
-
-
-@cache
-def _keep_temporaries_on_heap() -> None:
-    """Free one large untouched block, so that glibc recycles temporaries instead of remapping."""
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def _absent(solver: Any) -> Any:
@@ -99,27 +87,26 @@ class Solver(Parametrised, Generic[S]):
     """Whether the result is a mask or scores instead of a restored image."""
     counts_photons: ClassVar[bool] = False
     """Whether the model depends on where the input's zero is."""
+    option_names: ClassVar[tuple[str, ...]] = ()
+    """The constructor's own arguments that are not parameters, for ``repr`` and ``tc.save``."""
+    uses_spectrum: ClassVar[bool] = True
+    """Whether a step solves with ``problem.spectrum``. If not, its tables are not built."""
+    can_couple: ClassVar[bool] = False
+    """Whether the step heeds ``coupled=True``, through ``problem.grid``."""
+    is_convex: ClassVar[bool] = False
+    """Whether ``solve`` may start from the state of another input."""
+    why_2d_only: ClassVar[str | None] = None
+    """Why the step works on images with square pixels only, if so."""
+    unprobed_keywords: ClassVar[tuple[str, ...]] = ()
+    """A call with no other data keywords starts from the data, and does not probe the operator."""
     trained_sigma: float | None = None
     """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
-    # The options' defaults, which also serve an object that was pickled before one existed.
+    # The options' defaults.
     learnable: tuple[str, ...] = ()
     per_iteration = checkpoint = implicit = fused = coupled = False
     grad_iters: int | None = None
     spatial_dims: int = 2
     spacing: tuple[float, ...] | None = None
-
-    _hooks: ClassVar[dict[str, str]]
-    _spectral: ClassVar[bool] = True
-    _settings: ClassVar[tuple[str, ...]] = ()
-    """The constructor's own arguments that are not parameters. A later one has a class default."""
-    _couples: ClassVar[bool] = False
-    _is_convex: ClassVar[bool] = False
-    _basic_keywords: ClassVar[tuple[str, ...]] = ()
-    """A call with no other data keywords has a rough start and the plain stopping rule, since
-    trained parameters depend on them."""
-    _stops: ClassVar[tuple[str, ...]] = ("change",)
-    _why_2d_only: ClassVar[str | None] = None
-    """Why the step works on images with square pixels only, if so."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -146,13 +133,13 @@ class Solver(Parametrised, Generic[S]):
     ) -> None:
         num_iters = check_count(num_iters, "num_iters")
         grid = lattice(boundary, spatial_dims, spacing)
-        if self._why_2d_only and (grid.volume or grid.spacing):
+        if self.why_2d_only and (grid.volume or grid.spacing):
             asked = "spatial_dims=3" if grid.volume else f"spacing={spacing!r}"
             raise ValueError(
-                f"{type(self).__name__} does not take {asked}: {self._why_2d_only}. "
+                f"{type(self).__name__} does not take {asked}: {self.why_2d_only}. "
                 "Use ElasticaSplitting or TotalVariation"
             )
-        if coupled and not self._couples:
+        if coupled and not self.can_couple:
             raise ValueError(
                 f"{type(self).__name__} does not take coupled=True: its step is for one channel. "
                 "Use TotalVariation, ElasticaSplitting, ElasticaALPD or ElasticaALM"
@@ -192,7 +179,7 @@ class Solver(Parametrised, Generic[S]):
         return {}
 
     def _hook(self, name: str) -> Any:
-        return getattr(self, self._hooks[name])
+        return getattr(self, name)
 
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         """Check the extra call arguments and give their tensors the axes of a batch."""
@@ -210,80 +197,11 @@ class Solver(Parametrised, Generic[S]):
     def forward(self, f: Tensor, **arguments: Any) -> Tensor:
         """Run ``num_iters`` iterations on ``f``; a keyword overrides a parameter for this call."""
         with full_precision(f):
-            problem, layout = self._make_problem(f, arguments)
-            pieces = self._pieces(problem)
-            results = [self._unroll(piece) for piece in pieces] or [problem.domain.clone()]
+            problem, layout = problem_of(self, f, arguments)
+            results = [self._unroll(piece) for piece in pieces(self, problem)]
+            results = results or [problem.domain.clone()]
             u = results[0] if len(results) == 1 else torch.cat(results)
             return layout.restore(with_zero_gradients(u, self))
-
-    def _pieces(self, problem: Problem) -> list[Problem]:
-        count = problem.f.shape[0]
-        if count == 0:
-            return []
-        # A user's operator or module may look at the whole batch.
-        whole = problem.get("operator") is not None or self._modules or not problem.is_batched()
-        if traced() or not problem.f.is_cpu or whole:
-            return [problem]
-        _keep_temporaries_on_heap()
-        size = math.ceil(count / math.ceil(count / max(1, _CHUNK_PIXELS // problem.f[0].numel())))
-        return [problem.images(i, i + size) for i in range(0, count, size)]
-
-    def _make_problem(self, data: Tensor, arguments: dict[str, Any]) -> tuple[Problem, Layout]:
-        given = {name: value for name, value in arguments.items() if value is not None}
-        keywords = (*self.extras, *["shape"] * ("operator" in given and "shape" not in self.ranges))
-        for name in arguments:
-            if name not in self.ranges and name not in keywords:
-                known = ", ".join((*self.ranges, *keywords))
-                raise TypeError(f"{type(self).__name__} takes no argument {name!r}; use {known}")
-        extras = {name: given[name] for name in keywords if name in given}
-        dims, restores = self.spatial_dims, self._restores()
-        f, domain, layout = batched(
-            data,
-            extras,
-            dims,
-            restores=restores,
-            coupled=self.coupled,
-            freeze=self.checkpoint or self.implicit,
-        )
-        domain = self._domain(domain, extras)
-        spacing = None if "spacing" in self.ranges else self.spacing
-        grid = Lattice(self.boundary, dims == 3, spacing, domain.shape[1] if self.coupled else 1)
-        values = dict.fromkeys(self.extras) | self._arguments(domain, extras)
-        scheduled = tuple(n for n in self.ranges if n not in given and self._is_scheduled(n))
-        for name in self.ranges:
-            value = given[name] if name in given else getattr(self, name)
-            if name in scheduled:
-                values[name] = tuple(batch_parameter(v, domain, name) for v in value.unbind())
-            else:
-                values[name] = self._parameter(name, value, domain)
-        spectral = self._spectral or not self._is_basic(values)
-        tables = Spectrum(domain, grid, "kernel" not in extras) if spectral else None
-        return Problem(f, domain, values, scheduled, grid, tables), layout
-
-    def _parameter(self, name: str, value: Any, like: Tensor) -> Any:
-        allowed = self.ranges[name]
-        if not isinstance(value, Tensor):
-            allowed.check(name, value)
-        allowed.check_shape(name, value, self.spatial_dims)
-        if allowed.is_off(value):
-            return None
-        batch = batch_parameter(value, like, name)
-        if self.coupled and batch.shape[1] > 1:
-            raise ValueError(
-                f"{name} differs between channels that are coupled; give it one channel"
-            )
-        # A call reads no tensor, so it cannot refuse a negative weight.
-        return batch.clamp(min=0) if allowed.zero and isinstance(value, Tensor) else batch
-
-    def _restores(self) -> bool:
-        return all(name in self.extras for name in DataTerm.keywords)
-
-    def _data_arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        names = DataTerm.keywords if self._restores() else self._basic_keywords
-        return {name: values[name] for name in names if values.get(name) is not None}
-
-    def _is_basic(self, values: Mapping[str, Any]) -> bool:
-        return all(name in self._basic_keywords for name in self._data_arguments(values))
 
     def _compiles(self, problem: Problem) -> bool:
         if not self.fused or traced() or transformed():
@@ -297,10 +215,7 @@ class Solver(Parametrised, Generic[S]):
             problem.f, problem.values = map_tensors(
                 lambda x: x if x._base is None else x.clone(), given
             )
-        data, basic = self._data_arguments(problem.values), self._is_basic(problem.values)
-        problem.data = DataTerm(
-            problem.f, problem.domain, data, problem.grid, problem.tables, basic, at_rest
-        )
+        problem.data = data_term_of(self, problem, at_rest)
         problem.values.update(self._hook("constants")(problem))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
             return Run(self._hook("init")(problem.at(0)), None)
@@ -350,7 +265,7 @@ class Solver(Parametrised, Generic[S]):
         Each has its unrolled gradient, whatever ``grad_iters`` and ``implicit`` say.
         """
         with full_precision(f):
-            problem, layout = self._make_problem(f, arguments)
+            problem, layout = problem_of(self, f, arguments)
             start = self._begin(problem) if len(problem.f) else None
 
         def each(run: Run | None) -> Iterator[Tensor]:
@@ -395,14 +310,15 @@ class Solver(Parametrised, Generic[S]):
         """
         check_level(tol, "tol")
         check_count(max_iters, "max_iters")
-        check_choice(stop, "stop", self._stops)
+        has_residuals = type(self)._residuals is not Solver._residuals
+        check_choice(stop, "stop", ("change", *["residual"] * has_residuals))
         for name, allowed in self.ranges.items():
             value = arguments.get(name, getattr(self, name))
             if isinstance(value, Tensor) and value.ndim < 2:  # In a map, negative entries are zero.
                 allowed.check(name, value)
         implicit = self._is_implicit()
         with full_precision(f), torch.set_grad_enabled(implicit):
-            problem, layout = self._make_problem(f, arguments)
+            problem, layout = problem_of(self, f, arguments)
             stopping = Stopping(tol, max_iters, history, stop, callback, progress)
             result = converge(self, problem, layout, stopping, state)
             if not implicit or len(problem.f) == 0:
@@ -413,7 +329,7 @@ class Solver(Parametrised, Generic[S]):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, less the parameters and the options that are not in use."""
-        names = "num_iters", "boundary", "spatial_dims", *self._settings, *_FLAGS
+        names = "num_iters", "boundary", "spatial_dims", *self.option_names, *_FLAGS
         return {
             name: getattr(self, name)
             for name in names

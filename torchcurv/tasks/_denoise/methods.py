@@ -81,7 +81,8 @@ def _suits_bfloat16(x: Tensor) -> bool:
     """Whether it would speed up the hidden layers, which were trained in it."""
     is_large = x.shape[-2:].numel() >= 256**2
     can = x.is_cpu and x.dtype == torch.float32 and plain() and not recorded(x)
-    return is_large and can and torch.cpu._is_avx512_bf16_supported()
+    processor: Any = getattr(torch.cpu, "get_capabilities", dict)  # Older torch does not say.
+    return is_large and can and bool(processor().get("avx512_bf16"))
 
 
 class TwoNetworks(NetworkDenoiser):

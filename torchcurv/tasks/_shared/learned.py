@@ -12,6 +12,7 @@ from ..._utils.module_cache import cached_module
 from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
 from ...priors._curvature import CurvaturePrior
 from ...solvers import LearnedCurvature
+from ...solvers._core.calls import keep_temporaries_on_heap
 from ...solvers._core.data_term import DataTerm
 from ...solvers._core.problem import Problem
 from ...solvers._core.result import Run
@@ -66,6 +67,7 @@ def descend(
     """``count`` iterations on a data term that is built already, which saves probing it again."""
     solver = cached_module(shipped_solver, data.start, fused)
     data = data if start is None else data._replaced(start=start)
+    keep_temporaries_on_heap()
     values = setting._asdict() | {"tau": solver.tau.expand_as(setting.lam)}
     problem = Problem(data.y, data.start, values, (), data.grid, None, data)
     with full_precision(data.y):

@@ -1,0 +1,47 @@
+"""Migrations of stored objects. Each class that needs one names it in a single line."""
+
+import sys
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def restore_stored(self: Any, state: dict[str, Any]) -> None:
+    """An image file's form, whose later fields take their defaults."""
+    self.__init__(**state)
+
+
+def restore_problem(self: Any, state: dict[str, Any]) -> None:
+    """The spectral tables once held a tuple, with a part for each axis."""
+    vars(self).update(state)
+    if self.tables is not None and isinstance(self.tables.stiffness, tuple):
+        self.tables = type(self.tables)(self.domain, self.grid, self.get("kernel") is None)
+
+
+def restore_data_term(self: Any, state: dict[str, Any]) -> None:
+    """An unprobed data term was once the same class, with a flag."""
+    vars(self).update(state)
+    if vars(self).pop("basic", False):
+        self.__class__ = sys.modules["torchcurv.solvers._core.unprobed"].UnprobedTerm
+
+
+def restore_unet(self: Any, state: dict[str, Any]) -> None:
+    """It once had no buffer for its first layer's matrix."""
+    nn.Module.__setstate__(self, state)
+    self._add_integral()
+
+
+def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:
+    """Format 1 has other names for two parts, and fewer features; the new ones get no weight."""
+    for key in [key for key in state if key.startswith(("tell.", "think."))]:
+        state[key.replace("tell", "broadcast").replace("think", "update")] = state.pop(key)
+    if (weight := state.get("embed.0.weight")) is not None:
+        state["embed.0.weight"] = F.pad(weight, (0, self.embed[0].in_features - weight.shape[1]))
+    nn.Module._load_from_state_dict(self, state, *args, **kwargs)
+
+
+def allow_old_profiles(profile: type) -> None:
+    """Let ``torch.load`` open a noise profile that names its private module."""
+    torch.serialization.add_safe_globals([(profile, "torchcurv.noise._profile.NoiseProfile")])

@@ -1,0 +1,70 @@
+"""Every private name of torch that the package uses, with the reason that no public one serves.
+
+Each is looked up when it is called, so its loss in a later torch cannot stop an import.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def in_func_transform() -> bool:
+    """No public function says whether ``torch.func`` or forward-mode autograd is at work."""
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def is_vectorised_gradient(x: Tensor) -> bool:
+    """``jacobian(vectorize=True)`` batches its gradients in a way that the above misses."""
+    return torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+def in_backward_pass() -> bool:
+    """A checkpoint does not tell the function that it runs again."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def is_fake(x: Tensor) -> bool:
+    """A fake tensor claims a real device, and its class is not exported."""
+    return isinstance(x, torch._subclasses.FakeTensor)
+
+
+def with_real_tensors() -> contextlib.AbstractContextManager[Any]:
+    """Leaves a fake mode for a while, to work out a constant."""
+    return torch._subclasses.fake_tensor.unset_fake_temporarily()
+
+
+def assume(condition: Any) -> None:
+    """Tells an export what holds for a size that the graph computes."""
+    torch._check(condition)
+
+
+def standard_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
+    """``torch.distributions.Gamma`` draws from this function, but takes no generator."""
+    return torch._standard_gamma(shape, generator)
+
+
+@contextlib.contextmanager
+def compiler_settings(variants: int) -> Iterator[None]:
+    """``torch.compile`` has no argument for either of these.
+
+    It allows only eight variants of a function. And after a square image, its duck shaping would
+    tie the height to the width, and compile again for the next one.
+    """
+    from torch._dynamo import config as dynamo
+    from torch.fx.experimental import _config as shapes
+
+    with dynamo.patch(recompile_limit=variants), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+        yield
+
+
+def compiler_errors() -> tuple[type[Exception], ...]:
+    """What ``torch.compile`` raises when it cannot make code; these have no public base class."""
+    from torch._dynamo.exc import BackendCompilerFailed
+    from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
+
+    return BackendCompilerFailed, TritonMissing, GPUTooOldForTriton
