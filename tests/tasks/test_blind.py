@@ -13,7 +13,8 @@ from tests.helpers import command, near
 from torchcurv.metrics import psnr
 from torchcurv.noise._profile import white
 from torchcurv.noise._simulate import Random, blurred
-from torchcurv.tasks._denoise.safeguards import _padding
+from torchcurv.ops._filters import local_mean
+from torchcurv.tasks._denoise.safeguards import _padding, safeguarded
 from torchcurv.training._mixture import degrade
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
@@ -176,3 +177,11 @@ def test_a_nifti_volume_comes_out_the_same_whichever_axis_is_short(depth, tmp_pa
     first, *others = (np.moveaxis(x, axis, 2) for axis, x in enumerate(files))
     assert (first - clean.numpy()).std() < 0.06
     np.testing.assert_allclose(others, [first, first], atol=1e-4)
+
+
+def test_a_large_image_is_safeguarded_alike_by_bands(monkeypatch):
+    x = tc.noise.gaussian(scenes.ramp(100)[None, None] - 0.3, 0.1, seed=0).clamp(min=0)
+    x[..., 20:70, :9] = 0
+    whole = safeguarded(x, 0.9 * local_mean(x, 2))
+    monkeypatch.setattr("torchcurv.tasks._denoise.safeguards._PART", 100)
+    torch.testing.assert_close(safeguarded(x, 0.9 * local_mean(x, 2)), whole)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..io._image import Stored
 from ..noise._profile import NoiseProfile
 
-_SAMPLE = 1 << 20
+_SAMPLE = 1 << 18
 _LEAST_COUNTS = 0.25  # Rounding would undo most of a smaller change.
 _LEAST_STEP = 0.05  # Of the median step between its pixels.
 _LEAST_SHARE = 0.002  # Of the picture's own standard deviation.

@@ -1,5 +1,8 @@
 """Checks on a blind result that rest on no network."""
 
+import functools
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,7 +14,7 @@ from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
 
 _PATCHES = 256
-_PART = 1 << 22  # Samples at once, where more would only take memory.
+_PART = 1 << 20  # Samples at once, where more would only take memory.
 _AREA = 32  # Pixels each way, over which the brightness is kept.
 _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts are plainly noise.
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
@@ -29,9 +32,9 @@ def _autocorrelation(patches: Tensor) -> Tensor:
     return covariance / (covariance[:, :1, :1] + 1e-12)
 
 
-def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
-    """For each image, whether what was removed is too skewed, even or regular to be noise."""
-    patches = sample_patches(removed, _PATCHES).flatten(1, 2)
+def _looks_like_structure(removed: Tensor, span: Tensor, side: int) -> Tensor:
+    """For each image, whether these patches are too skewed, even or regular to be noise."""
+    patches = removed.flatten(1, 2)
     patches = patches - patches.mean((2, 3), keepdim=True)
     size = patches.abs().amax((1, 2, 3), keepdim=True)
     patches = patches / torch.where(size > 0, size, 1)
@@ -42,7 +45,7 @@ def _looks_like_structure(removed: Tensor, span: Tensor) -> Tensor:
     lags = _autocorrelation(patches).abs()
     is_correlated = torch.maximum(lags[:, 0, 1], lags[:, 1, 0]) > _CORRELATED
     # One patch that outweighs the rest correlates by chance, and a tiny image repeats to fill one.
-    chance = weight.amax((1, 2, 3)) if min(removed.shape[-2:]) >= patches.shape[-1] else 1
+    chance = weight.amax((1, 2, 3)) if side >= patches.shape[-1] else 1
     is_periodic = lags[:, 3:-2, 3:-2].amax((1, 2)) > _PERIODIC + chance
     odd = is_periodic | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
@@ -53,11 +56,10 @@ def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
     return mask.amin(dim, keepdim=True) if mask.shape[dim] == 3 else mask
 
 
-def _count(mask: Tensor) -> Tensor:
-    """For each plane of a stack of batches; by parts, since a sum copies its input to floats."""
-    parts = mask.flatten(3).split(_PART, -1)
-    first, *others = (part.sum(-1, dtype=torch.float32) for part in parts)
-    return sum(others, first)[(..., *(None,) * (mask.ndim - 3))]
+def _bands(x: Tensor) -> list[slice]:
+    """Runs of rows. Working on one at a time, a large image needs no temporary of its own size."""
+    rows = max(1, _PART * x.shape[-2] // x[0].numel() // _AREA) * _AREA
+    return [slice(top, top + rows) for top in range(0, x.shape[-2], rows)]
 
 
 def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
@@ -65,16 +67,28 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
 
     A ``strict`` value must fill whole areas; of any other, a frame one pixel wide will do.
     """
-    same = _in_all_colours(x == values, 2)
-    m = F.pad(same.view(torch.uint8), (1, 1, 1, 1))
-    around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
-    around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
-    inner = _count(same & (around >= 2 + 2 * strict))
-    is_solid = inner > (0.8 - 0.3 * strict) * _count(same)
-    touches = around > 0
-    rim = touches & ~same
-    is_strewn = _count(rim & (around >= 3)) > 0.2 * _count(rim)
-    return (same & touches & (is_solid & ~is_strewn)).amax(0)
+
+    @functools.lru_cache(1)
+    def neighbours(top: int, stop: int) -> tuple[Tensor, Tensor]:
+        """In these rows, which pixels have each value, and how many of their neighbours do."""
+        same = _in_all_colours(x[..., max(0, top - 1) : stop + 1, :] == values, 2)
+        m = F.pad(same.view(torch.uint8), (1, 1, int(top == 0), int(stop >= x.shape[-2])))
+        around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
+        return m[..., 1:-1, 1:-1] > 0, around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
+
+    counts: Any = 0
+    for band in _bands(x):
+        same, around = neighbours(band.start, band.stop)
+        rim = (around > 0) & ~same
+        masks = same & (around >= 2 + 2 * strict), same, rim & (around >= 3), rim
+        counts += torch.stack([m.sum(spatial(m)[1:], True, dtype=torch.float32) for m in masks])
+    inner, area, enclosed, rim = counts
+    is_solid = (inner > (0.8 - 0.3 * strict) * area) & ~(enclosed > 0.2 * rim)
+    found = x.new_empty(len(x), same.shape[2], *x.shape[2:], dtype=torch.bool)
+    for band in _bands(x):
+        same, around = neighbours(band.start, band.stop)
+        found[..., band, :] = (same & (around > 0) & is_solid).amax(0)
+    return found
 
 
 def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -91,10 +105,7 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     values = torch.stack((low, high, usual.view_as(low)))
     # A value between the extremes also occurs by chance.
     strict = (torch.arange(3, dtype=torch.uint8, device=x.device) // 2).view(3, *(1,) * x.ndim)
-    padding, at_once = low == high, 3 if x.numel() <= _PART else 1
-    for some in zip(values.split(at_once), strict.split(at_once), strict=True):
-        padding = padding | _solid(x, *some)
-    return padding
+    return _solid(x, values, strict).expand_as(x).contiguous().logical_or_(low == high)
 
 
 def with_blank_areas(x: Tensor, u: Tensor) -> Tensor:
@@ -126,14 +137,25 @@ def safeguarded(x: Tensor, u: Tensor) -> Tensor:
         low, high = x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True)
         padding = _padding(x, low, high)
     floor = torch.where(low >= 0, 0, -torch.inf).to(x.dtype)
-    u = torch.where(padding, x, u, out=u if writable(u) else None).clamp_(min=floor)
+    u, lost, share = u if writable(u) else u.clone(), [], []
+    for rows in _bands(x):
+        band = ..., rows, slice(None)
+        u[band] = part = torch.where(padding[band], x[band], u[band]).clamp(min=floor)
+        lost.append(reduced(x[band] - part, _AREA))
+        share.append(reduced(((part > floor) & ~padding[band]).to(x.dtype), _AREA))
     # Noise leaves the mean of an area unbiased. That is restored, but black stays black.
-    fixed = (u <= floor) | padding
-    lost, share = binomial(reduced(x - u, _AREA)), binomial(reduced((~fixed).to(x.dtype), _AREA))
-    u.add_(enlarged(lost / share.clamp(min=0.05), _AREA, x).masked_fill_(fixed, 0))
-    u.clamp_(min=floor)
+    shift = binomial(torch.cat(lost, -2)) / binomial(torch.cat(share, -2)).clamp(min=0.05)
+    for rows in _bands(x):
+        band, above = (..., rows, slice(None)), min(rows.start, _AREA)
+        near = shift[..., (rows.start - above) // _AREA : rows.stop // _AREA + 1, :]
+        fine = enlarged(near, _AREA, x[..., rows.start - above : rows.stop, :])[..., above:, :]
+        u[band] = (u[band] + fine.masked_fill(padding[band] | (u[band] <= floor), 0)).clamp(
+            min=floor
+        )
     with torch.no_grad():
-        harmed = _looks_like_structure(x - u, high.amax(within(x)) - low.amin(within(x)))
+        span = high.amax(within(x)) - low.amin(within(x))
+        removed = sample_patches(x, _PATCHES) - sample_patches(u, _PATCHES)
+        harmed = _looks_like_structure(removed, span, min(x.shape[-2:]))
         is_mosaic = _is_mosaic(x)
     warn_of(
         is_mosaic,
@@ -147,4 +169,5 @@ def safeguarded(x: Tensor, u: Tensor) -> Tensor:
         "give sigma to denoise it all the same",
         4,
     )
-    return torch.where((harmed | is_mosaic).view(-1, *(1,) * (x.ndim - 1)), x, u)
+    is_left = (harmed | is_mosaic).view(-1, *(1,) * (x.ndim - 1))
+    return torch.where(is_left, x, u, out=u if writable(u) else None)
