@@ -7,7 +7,6 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
 
 import pytest
 import torch
@@ -32,9 +31,9 @@ SLOW = (
 def compiled(monkeypatch):
     if not shutil.which(os.environ.get("CXX", "g++")) and not shutil.which("cl"):
         pytest.skip("the fused path needs a C++ compiler")
-    monkeypatch.setattr(_fusion, "_compiler_failed", failed := threading.Event())
+    monkeypatch.setattr(_fusion, "_failures", failures := {})
     yield
-    assert not failed.is_set(), "it fell back, so eager was compared with eager"
+    assert not failures, "it fell back, so eager was compared with eager"
     assert counters["stats"]["unique_graphs"] > 0, "torch.compile is switched off"
 
 
@@ -66,6 +65,28 @@ def test_new_sizes_and_values_do_not_recompile(boundary, compiled):
         run((9, 1, 256, 256), 0.3)
 
 
+def test_a_second_backward_pass_follows_the_first(compiled):
+    f = torch.rand(2, 1, 19, 21, requires_grad=True)
+    layer = tc.ElasticaSplitting(num_iters=2, learnable=True, fused=True)
+    layer(f).square().sum().backward()  # This one compiles the backward pass, and retains nothing.
+    loss = layer(f).square().sum()
+    close(*(torch.autograd.grad(loss, f, retain_graph=True) for _ in range(2)))
+
+
+def test_one_stage_that_fails_leaves_the_others_compiled_and_gives_its_cause(monkeypatch):
+    def compiler(function, **_):
+        def fails(*_):
+            cause = RuntimeError("C++ compile error\n\nkernel.cpp:3: error: no such intrinsic")
+            raise exc.InductorError(cause, None)
+
+        return fails if function is abs else lambda x: "compiled"
+
+    monkeypatch.setattr(_fusion, "_failures", {})
+    monkeypatch.setattr(torch, "compile", compiler)
+    with pytest.warns(RuntimeWarning, match="abs.*no such intrinsic"), _fusion.fusing():
+        assert [_fusion.stage(f)(-1) for f in (abs, int)] == [1, "compiled"]
+
+
 def test_a_fused_result_that_needs_no_gradient_has_none(compiled):
     assert not tc.TotalVariation(num_iters=2, fused=True)(torch.rand(2, 1, 16, 16)).requires_grad
 
@@ -93,7 +114,7 @@ def test_without_triton_it_warns_once_and_runs(kind, monkeypatch):
         RuntimeError.__init__(error, "mock")
         raise error
 
-    monkeypatch.setattr(_fusion, "_compiler_failed", threading.Event())
+    monkeypatch.setattr(_fusion, "_failures", {})
     monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
     double = _fusion.stage(lambda x: 2 * x)
     with pytest.warns(RuntimeWarning, match="running eagerly") as caught, _fusion.fusing():

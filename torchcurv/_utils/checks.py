@@ -70,6 +70,8 @@ def batch_parameter(value: Tensor | float, batch: Tensor, name: str) -> Tensor:
         return batch.new_full((1,) * batch.ndim, value)
     if value.is_complex():
         raise TypeError(f"{name} has dtype {value.dtype}; give real values")
+    if value.ndim == 0 and value.is_cpu and not batch.is_cpu:  # As a factor, it needs no upload.
+        value = batch.new_ones(()) * value.to(batch.dtype)
     value = value.to(batch.device, batch.dtype)
     if value.ndim != 1:
         return broadcast_map(value, batch.shape, name)

@@ -50,15 +50,21 @@ def standard_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
 
 @contextlib.contextmanager
 def compiler_settings(variants: int) -> Iterator[None]:
-    """``torch.compile`` has no argument for either of these.
+    """``torch.compile`` has no argument for any of these.
 
     It allows only eight variants of a function. And after a square image, its duck shaping would
-    tie the height to the width, and compile again for the next one.
+    tie the height to the width, and compile again for the next one. And a backward pass would
+    overwrite what it has saved, so that a second one could not follow.
     """
     from torch._dynamo import config as dynamo
+    from torch._functorch import config as autograd
     from torch.fx.experimental import _config as shapes
 
-    with dynamo.patch(recompile_limit=variants), shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+    with (
+        dynamo.patch(recompile_limit=variants),  # type: ignore[attr-defined]
+        shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
+        autograd.patch(donated_buffer=False),  # type: ignore[attr-defined]
+    ):
         yield
 
 

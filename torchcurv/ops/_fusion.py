@@ -9,7 +9,7 @@ import contextlib
 import functools
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -31,7 +31,8 @@ class _Switch(threading.local):
 
 
 _switch = _Switch()
-_compiler_failed = threading.Event()
+_failures: dict[Hashable, str] = {}
+"""Why a stage could not be compiled, for a kind of device and a dtype. The others go on."""
 
 
 @contextlib.contextmanager
@@ -45,6 +46,19 @@ def fusing() -> Iterator[None]:
         _switch.on = previous
 
 
+def _kind(argument: Any) -> Hashable:
+    while isinstance(argument, tuple) and argument:
+        argument = argument[0]
+    return (argument.device.type, argument.dtype) if isinstance(argument, Tensor) else None
+
+
+def _cause(error: Exception) -> str:
+    """Its first line, and the compiler's own first complaint."""
+    inner = getattr(error, "inner_exception", error)
+    first, *rest = str(inner).strip().splitlines() or [""]
+    return " ".join([f"{type(inner).__name__}: {first}", *[x for x in rest if "error:" in x][:1]])
+
+
 def stage(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a pure function of real tensors as one compilation unit of the fused path."""
 
@@ -54,19 +68,19 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        if traced() or not _switch.on or _compiler_failed.is_set():
+        if traced() or not _switch.on or (key := (function, _kind(args))) in _failures:
             return function(*args, **kwargs)
         try:
             return compiled()(*args, **kwargs)
         except compiler_errors() as error:
-            _compiler_failed.set()
-            cause = str(error).strip().splitlines()[0]
-            warnings.warn(
-                f"fused=True needs a working compiler (C++ on CPU, Triton on CUDA); "
-                f"running eagerly instead. Cause: {cause}",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+            if (cause := _cause(error)) not in _failures.values():
+                warnings.warn(
+                    f"fused=True could not compile {function.__name__}, and is running eagerly "
+                    f"there. It needs a C++ compiler on a CPU, and Triton on CUDA. Cause: {cause}",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            _failures[key] = cause
             return function(*args, **kwargs)
 
     return run

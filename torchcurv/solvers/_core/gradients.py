@@ -23,8 +23,11 @@ def with_zero_gradients(u: Tensor, module: nn.Module) -> Tensor:
     """
     if not torch.is_grad_enabled() or exporting():
         return u
-    learned = [p.flatten()[:1].to(u) for p in module.parameters() if p.requires_grad]
-    return u + torch.cat(learned)[:0].sum() if learned else u
+    learned = [p.flatten()[:1] for p in module.parameters() if p.requires_grad]
+    for is_here in (True, False):  # A scalar on the host needs no upload.
+        if some := [p for p in learned if (p.device == u.device) == is_here]:
+            u = u + torch.cat(some)[:0].sum().to(u.dtype)
+    return u
 
 
 def operator_guard(data: DataTerm) -> Callable[[], None]:

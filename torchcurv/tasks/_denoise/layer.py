@@ -1,5 +1,6 @@
 """The denoising task as a layer."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from ..._utils.checks import as_batch, like_input
 from ..._utils.modes import full_precision, traced
 from ..._utils.pickles import public
+from ...models._curvnet import CurvNet
 from ...noise._profile import NoiseProfile
 from ...noise._units import noise_argument
 from .methods import Method, check_method, pick, warn_if_unheeded
@@ -57,7 +59,9 @@ class Denoiser(nn.Module):
 
     def _hold(self, like: Tensor) -> None:
         """Keep the shipped method at hand for traced graphs, outside the parameters and state."""
-        held = pick(self.method, like, self.fused) if isinstance(self.method, str) else None
+        kinds = (torch.float32,) if like.is_mps else (torch.float32, torch.float64)
+        kinds = kinds if isinstance(self.method, str) else ()  # type: ignore[assignment]
+        held = {dtype: pick(self.method, like.to(dtype), self.fused) for dtype in kinds}
         self.__dict__["_held"] = (self.method, like, held)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -74,8 +78,8 @@ class Denoiser(nn.Module):
 
     def _method_for(self, x: Tensor) -> Method:
         name, like, held = self._held
-        if traced() and name == self.method and (like.device, like.dtype) == (x.device, x.dtype):
-            return held
+        if traced() and name == self.method and like.device == x.device:
+            return held[x.dtype]
         return pick(str(self.method), x, self.fused)
 
     def forward(
@@ -96,10 +100,15 @@ class Denoiser(nn.Module):
         noise = noise_argument(sigma, batch)
         if batch.shape[0] == 0:
             return x.clone()
-        with full_precision(x):
+        # On a GPU, autocast may speed up a network's hidden layers, as it does in CurvNet itself.
+        is_network = self.method == "curvnet" or isinstance(self.method, CurvNet)
+        may_cast = is_network and x.is_cuda and x.ndim < 5
+        with contextlib.nullcontext() if may_cast else full_precision(x):
             if isinstance(self.method, str) and (x.ndim < 5 or self.method == "curvnet"):
-                return like_input(run_tiled(self._method_for(batch), batch, noise, None), x)
-            return like_input(denoise_batch(batch, noise, self.method, None, self.fused), x)
+                u = run_tiled(self._method_for(batch), batch, noise, None)
+            else:
+                u = denoise_batch(batch, noise, self.method, None, self.fused)
+        return like_input(u, x)
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}" if isinstance(self.method, str) else ""

@@ -27,6 +27,7 @@ from ...solvers import (
     Solver,
     TotalVariation,
 )
+from ...solvers._core.gradients import with_zero_gradients
 from ...solvers._core.scales import contrast_of
 from .._shared import rules
 from .._shared.learned import pixel_setting
@@ -58,7 +59,7 @@ class NetworkDenoiser(Method):
         self.model, self.overlap = model, 32 if model.profiled else OVERLAP
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        return self.model.residual(planes, noise)
+        return with_zero_gradients(self.model.residual(planes, noise), self.model)
 
 
 class WhiteNetwork(NetworkDenoiser):
