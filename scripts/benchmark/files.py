@@ -4,16 +4,20 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import torch
 
 import torchcurv as tc
 from torchcurv.cli._main import main
 
 from .. import scenes
+from ..dicom import dataset
 from ..report import fastest, seconds, table
 
 
@@ -79,3 +83,22 @@ def report(args: Namespace) -> None:
         ),
     ]
     table("`torchcurv denoise`", ("measure", "value"), rows)
+
+
+def dicom(args: Namespace) -> None:
+    """The quickest method, under which reading and writing weigh most."""
+    plane, rows = (2000 * picture(512)[0]).short().numpy(), []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "series").mkdir()
+        for k in range(300):
+            tags = dataset(np.roll(plane, k, 0), ImagePositionPatient=[0, 0, 2.5 * k])
+            tags.save_as(folder / "series" / f"{k}", enforce_file_format=True)
+        volume = np.stack([np.roll(plane, k, 0) for k in range(300)]).T
+        nibabel.save(nibabel.Nifti1Image(volume, np.diag([0.6, 0.5, 2.5, 1])), folder / "v.nii")
+        for source in ("v.nii", "series"):
+            line = "-m", "torchcurv", "denoise", folder / source, "-o", folder / f"out-{source}"
+            began = time.perf_counter()
+            peak = peak_megabytes(*line, "--volume", "--method", "tv", "--sigma", 200, "--no-fused")
+            rows.append((source, time.perf_counter() - began, round(peak)))
+    table("`torchcurv denoise --method tv` on 300×512×512", ("", "seconds", "MiB"), rows)
