@@ -1,7 +1,9 @@
 """``tc.reconstruct`` and ``tc.deblur``, with one set of defaults."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from statistics import mean
 from typing import Any
 
@@ -14,7 +16,7 @@ import torchcurv as tc
 
 from .. import problems, scenes
 from ..peers import climb
-from ..report import table
+from ..report import fastest, table
 from ..reproduce.common import draw
 from .volumes import brain_crop
 
@@ -23,8 +25,10 @@ from .volumes import brain_crop
 def reconstruct(args: Namespace) -> None:
     cases = problems.simulated(args.data)
     cases |= {"tooth": problems.tooth(args.data), "brain": problems.brain(args.data)}
-    runs: dict[str, tuple[Any, bool]] = {"curvnet, sigma given": ("curvnet", True)}
-    runs |= {m: (m, False) for m in ("curvnet", "elastica", "gaussian-curvature", "tv")}
+    learned = "auto", "learned-curvature", "curvnet"
+    runs: dict[str, tuple[Any, bool]] = {f"{m}, sigma given": (m, True) for m in learned}
+    runs |= {m: (m, False) for m in (*learned, "elastica", "gaussian-curvature", "tv")}
+    runs = {name: run for name, run in runs.items() if not args.only or name in args.only}
     if args.weights:
         runs = {path.parent.name: (tc.load(path), True) for path in args.weights}
 
@@ -45,8 +49,34 @@ def reconstruct(args: Namespace) -> None:
 
 
 @torch.no_grad()
+def faults(args: Namespace) -> None:
+    """A CT scan of a phantom from 48 views, with each fault alone."""
+    x = F.avg_pool2d(0.6 * scenes.shapes(256)[None, None] + 0.4 * scenes.circles()[None, None], 4)
+    ct = problems.scanner(64, torch.arange(48) * 180 / 48, 96, 1.0)
+    clean, score = ct[0](x), problems.against(x)
+    peak = float(clean.max())
+    faint, photons = tc.noise.gaussian(clean, 0.005 * peak), 200 * torch.exp(-4 * clean / peak)
+    cases = {
+        "none": faint,
+        "200 photons a ray": -(torch.poisson(photons).clamp(min=0.5) / 200).log() * peak / 4,
+        "0.3 % of outliers": faint + 2 * peak * (torch.rand_like(clean) < 0.003),
+        "a tenth of the columns off": faint
+        + 0.05 * peak * torch.randn(96) * (torch.rand(96) < 0.1),
+    }
+    rows, pictures = [], []
+    for name, y in cases.items():
+        calls = [partial(tc.reconstruct, y, ct, weights=w) for w in (torch.ones(1), None)]
+        with warnings.catch_warnings(action="ignore"):
+            (even, found), (before, after) = (call() for call in calls), fastest(*calls)
+        rows.append((name, score(even), score(found), after / before))
+        pictures.append({name: even, "with the weights found": found})
+    table("Faults in CT, dB", ("fault", "even weights", "found", "times as long"), rows)
+    draw(args.output / "faults.png", *pictures)
+
+
+@torch.no_grad()
 def deconvolution(args: Namespace) -> None:
-    shots, methods = problems.shaken(args.data), ("tv", "elastica", "curvnet")
+    shots, methods = problems.shaken(args.data), args.only or ("tv", "elastica", "curvnet", "auto")
     results = {m: [tc.deblur(x, k, method=m) for x, k, _ in shots] for m in methods}
     results = {"input": [x for x, _, _ in shots]} | results
     sharp = [x for _, _, x in shots]
