@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from . import (
+    energy,
     files,
     inverse,
     learning,
@@ -29,6 +30,7 @@ SECTIONS = {
     "peers": tasks.against_peers,
     "memory": memory.report,
     "files": files.report,
+    "dicom": files.dicom,
     "volume-tv": volumes.tv_race,
     "roundness": volumes.roundness,
     "large-volumes": volumes.large,
@@ -47,6 +49,10 @@ NEED_DATA = {
     "inverse-convergence": inverse.convergence,
     "reconstruct": reconstruction.reconstruct,
     "deconvolution": reconstruction.deconvolution,
+    "energy-cost": energy.cost,
+    "energy-ablation": energy.ablation,
+    "energy-tasks": energy.other_tasks,
+    "faults": reconstruction.faults,
     "gradients": learning.gradients,
     "grid-search": learning.grid_search,
     "noise2noise": learning.noise2noise,
