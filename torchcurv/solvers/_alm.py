@@ -106,11 +106,14 @@ def step(state: State, problem: Problem, fit: Callable[[Tensor], Tensor] | None)
 
 @public()
 class ElasticaALM(Solver[State]):
-    """Euler's elastica by the augmented Lagrangian method: the baseline of the newer papers.
+    r"""Euler's elastica by the augmented Lagrangian method: the baseline of the newer papers.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with two pairs of FFTs an iteration. Its
-    penalties must be retuned when ``a`` or ``b`` changes much, so prefer
-    :class:`ElasticaSplitting` unless you are comparing methods.
+    .. math:: \sum (a + b \kappa^2) |\nabla u| + \frac{\mathrm{lam}}{2} \|Au - f\|^2,
+        \qquad \kappa = \operatorname{div} \frac{\nabla u}{|\nabla u|}
+
+    It lowers this energy with two pairs of FFTs an iteration. Its penalties must be retuned when
+    ``a`` or ``b`` changes much, so prefer :class:`ElasticaSplitting` unless you are comparing
+    methods.
 
     X.-C. Tai, J. Hahn and G. J. Chung, *A fast algorithm for Euler's elastica model using augmented
     Lagrangian method*, SIAM J. Imaging Sci. 4(1), 2011.

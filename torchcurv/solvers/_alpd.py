@@ -94,13 +94,16 @@ def step(state: State, problem: Problem, move: Callable[[Tensor], Tensor]) -> St
 
 @public()
 class ElasticaALPD(Solver[State]):
-    """Euler's elastica by an augmented Lagrangian primal-dual method.
+    r"""Euler's elastica by an augmented Lagrangian primal-dual method.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with pixelwise steps alone, so its cost does not
-    depend on the factors of the image's size. The printed algorithm diverges; this one ascends in
-    the normal n and keeps it in the unit disc. Curvature acts as a weight on the length and does
-    not bend the normals, so it is the wrong choice for ``b`` much above ``a``. There it is also
-    chaotic on a tiny scale, and its gradient explodes: train with ``b ≤ a`` or ``grad_iters=10``.
+    .. math:: \sum (a + b \kappa^2) |\nabla u| + \frac{\mathrm{lam}}{2} \|Au - f\|^2,
+        \qquad \kappa = \operatorname{div} \frac{\nabla u}{|\nabla u|}
+
+    It lowers this energy with pixelwise steps alone, so its cost does not depend on the factors of
+    the image's size. The printed algorithm diverges; this one ascends in the normal n and keeps it
+    in the unit disc. Curvature acts as a weight on the length and does not bend the normals, so it
+    is the wrong choice for ``b`` much above ``a``. There it is also chaotic on a tiny scale, and
+    its gradient explodes: train with ``b ≤ a`` or ``grad_iters=10``.
 
     J. Zhang and K. Chen, *A new augmented Lagrangian primal dual algorithm for elastica
     regularization*, J. Algorithms Comput. Technol. 10(4), 2016.

@@ -99,12 +99,15 @@ def _p_step(u: Tensor, field: Field, alpha_p: Tensor, grid: Lattice) -> Field:
 
 @public()
 class BCA(Solver[State]):
-    """Poisson-Gaussian restoration by bilinear-constraint ADMM, with an inner TV solver.
+    r"""Poisson-Gaussian restoration by bilinear-constraint ADMM, with an inner TV solver.
 
-    Minimises the TV-IC energy ``(lam1/2)‖f − v‖² + lam2·Σ(u − v·ln(u/v) − v) + Σ|∇u|`` over the
-    image u and its Poisson-only version v. With a kernel or an operator, Au stands for u in the
-    second term. The input may be negative. It has a convergence proof and needs no FFT, but
-    :class:`BCAf` reaches the same image sooner, and far sooner under an operator.
+    .. math:: \frac{\mathrm{lam}_1}{2} \|f - v\|^2
+        + \mathrm{lam}_2 \sum \Big(u - v \ln \frac{u}{v} - v\Big) + \sum |\nabla u|
+
+    It minimises this, the TV-IC energy, over the image u and its Poisson-only version v. With a
+    kernel or an operator, Au stands for u in the second term. The input may be negative. It has a
+    convergence proof and needs no FFT, but :class:`BCAf` reaches the same image sooner, and far
+    sooner under an operator.
 
     J. Zhang, Y. Duan, Y. Lu, M. K. Ng and H. Chang, *Bilinear constraint based ADMM for mixed
     Poisson-Gaussian noise removal*, Inverse Probl. Imaging 15(2), 2021.

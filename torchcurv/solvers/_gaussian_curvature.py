@@ -88,11 +88,14 @@ def _height_rhs(p: Field, f: Tensor, shift: Tensor, boundary: Boundary) -> Tenso
 
 @public()
 class GaussianCurvature(Solver[State]):
-    """Surface smoothing and denoising with Gaussian curvature.
+    r"""Surface smoothing and denoising with Gaussian curvature.
 
-    Lowers ``Σ |det D²u| / (1 + |∇u|²)^(3/2) + alpha·Σ|∇u| + ‖Au − f‖² / (2·beta)`` with three pairs
-    of FFTs an iteration. Cones, creases and other developable shapes cost no curvature, so they
-    stay sharp. The model depends on the unit of height; :func:`smooth_surface` takes care of that.
+    .. math:: \sum \frac{|\det D^2 u|}{(1 + |\nabla u|^2)^{3/2}} + \alpha \sum |\nabla u|
+        + \frac{1}{2 \beta} \|Au - f\|^2
+
+    It lowers this energy with three pairs of FFTs an iteration. Cones, creases and other
+    developable shapes cost no curvature, so they stay sharp. The model depends on the unit of
+    height; :func:`smooth_surface` takes care of that.
 
     H. Liu, X.-C. Tai and R. Glowinski, *An operator-splitting method for the Gaussian curvature
     regularization model with applications to surface smoothing and imaging*, SIAM J. Sci. Comput.
@@ -103,7 +106,7 @@ class GaussianCurvature(Solver[State]):
         beta: inverse weight of the data; larger is smoother.
         tau: time step.
         gamma: inertia of the slope against the Hessian.
-        momentum: how far each step looks ahead; 0.85 needs a fifth of the iterations.
+        momentum: as in :class:`ElasticaSplitting`.
         inner_method: ``"fixed-point"`` or ``"newton"``, for the slope in the first step.
         inner_iters: how many iterations of it to take.
         presmooth: start from the solution of ``u − presmooth·Δu = f`` instead of from f.

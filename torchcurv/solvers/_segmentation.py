@@ -67,11 +67,14 @@ class _Segmenter(Solver[S]):
 
 @public()
 class SplittingSegmentation(_Segmenter[_splitting.State]):
-    """Two-phase segmentation by the steps of :class:`ElasticaSplitting`.
+    r"""Two-phase segmentation by the steps of :class:`ElasticaSplitting`.
 
-    Lowers ``Σ (a + b κ²)|∇u| + eta·Σ (u (f − c₁)² + (1 − u)(f − c₂)²)`` over a soft mask u in
-    [0, 1], where c₁ and c₂ are the mean colours of the phases. The result has one channel, and by
-    default the brighter phase is one. Keep ``tau·b`` under about one, or thin objects vanish.
+    .. math:: \sum (a + b \kappa^2) |\nabla u|
+        + \eta \sum \big(u (f - c_1)^2 + (1 - u)(f - c_2)^2\big)
+
+    It lowers this energy over a soft mask u in [0, 1], where c₁ and c₂ are the mean colours of the
+    phases. The result has one channel, and by default the brighter phase is one. Keep ``tau·b``
+    under about one, or thin objects vanish.
 
     Args:
         a: weight of the outline's length; may be a map.

@@ -148,11 +148,14 @@ def regulariser(u: Tensor, problem: Problem, symmetric: bool) -> Tensor:
 
 @public()
 class ElasticaSplitting(Solver[State]):
-    """Euler's elastica by operator splitting.
+    r"""Euler's elastica by operator splitting.
 
-    Lowers ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` with one pair of FFTs an iteration. It is the
-    elastica solver to try first. Its time step leaves a splitting error, so at ``b = 0`` it ends
-    near the ROF minimiser but not at it: use :class:`TotalVariation` for that.
+    .. math:: \sum (a + b \kappa^2) |\nabla u| + \frac{\mathrm{lam}}{2} \|Au - f\|^2,
+        \qquad \kappa = \operatorname{div} \frac{\nabla u}{|\nabla u|}
+
+    It lowers this energy with one pair of FFTs an iteration. It is the elastica solver to try
+    first. Its time step leaves a splitting error, so at ``b = 0`` it ends near the ROF minimiser
+    but not at it: use :class:`TotalVariation` for that.
 
     L.-J. Deng, R. Glowinski and X.-C. Tai, *A new operator splitting method for the Euler elastica
     model for image smoothing*, SIAM J. Imaging Sci. 12(2), 2019.
@@ -162,7 +165,7 @@ class ElasticaSplitting(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         tau: time step; larger is faster and smoother, smaller is closer to the minimiser.
-        momentum: how far each step looks ahead; 0.85 needs a fifth of the iterations.
+        momentum: how far each step looks ahead; at 0.85 it converges several times sooner.
         symmetric: average the stencil's mirror images, so that no direction of an edge is
             favoured. An iteration then costs about three times as much, or six in a volume.
         staggered: shrink each difference on its own edge between two pixels, as the authors'

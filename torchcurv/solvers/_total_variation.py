@@ -98,13 +98,15 @@ def _data_prox(
 
 @public()
 class TotalVariation(Solver[State]):
-    """Total variation restoration, solved to its true minimiser.
+    r"""Total variation restoration, solved to its true minimiser.
 
-    Minimises ``Σ a|∇u| + lam·D(Au, f)`` over the known pixels, where D is ``½‖·‖²`` (``"l2"``,
-    Gaussian noise), ``‖·‖₁`` (``"l1"``, impulse noise) or the Kullback–Leibler divergence of
-    ``f + shift`` from ``Au + shift`` (``"poisson"``), to which ``"poisson+l2"`` adds
-    ``l2_weight·½‖·‖²``. It is the fastest solver here and the only one
-    whose problem is convex in u alone, but it turns smooth shading into steps.
+    .. math:: \sum a |\nabla u| + \mathrm{lam} \, D(Au, f)
+
+    It minimises this over the known pixels, where D is ``½‖·‖²`` (``"l2"``, Gaussian noise),
+    ``‖·‖₁`` (``"l1"``, impulse noise) or the Kullback–Leibler divergence of ``f + shift`` from ``Au
+    + shift`` (``"poisson"``), to which ``"poisson+l2"`` adds ``l2_weight·½‖·‖²``. It is the fastest
+    solver here and the only one whose problem is convex in u alone, but it turns smooth shading
+    into steps.
 
     L. Rudin, S. Osher and E. Fatemi, *Nonlinear total variation based noise removal algorithms*,
     Physica D 60, 1992.

@@ -81,12 +81,15 @@ def _regulariser_change(
 
 @public()
 class ElasticaBCD(Solver[State]):
-    """Euler's elastica for denoising, inpainting and linear inverse problems.
+    r"""Euler's elastica for denoising, inpainting and linear inverse problems.
 
-    Relaxes ``Σ (a + b κ²)|∇u| + (lam/2)‖Au − f‖²`` to a smooth objective Ψ in the image and a
-    field of normals w, and lowers Ψ in each by turns. Ψ never rises, and it is what ``solve``
-    reports as the energy. This is the solver that joins level lines across a hole. An iteration
-    costs many times one of :class:`ElasticaSplitting`, so it is the wrong choice for denoising.
+    .. math:: \sum (a + b \kappa^2) |\nabla u| + \frac{\mathrm{lam}}{2} \|Au - f\|^2,
+        \qquad \kappa = \operatorname{div} \frac{\nabla u}{|\nabla u|}
+
+    It relaxes this energy to a smooth objective Ψ in the image and a field of normals w, and lowers
+    Ψ in each by turns. Ψ never rises, and it is what ``solve`` reports as the energy. This is the
+    solver that joins level lines across a hole. An iteration costs many times one of
+    :class:`ElasticaSplitting`, so it is the wrong choice for denoising.
 
     F. He, X. Wang and X. Chen, *A penalty relaxation method for image processing using Euler's
     elastica model*, SIAM J. Imaging Sci. 14(1), 2021.
