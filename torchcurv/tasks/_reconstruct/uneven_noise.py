@@ -34,7 +34,7 @@ class Limits(NamedTuple):
 
 # A fit takes up part of the noise, and more of it in some measurements than in others. So the
 # residual is uneven even where the noise is not, and the first look has to be strict.
-_FIRST, _LATER = Limits(2.0, 3.2, 0.8, 14.0, 8.0), Limits(1.3, 2.0, 0.7, 4.5, 5.0)
+_FIRST, _LATER = Limits(2.0, 3.2, 3.0, 14.0, 8.0), Limits(1.3, 2.0, 0.7, 4.5, 5.0)
 # Of the prior in each new fit. A strong one keeps faults out of the image, where they would hide,
 # and a weak one then clears the measurements that only the strong one disagreed with.
 _STRENGTHS = (4.0, 2.0, 1.0, 1.0)
