@@ -96,7 +96,7 @@ def new_task(photos: list[Tensor], rng: Random, kind: str | None = None) -> Task
     data, _ = data_term(y, keywords, Lattice())
     assert isinstance(data, tc.DataTerm)
     # A patch's contrast is not that of the whole image, from which a task takes its scale.
-    setting = setting_for(data, sigma, (0.2 * rng.normal(sigma)).exp())
+    setting = setting_for(data, sigma, factor=(0.2 * rng.normal(sigma)).exp())
     return Task(data, setting, as_channels(x), data.start, data.start, 0, rng.randint(2, 5))
 
 
