@@ -25,8 +25,8 @@ TASKS: dict[str, Callable[..., Tensor]] = {
     "despeckle": tc.despeckle,
     "smooth_surface": tc.smooth_surface,
     "deblur": partial(tc.deblur, kernel=scenes.kernels()["gaussian"]),
-    "inpaint, half missing": lambda x, **options: tc.inpaint(
-        x, torch.rand_like(x) < 0.5, **options
+    "inpaint by the elastica, half missing": lambda x, **options: tc.inpaint(
+        x, torch.rand_like(x) < 0.5, method="elastica", **options
     ),
     "segment": tc.segment,
 }

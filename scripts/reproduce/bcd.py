@@ -62,7 +62,7 @@ def inpainting(data: Path, output: Path) -> None:
         results = dict(zip(METHODS, found, strict=True))
         results |= {
             "TV": tc.inpaint(clean, hole, method="tv"),
-            "tc.inpaint": tc.inpaint(clean, hole),
+            "tc.inpaint": tc.inpaint(clean, hole, method="elastica"),
         }
         errors = [f"{tc.metrics.relative_error(u, clean):.3f}" for u in results.values()]
         beside = (f"{e} ({theirs:.3f})" for e, theirs in zip(errors, paper, strict=False))

@@ -194,7 +194,7 @@ task(
         required=True,
         help="An image that is non-zero where pixels are unknown, or a folder of them by name.",
     ),
-    method("elastica", "learned-curvature", "tv"),
+    method("learned-curvature", "elastica", "tv"),
 )
 task(
     "deblur",

@@ -174,8 +174,8 @@ class EnergyDenoiser(Method):
     def forward(self, planes: Tensor, noise: LocalNoise, detail: Tensor) -> Tensor:
         def smooth(f: Tensor) -> Tensor:
             images, contrast = self._images(recorrelate(f)), detail.flatten()
-            ones = torch.ones_like(contrast)
-            setting = pixel_setting(contrast, NOISE_LEVEL * ones, ones, images.shape[1])
+            sigma = torch.full_like(contrast, NOISE_LEVEL)
+            setting = pixel_setting(images.shape[1] ** 0.5 * contrast, sigma)
             return decorrelate(self.solver(images, **setting._asdict()).reshape(f.shape))
 
         return multiscale_residual(smooth, planes, noise)

@@ -23,16 +23,17 @@ def inpaint(
     x: Image,
     missing: Array,
     *,
-    method: str = "elastica",
+    method: str = "learned-curvature",
     tile: int | None = None,
     fused: bool = False,
 ) -> Image:
     """Fill holes, scratches or scattered pixels; known pixels come back unchanged.
 
     ``missing`` is True where a pixel is unknown, and the values there do not matter, NaN included.
-    ``"elastica"`` continues edges smoothly across a hole, and ``"tv"`` takes the shortest way, even
-    if that breaks a stroke. Neither invents texture. If the known pixels have just two values, so
-    has the result. For the other arguments see :func:`denoise`.
+    ``"elastica"`` continues edges smoothly across a hole. ``"learned-curvature"`` goes on from
+    there, and is better on photographs, but takes about ten times as long. ``"tv"`` takes the
+    shortest way, even if that breaks a stroke. None invents texture. If the known pixels have just
+    two values, so has the result. For the other arguments see :func:`denoise`.
 
     >>> bar, hole = torch.zeros(48, 48), torch.zeros(48, 48, dtype=torch.bool)
     >>> bar[20:28], hole[:, 16:32] = 1, True

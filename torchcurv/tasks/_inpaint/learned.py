@@ -6,23 +6,33 @@ import torch
 from torch import Tensor
 
 from ...ops._lattice import Lattice
-from ...ops._pointwise import within
 from ...ops._spectral import Spectrum
 from ...solvers._core.data_term import DataTerm
 from ...solvers._core.scales import contrast_of
-from .._shared.learned import Setting, descend, pixel_setting
+from .._shared.learned import WARM_CONTRAST, Setting, descend, pixel_setting
 from .holes import Tiler, by_elastica
+from .windows import windows
 
-_ITERATIONS = 30
+_ITERATIONS = 20
+_MARGIN, _GRAIN = 16, 16
+_TILE = 256  # Small, so that a large image with few holes is mostly passed over.
 
 
-def _descend(fused: bool, u: Tensor, missing: Tensor, *setting: Tensor) -> Tensor:
-    given, grid = {"missing": missing, "init": u}, Lattice()
-    data = DataTerm(u.masked_fill(missing, 0), u, given, grid, Spectrum(u, grid))
-    return descend(data, Setting(*setting), u, _ITERATIONS, fused)
+def _descend(fused: bool, u: Tensor, missing: Tensor, *values: Tensor) -> Tensor:
+    """Only in a box round each image's holes, since the rest is known."""
+    for box in windows(missing, _MARGIN, _GRAIN):
+        part, hole, grid = box.cut(u), box.cut(missing), Lattice()
+        given = {"missing": hole, "init": part}
+        data = DataTerm(part.masked_fill(hole, 0), part, given, grid, Spectrum(part, grid))
+        setting = Setting(*(value[box.images] for value in values))
+        u = box.paste(descend(data, setting, part, _ITERATIONS, fused), u)
+    return u
 
 
 def by_learned_curvature(u: Tensor, missing: Tensor, tiler: Tiler, fused: bool) -> Tensor:
-    u, filled = by_elastica(u, missing, tiler, fused), (~missing).to(u.dtype).mean(within(u), True)
-    setting = pixel_setting(contrast_of(u), torch.zeros_like(filled), filled, u.shape[1])
-    return tiler(functools.partial(_descend, fused), u, missing, *setting)
+    u = by_elastica(u, missing, tiler, fused)
+    contrast = WARM_CONTRAST * contrast_of(u)
+    setting = pixel_setting(contrast, torch.zeros_like(contrast))
+    return tiler(
+        functools.partial(_descend, fused), u, missing, *setting, tile=_TILE, overlap=2 * _MARGIN
+    )

@@ -2,29 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._utils.modes import full_precision
+from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
 from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
 from ...priors._curvature import CurvaturePrior
 from ...solvers import LearnedCurvature
 from ...solvers._core.calls import keep_temporaries_on_heap
 from ...solvers._core.data_term import DataTerm
+from ...solvers._core.probing import probe, quotient
 from ...solvers._core.problem import Problem
 from ...solvers._core.result import Run
-from ...solvers._core.scales import scales_of
+from ...solvers._core.scales import contrast_of, rms, scales_of
 
 LEARNED = ("auto", "learned-curvature", "curvnet")
 """The energy from the network's result, the energy alone, and the network alone."""
 
-_ITERATIONS = {"auto": 14, "learned-curvature": 80}
+_ITERATIONS = {"auto": 13, "learned-curvature": 60}
 _RUNNING_START = 20  # Steps that a good first image counts for, so that momentum is there at once.
 _CONTRAST_SHARE = 0.26
 _SPARSITY_POWER = -0.35  # The fewer the measurements, the more contrast a first guess misses.
+# Factors for a good first image, which has lost some contrast and most of the noise.
+WARM_CONTRAST, _WARM_NOISE = 1.5, 0.92
+_FINISH = 2  # Its last iterations are at a finer scale, which moves less but keeps more detail.
 _LEAST_FILLED = 0.02
 _LEAST_NOISE = 0.01  # Of the scale.
 
@@ -36,23 +40,34 @@ class Setting(NamedTuple):
     scale: Tensor
     noise: Tensor
 
+    def finer(self) -> "Setting":
+        """For the same noise, and half the contrast."""
+        share = torch.sqrt(self.noise**2 + (1 - self.noise**2) / 4)
+        return Setting(self.lam * share**2, self.scale * share, self.noise / share)
 
-def pixel_setting(contrast: Tensor, sigma: Tensor, filled: Tensor, channels: int) -> Setting:
-    """The rule under which the shipped prior is trained, where a share of the pixels is known."""
-    sparsity = filled.clamp(_LEAST_FILLED, 1) ** _SPARSITY_POWER
-    detail = _CONTRAST_SHARE * math.sqrt(channels) * contrast * sparsity
+
+def pixel_setting(contrast: Tensor, sigma: Tensor) -> Setting:
+    """The rule under which the shipped prior is trained, for data that are pixels."""
+    detail = _CONTRAST_SHARE * contrast
     level = sigma / detail + _LEAST_NOISE
     growth = torch.sqrt(1 + level**2)
     return Setting((growth / level) ** 2, detail * growth, level / growth)
 
 
-def setting_for(data: DataTerm, sigma: Tensor, contrast: Tensor | float = 1.0) -> Setting:
-    """The same for any operator. ``contrast`` is a factor on that of the first guess."""
+def setting_for(
+    data: DataTerm, sigma: Tensor, start: Tensor | None = None, factor: Tensor | float = 1.0
+) -> Setting:
+    """The same for any operator, with a ``factor`` on the contrast.
+
+    That is measured on a good first image, ``start``, or else guessed from the least-squares fit.
+    """
     scales, image = scales_of(data), data.start[0]
-    filled = scales.trace / scales.gain / image.numel()
-    found = pixel_setting(
-        contrast * scales.contrast, sigma / scales.gain.sqrt(), filled, len(image)
-    )
+    if start is None:
+        filled = (scales.trace / scales.gain / image.numel()).clamp(_LEAST_FILLED, 1)
+        contrast = math.sqrt(len(image)) * scales.contrast * filled**_SPARSITY_POWER
+    else:
+        contrast, sigma = WARM_CONTRAST * contrast_of(start), _WARM_NOISE * sigma
+    found = pixel_setting(factor * contrast, sigma / scales.gain.sqrt())
     return found._replace(lam=found.lam / scales.gain)
 
 
@@ -68,13 +83,31 @@ def descend(
     solver = cached_module(shipped_solver, data.start, fused)
     data = data if start is None else data._replaced(start=start)
     keep_temporaries_on_heap()
-    values = setting._asdict() | {"tau": solver.tau.expand_as(setting.lam)}
-    problem = Problem(data.y, data.start, values, (), data.grid, None, data)
-    with full_precision(data.y):
-        values |= solver.constants(problem)
-        state = solver.init(problem)
-        state = state._replace(age=state.age + _RUNNING_START * (start is not None))
-        return solver._advance(Run(state, None), problem, 0, count).state[0]
+    phases = [(setting, count)]
+    if start is not None:
+        phases = [(setting, count - _FINISH), (setting.finer(), _FINISH)]
+    state: Any = None
+    for now, steps in phases:
+        values = now._asdict() | {"tau": solver.tau.expand_as(now.lam)}
+        problem = Problem(data.y, data.start, values, (), data.grid, None, data)
+        with full_precision(data.y):
+            values |= solver.constants(problem)
+            if state is None:
+                state = solver.init(problem)
+                state = state._replace(age=state.age + _RUNNING_START * (start is not None))
+            else:  # The gradient is about in proportion to the scale.
+                state = state._replace(gradient=state.gradient * now.scale / setting.scale)
+            state = solver._advance(Run(state, None), problem, 0, steps).state
+    return state.u
+
+
+@torch.no_grad()
+def _is_projection(data: DataTerm) -> bool:
+    """Whether ``AᵀA`` has one eigenvalue beside zero, as for a mask. Its solve is then quick."""
+    once = data.normal(probe(data.start))
+    once = quotient(once, rms(once))
+    twice = data.normal(once)
+    return has_values(once) and bool(rms(quotient(twice, rms(twice)) - once).max() < 1e-4)
 
 
 def by_learned_method(
@@ -100,16 +133,17 @@ def by_learned_method(
     if not alone or (not plan and (sigma is None or not level.all())):
         # Noise that is cut off at a bound misleads the network, so only its result meets them.
         free = data._replaced(bounds=None)
+        if data.operator is not None and _is_projection(data):
+            inner_iters = 2
         u, stages = net._run(free, sigma, strength, inner_iters, stages or None, least)
         u = data.project(u)
     chosen = [value for stage in stages for value in stage]
     if u is not None and not count:
         return u, chosen
+    start = None if alone else u
     if plan:
         setting = Setting(*plan[len(chosen) :])
     else:
-        level = strength * level
-        setting = setting_for(
-            data, torch.where(level > 0, level, stages[-2].sigma) if stages else level
-        )
-    return descend(data, setting, None if alone else u, count, fused), [*chosen, *setting]
+        level = torch.where(level > 0, strength * level, stages[-2].sigma if stages else 0)
+        setting = setting_for(data, level, start)
+    return descend(data, setting, start, count, fused), [*chosen, *setting]
