@@ -84,6 +84,28 @@ def test_uneven_noise_is_found_and_named_unless_weights_are_given(kind, method, 
     assert words in said and "less weight" not in silent
 
 
+def test_photon_noise_is_found_where_the_object_fills_the_view():
+    x = F.avg_pool2d(0.6 * scenes.shapes(256)[None, None] + 0.4 * scenes.circles()[None, None], 4)
+    ct = radon((64, 64), torch.arange(48) * torch.pi / 48, "cpu")
+    unit = float(ct[0](x).max()) / 4
+    y = -unit * (torch.poisson(200 * (-ct[0](x) / unit).exp()).clamp(min=0.5) / 200).log()
+    assert score(run(y, ct)[0], x) > score(run(y, ct, weights=torch.ones(1))[0], x) + 3
+
+
+def test_a_ring_that_the_image_would_hide_is_found():
+    y = faint()
+    y[..., 20] += 0.1 * PEAK  # Near the centre, a ring is short and costs the prior little.
+    u, said = run(y, CT)
+    assert " 20" in said and "along axis -1" in said
+    assert score(u) > score(run(y, CT, weights=torch.ones(1))[0]) + 3
+
+
+def test_the_errors_of_a_hand_written_model_are_not_taken_for_faults():
+    x, keep = BODY + 0.6 * ((RADIUS - 12).abs() < 0.6), torch.rand(SIDE, SIDE) < 0.7
+    y = keep * tc.noise.gaussian(x, 0.01)
+    assert "less weight" not in run(y, (keep.mul,) * 2, method="tv", strength=10)[1]
+
+
 def test_a_faulty_image_leaves_the_rest_of_its_batch_alone():
     y = faint()
     u, said = run(torch.cat((y, faulty("zingers")[0])), CT)

@@ -47,19 +47,26 @@ def _reweighted(data: DataTerm, weights: Tensor, init: Tensor | None) -> DataTer
     return DataTerm(data.y, data.start, given, data.grid, data._spectrum)
 
 
-def _restored(data: DataTerm, sigma: Any, method: Any, strength: float, fused: bool) -> Tensor:
+def _restored(
+    data: DataTerm, sigma: Any, method: Any, strength: float, fused: bool
+) -> tuple[Tensor, Tensor]:
+    """The method's image, and the best at hand, whose residual shows the faults of the data.
+
+    The two differ for a hand-written model, whose own errors would pass for such faults.
+    """
     if sigma is not None:
         scales, sigma = scales_of(data), sigma_argument(sigma, data.y)
         sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
     if method in METHODS:
-        u = by_solver(method, data, _pilot(data, fused, sigma), strength, fused)
+        best = _pilot(data, fused, sigma)
+        u = by_solver(method, data, best, strength, fused)
     else:
-        u = by_learned_method(method, data, sigma, fused, strength=strength)[0]
+        u = best = by_learned_method(method, data, sigma, fused, strength=strength)[0]
     if not is_finite(u):
         raise FloatingPointError(
             "the result is not finite; check init, weights and the operator's range"
         )
-    return u
+    return u, best
 
 
 @torch.no_grad()
@@ -169,13 +176,13 @@ def reconstruct(
                 signal = data.forward(_pilot(data, fused)).detach()
                 stated, sigma = stated_weights(operators, signal, layout.data)
                 data = _reweighted(data, data.weighted(stated), start)
-            u = _restored(data, sigma, method, strength, fused)
+            u, best = _restored(data, sigma, method, strength, fused)
             if has_values(u):
-                is_wrong = warn_of_geometry(data, u, layout.data)
+                is_wrong = warn_of_geometry(data, best, layout.data)
                 if weights is None and (
-                    even := _evened(data, u, layout.data, is_wrong, start, fused)
+                    even := _evened(data, best, layout.data, is_wrong, start, fused)
                 ):
-                    data, u = even, _restored(even, sigma, method, strength, fused)
+                    data, u = even, _restored(even, sigma, method, strength, fused)[0]
                 warn_of_misfit(data, u, sigma, is_wrong)
                 if (unseen := outside_the_view(data)) is not None:
                     u = data.project(u.masked_fill(unseen, 0))

@@ -29,18 +29,19 @@ class Limits(NamedTuple):
     """Of a line's mean, which harms more than noise does since it does not average out."""
     single: float
     chance: float
-    """The standard errors by which a line must stand out as well."""
+    """The standard errors by which a noisy line must stand out as well."""
 
 
 # A fit takes up part of the noise, and more of it in some measurements than in others. So the
 # residual is uneven even where the noise is not, and the first look has to be strict.
-_FIRST, _LATER = Limits(2.0, 3.2, 3.0, 14.0, 8.0), Limits(1.3, 2.0, 0.7, 4.5, 5.0)
+_FIRST, _LATER = Limits(1.4, 3.2, 3.0, 14.0, 8.0), Limits(1.3, 2.0, 1.5, 4.5, 5.0)
 # Of the prior in each new fit. A strong one keeps faults out of the image, where they would hide,
 # and a weak one then clears the measurements that only the strong one disagreed with.
 _STRENGTHS = (4.0, 2.0, 1.0, 1.0)
 _LEVELS = 8  # Of the signal.
 _FEWEST = 12  # Measurements that make a group.
 _CHANCE = 5.0  # Standard deviations, which noise does not reach.
+_LEAST_OFFSET = 0.7  # Of the noise. The prior's own errors make smaller ones.
 _MODEL_ERROR = 0.1  # Of a measurement: up to this the operator may be wrong, and not the data.
 _LEAST_NOISE = 0.03  # Of the data's contrast. A smaller residual shows the prior, not the noise.
 _ROOT_MEAN = 0.822  # Of √|x| for unit Gaussian noise. It heeds outliers less than the mean square.
@@ -91,15 +92,26 @@ def _level(z: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor
     return (roots / _ROOT_MEAN) ** 2, members
 
 
+def _spikes(means: Tensor) -> Tensor:
+    """By how much each value lies above, or below, both of its neighbours."""
+    around = torch.stack((means.roll(1, 1), means, means.roll(-1, 1)))
+    return (means - around.sort(0).values[1]).nan_to_num()
+
+
 def _spread(
-    r: Tensor, seen: Tensor, valid: Tensor, floor: Tensor, shapes: Shapes, limits: Limits
+    fit: Tensor, y: Tensor, valid: Tensor, floor: Tensor, shapes: Shapes, limits: Limits
 ) -> Spread:
-    """From the residual r, and the size of what the image makes of each measurement."""
+    """From what the image makes of each measurement, and the measurements y."""
+    r, seen = y - fit, fit.abs()
     rank = seen.masked_fill(~valid, torch.inf).argsort(1).argsort(1)
     labels = (_LEVELS * rank // valid.sum(1, keepdim=True).clamp(min=1)).clamp(max=_LEVELS)
     levels, members = _level(r, valid, labels, _LEVELS)
-    levels = torch.maximum(levels.nan_to_num(), floor).cummax(1).values  # It can only grow.
-    rise = levels[:, -1:] / levels[:, :1]
+    levels = torch.maximum(levels.nan_to_num(), floor)
+    # The lowest quarter often misses the object, and is then free of the model's errors too. The
+    # top level alone may hold a few bright details that the image has lost.
+    top = (levels[:, _LEVELS - 2] * levels[:, _LEVELS - 1]).sqrt()[:, None]
+    levels = levels.cummax(1).values  # Noise can only grow with the signal.
+    rise = top / levels[:, _LEVELS // 4, None]
     grows = rise > limits.signal * (1 + _CHANCE * members[:, :1].rsqrt())
     even = _level(r, valid, torch.zeros_like(labels), 1)[0][:, :1].nan_to_num(torch.inf)
     deviation = torch.where(grows, levels.gather(1, labels), torch.maximum(even, floor))
@@ -112,10 +124,13 @@ def _spread(
         levels, members = _level(z, ordinary, labels, count)
         typical = levels.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
         typical = torch.maximum(typical, (floor / deviation).amax(1, keepdim=True))
-        offsets = _means(z, ordinary, labels, count)[0].abs() / typical
-        chance = limits.chance * members.rsqrt()
-        noisy = levels > typical * (limits.line + chance)
-        biased = offsets > chance.clamp(min=limits.offset)
+        noisy = levels > typical * (limits.line + limits.chance * members.rsqrt())
+        means = _means(z, ordinary, labels, count)[0] / typical
+        # The image can hide most of an offset, as a ring. The data then still show all of it.
+        spikes = _spikes(_means(y / deviation, ordinary, labels, count)[0] / typical)
+        offsets, whole = means.abs(), torch.maximum(means.abs(), means.sign() * spikes)
+        biased = offsets > (_CHANCE * members.rsqrt()).clamp(min=_LEAST_OFFSET)
+        biased = biased & (whole > limits.offset)
         factor = torch.where(
             biased, offsets * members.sqrt(), torch.where(noisy, levels / typical, 1)
         )
@@ -152,8 +167,7 @@ def weights_for_uneven_noise(
     """The weights, and for each image that has any, what was set aside; None for even noise.
 
     ``u`` is the fit with even weights, and ``refit`` makes another from weights and a strength.
-    The images
-    that are ``spared`` keep their weights.
+    The images that are ``spared`` keep their weights.
     """
     scales = scales_of(data)
     floor = _LEAST_NOISE * (scales.contrast * scales.gain.sqrt()).flatten(1)
@@ -162,9 +176,8 @@ def weights_for_uneven_noise(
     valid = ((known > 0) & (data.forward(probe(u)) != 0)).flatten(1)
 
     def look(u: Tensor, limits: Limits) -> Spread:
-        seen, root = data.forward(u), known.sqrt()
-        r, size = (root * (seen - data.y)).flatten(1), (root * seen.abs()).flatten(1)
-        return _spread(r, size, valid, floor, shapes, limits)
+        fit, y = ((known.sqrt() * x).flatten(1) for x in (data.forward(u), data.y))
+        return _spread(fit, y, valid, floor, shapes, limits)
 
     def is_faulty(spread: Spread) -> Tensor:
         return torch.stack([mask.any(1, keepdim=True) for mask in spread.faults.values()]).any(0)
