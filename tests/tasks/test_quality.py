@@ -43,7 +43,10 @@ def test_a_clean_image_stays_and_zero_noise_changes_nothing():
 
 def test_integers_are_clipped_not_wrapped():
     sharp = (255 * scenes.shapes(48)).to(torch.uint8)
-    floats, integers = (tc.deblur(x, torch.ones(3, 3), method="tv") for x in (sharp.float(), sharp))
+    floats, integers = (
+        tc.deblur(x, torch.ones(3, 3), method="tv", allow_negative=True)
+        for x in (sharp.float(), sharp)
+    )
     assert floats.min() < -1 and floats.max() > 256
     assert torch.equal(integers.float(), floats.round().clamp(0, 255))
 

@@ -72,7 +72,8 @@ def resampled(taps: Tensor, zoom: Sequence[float]) -> Tensor:
     for dim, factor in enumerate(zoom):
         size = taps.shape[dim]
         reach = math.ceil(size // 2 / factor)
-        old, new = torch.arange(size) - size // 2, factor * torch.arange(-reach, reach + 1)
+        old = torch.arange(size, device=taps.device) - size // 2
+        new = factor * torch.arange(-reach, reach + 1, device=taps.device)
         # A larger pixel sums the old ones that it covers, and a smaller one interpolates.
         shares = ((max(factor, 1) + 1) / 2 - (new[:, None] - old).abs()).clamp(0, 1)
         taps = (taps.movedim(dim, -1) @ shares.T.to(taps)).movedim(-1, dim)

@@ -39,7 +39,9 @@ def _reduced(x: Tensor) -> Tensor:
 def _polynomials(like: Tensor, degree: int) -> Tensor:
     """Chebyshev's, up to that total degree, as rows."""
     sides = like.shape[2:]
-    places = ((2 * torch.arange(n).to(like) + 1) / n - 1 for n in sides)
+    places = (
+        (2 * torch.arange(n, device=like.device, dtype=like.dtype) + 1) / n - 1 for n in sides
+    )
     angles = torch.stack(torch.meshgrid([at.acos() for at in places], indexing="ij")).flatten(1)
     orders = [
         k for k in itertools.product(range(degree + 1), repeat=len(sides)) if sum(k) <= degree
@@ -50,7 +52,7 @@ def _polynomials(like: Tensor, degree: int) -> Tensor:
 def _fitted(x: Tensor, terms: Tensor) -> Tensor:
     """The least-squares weights of ``(B, C, K, N)`` terms for ``(B, C, N)`` values."""
     terms, ridge = terms.double() if not x.is_mps else terms, 1e-6 * x.shape[-1]
-    gram = terms @ terms.mT + ridge * torch.eye(terms.shape[-2]).to(terms)
+    gram = terms @ terms.mT + (ridge * terms.new_ones(terms.shape[-2])).diag()
     return torch.linalg.solve_ex(gram, terms @ x.to(terms)[..., None])[0].to(x.dtype)
 
 
