@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ from torch._inductor import exc
 
 import torchcurv as tc
 from tests.solvers.cases import CASES, PLAIN, gradients
-from torchcurv.ops import _fusion
+from torchcurv.ops import _fusion, _spectral, _transforms
 
 close = torch.testing.assert_close
 QUICK = ("TotalVariation", "ElasticaSplitting")
@@ -48,7 +49,9 @@ def test_fused_agrees_with_eager(name, compiled):
 
 
 @pytest.mark.parametrize("boundary", ["neumann", pytest.param("periodic", marks=pytest.mark.slow)])
-def test_new_sizes_and_values_do_not_recompile(boundary, compiled):
+def test_new_sizes_and_values_do_not_recompile(boundary, compiled, monkeypatch):
+    monkeypatch.setattr(_fusion, "_OWN_SHAPES", 0)
+
     def run(shape, a, num_iters=2):
         f = torch.rand(shape)
         layers = (
@@ -63,6 +66,32 @@ def test_new_sizes_and_values_do_not_recompile(boundary, compiled):
         run((3, 1, 21, 34), 0.2)
         run((5, 1, 64, 17), 0.03, num_iters=4)
         run((9, 1, 256, 256), 0.3)
+
+
+def test_only_the_first_few_large_shapes_get_code_of_their_own(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda _, dynamic, **__: lambda x: not dynamic)
+    has_own_code = _fusion.stage(abs)
+    with _fusion.fusing():
+        found = [has_own_code(torch.empty(n, 512)) for n in (8, 512, 513, 514, 515, 512, 8)]
+    assert found == [False, True, True, True, False, True, False]
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 12, 16), (1, 2, 9, 7)])
+def test_the_fused_form_of_the_cosine_solve_is_the_eager_one(shape, monkeypatch):
+    monkeypatch.setattr(_spectral, "_prefers_products", lambda *_: False)
+    case, f = CASES["ElasticaSplitting"], torch.rand(shape, dtype=torch.float64)
+    expected = gradients(case, case(2, learnable=True).double(), f)
+    monkeypatch.setattr(_transforms, "is_fusing", asked := mock.Mock(return_value=True))
+    close(gradients(case, case(2, learnable=True).double(), f), expected)
+    assert asked.called
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "curvnet"])
+def test_a_fused_task_with_an_operator_agrees_with_the_eager_one(method, compiled):
+    y = tc.noise.gaussian(torch.linspace(0, 1, 24).expand(24, 24) ** 2, 0.02)
+    results = [tc.deblur(y, torch.ones(3, 3), method=method, fused=on) for on in (False, True)]
+    close(*results, rtol=0, atol=2e-3)
 
 
 def test_a_second_backward_pass_follows_the_first(compiled):

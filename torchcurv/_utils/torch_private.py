@@ -68,6 +68,17 @@ def compiler_settings(variants: int) -> Iterator[None]:
         yield
 
 
+def keep_saved_tensors(output: Tensor) -> None:
+    """Lets the compiled function that made ``output`` be differentiated more than once.
+
+    With the settings above it overwrites nothing, but torch does not record that, and refuses.
+    """
+    node = (output if output._base is None else output._base).grad_fn
+    record = getattr(getattr(node, "_forward_cls", None), "metadata", None)
+    if record is not None and getattr(record, "bw_donated_idxs", ()) is None:
+        record.bw_donated_idxs = []
+
+
 def compiler_errors() -> tuple[type[Exception], ...]:
     """What ``torch.compile`` raises when it cannot make code; these have no public base class."""
     from torch._dynamo.exc import BackendCompilerFailed

@@ -15,8 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .._utils.modes import compiling, traced
-from .._utils.torch_private import compiler_errors, compiler_settings
+from .._utils.modes import compiling, plain, traced
+from .._utils.torch_private import compiler_errors, compiler_settings, keep_saved_tensors
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,6 +24,10 @@ R = TypeVar("R")
 # One graph serves every image size. Variants remain for dtype, boundary, autograd, maps, and a
 # batch or channel count of one: together more than the eight that torch allows by default.
 _MAX_VARIANTS = 128
+# But on a GPU, code for one shape takes a third of the instructions or less. So a stage is compiled
+# for each of the first few large shapes that it meets.
+_OWN_SHAPES, _LARGE = 3, 1 << 18
+_MIN_SIDE = 4  # Thinner images would each compile a special case, for no gain.
 
 
 class _Switch(threading.local):
@@ -35,9 +39,16 @@ _failures: dict[Hashable, str] = {}
 """Why a stage could not be compiled, for a kind of device and a dtype. The others go on."""
 
 
+def can_fuse(batch: Tensor) -> bool:
+    return plain() and min(batch.shape[2:]) >= _MIN_SIDE
+
+
+def is_fusing() -> bool:
+    return not traced() and _switch.on
+
+
 @contextlib.contextmanager
-def fusing() -> Iterator[None]:
-    """Run the stages called in this block, on this thread, through ``torch.compile``."""
+def _switched_on() -> Iterator[None]:
     previous, _switch.on = _switch.on, True
     try:
         with compiler_settings(_MAX_VARIANTS):
@@ -46,10 +57,17 @@ def fusing() -> Iterator[None]:
         _switch.on = previous
 
 
-def _kind(argument: Any) -> Hashable:
-    while isinstance(argument, tuple) and argument:
-        argument = argument[0]
-    return (argument.device.type, argument.dtype) if isinstance(argument, Tensor) else None
+def fusing(on: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Run the stages called in this block, on this thread, through ``torch.compile``."""
+    return _switched_on() if on and not _switch.on else contextlib.nullcontext()
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _tensors(part)
 
 
 def _cause(error: Exception) -> str:
@@ -59,19 +77,29 @@ def _cause(error: Exception) -> str:
     return " ".join([f"{type(inner).__name__}: {first}", *[x for x in rest if "error:" in x][:1]])
 
 
-def stage(function: Callable[P, R]) -> Callable[P, R]:
+def stage(function: Callable[P, R], options: dict[str, Any] | None = None) -> Callable[P, R]:
     """Mark a pure function of real tensors as one compilation unit of the fused path."""
 
+    own_shapes: set[torch.Size] = set()
+
     @functools.cache
-    def compiled() -> Callable[P, R]:
-        return torch.compile(function, dynamic=True, fullgraph=True)
+    def compiled(dynamic: bool) -> Callable[P, R]:
+        return torch.compile(function, dynamic=dynamic, fullgraph=True, options=options)
+
+    def has_own_code(x: Tensor | None) -> bool:
+        if x is not None and x.numel() >= _LARGE and len(own_shapes) < _OWN_SHAPES:
+            own_shapes.add(x.shape)
+        return x is not None and x.shape in own_shapes
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        if traced() or not _switch.on or (key := (function, _kind(args))) in _failures:
+        if not is_fusing():
+            return function(*args, **kwargs)
+        first = next(_tensors(args), None)
+        if (key := (function, first is not None and (first.device.type, first.dtype))) in _failures:
             return function(*args, **kwargs)
         try:
-            return compiled()(*args, **kwargs)
+            result = compiled(not has_own_code(first))(*args, **kwargs)
         except compiler_errors() as error:
             if (cause := _cause(error)) not in _failures.values():
                 warnings.warn(
@@ -82,8 +110,17 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
                 )
             _failures[key] = cause
             return function(*args, **kwargs)
+        if torch.is_grad_enabled():
+            for output in _tensors(result):
+                keep_saved_tensors(output)
+        return result
 
     return run
+
+
+def gathering_stage(function: Callable[P, R]) -> Callable[P, R]:
+    """A stage that reads through an index. On a CPU, Inductor's vector code is slow at that."""
+    return stage(function, {"cpp.simdlen": 1, "assert_indirect_indexing": False})
 
 
 def pinned(x: Tensor) -> Tensor:

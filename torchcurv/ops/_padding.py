@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._utils.modes import is_symbol, traced
 from .._utils.torch_private import assume
+from ._tables import shared
 
 _SMOOTH = sorted(
     n for i in range(25) for j in range(16) for k in range(11) if (n := 2**i * 3**j * 5**k) <= 2**24
@@ -41,12 +42,16 @@ def fast_size(size: int, multiple: int = 2) -> int:
 
 def extension_index(size: int, before: int, after: int, wrap: bool, device: torch.device) -> Tensor:
     """Source indices of an axis extended by wrapping or mirroring, however far."""
-    index = torch.arange(-before, size + after, device=device)
-    count: Any = torch.ones(size, device=device, dtype=torch.long).sum() if traced() else size
-    if wrap:
-        return index % count
-    index = index % (2 * count)
-    return torch.minimum(index, 2 * count - 1 - index)
+
+    def build() -> Tensor:
+        index = torch.arange(-before, size + after, device=device)
+        count: Any = torch.ones(size, device=device, dtype=torch.long).sum() if traced() else size
+        if wrap:
+            return index % count
+        index = index % (2 * count)
+        return torch.minimum(index, 2 * count - 1 - index)
+
+    return shared(build, size, before, after, wrap, device)
 
 
 def mirror_axis(x: Tensor, dim: int, before: int, after: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._compat.modules import add_old_transforms
 from .._utils.modes import recorded, traced, writable
+from ._fusion import gathering_stage, is_fusing, stage
 from ._lattice import Lattice
 
 
@@ -77,6 +78,11 @@ def _divided(z: Tensor, divisor: Tensor) -> Tensor:
     return z.div_(divisor) if writable(z) and not recorded(divisor) else z / divisor
 
 
+@stage
+def _quotient(z: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
+    return _divided(z, shift + symbol)
+
+
 def _basis(like: Tensor, grid: Lattice, dim: int) -> tuple[Tensor, Tensor]:
     """The transform along an axis as a matrix, and the frequencies of its rows."""
     size = like.shape[dim]
@@ -122,7 +128,7 @@ class MatrixTransform:
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
         z = _between(self._left[0], self._across.analyse(rhs), self._right[0])
-        u = _between(self._left[1], _divided(z, shift + symbol), self._right[1])
+        u = _between(self._left[1], _quotient(z, shift, symbol), self._right[1])
         return self._across.synthesise(u)
 
 
@@ -144,7 +150,7 @@ class Fourier:
         self.frequencies = (*others, 2 * torch.stack((cols, cols), -1).flatten())
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        z = _divided(_interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift + symbol)
+        z = _quotient(_interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift, symbol)
         return torch.fft.irfftn(_complex(z), self._size, self._axes)
 
 
@@ -155,9 +161,26 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return order, k.scatter(0, order, k)
 
 
+@gathering_stage
 def _permute(x: Tensor, order: tuple[Tensor, ...]) -> Tensor:
     """Reorder the rows, which are copied whole, and then the columns."""
     return x.index_select(-2, order[0]).gather(-1, order[1].expand_as(x))
+
+
+@gathering_stage
+def _divided_cosines(
+    z: Tensor, twiddles: tuple[Tensor, ...], mirror: Tensor, shift: Tensor, symbol: Tensor
+) -> Tensor:
+    """All that :meth:`DCT.divide` does between its FFTs, in real numbers, which alone compile."""
+
+    def times(x: Tensor, y: Tensor, twiddle: Tensor) -> tuple[Tensor, Tensor]:
+        cos, sin = twiddle.unbind(-1)
+        return x * cos - y * sin, x * sin + y * cos
+
+    x, y = times(z[..., 0], z[..., 1], twiddles[0])
+    divisors = (shift + symbol).unflatten(-1, (-1, 2)).unbind(-1)
+    x, y = (x - y[..., mirror, :]) / divisors[0], (y + x[..., mirror, :]) / divisors[1]
+    return torch.stack(times(x + y[..., mirror, :], y - x[..., mirror, :], twiddles[1]), -1)
 
 
 class DCT:
@@ -183,11 +206,15 @@ class DCT:
         self._order, self._restore = orders
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        # In place where it can be, since fresh memory costs a large image more than the sums do.
         z = torch.fft.rfft2(_permute(self._across.analyse(rhs), self._order))
-        z = z.mul_(self._twiddles[0]).add_(z.index_select(-2, self._mirror), alpha=1j)
-        z = _complex(_divided(_interleaved(z), shift + symbol))
-        z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
+        if is_fusing():
+            z, *twiddles = map(torch.view_as_real, (z, *self._twiddles))
+            z = _divided_cosines(z, tuple(twiddles), self._mirror, shift, symbol)
+            z = torch.view_as_complex(z.contiguous())
+        else:  # In place, since fresh memory costs a large image more than the sums do.
+            z = z.mul_(self._twiddles[0]).add_(z.index_select(-2, self._mirror), alpha=1j)
+            z = _complex(_quotient(_interleaved(z), shift, symbol))
+            z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
         u = torch.fft.irfft2(z, self._size, norm="forward")
         return self._across.synthesise(_permute(u, self._restore))
 

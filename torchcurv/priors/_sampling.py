@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.modes import writable
+from ..ops._fusion import gathering_stage, stage
 from ..ops._lattice import Boundary
 from ..ops._padding import extension_index
 
@@ -16,6 +17,18 @@ def _sources(like: Tensor, dim: int, reach: int, boundary: Boundary) -> Tensor:
     return extension_index(like.shape[dim], reach, reach, boundary == "periodic", like.device)
 
 
+def _extended(x: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    x = x.index_select(-2, rows)
+    return x.gather(-1, cols.expand(*x.shape[:-1], -1))
+
+
+@gathering_stage
+def _smoothed(x: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    x = _extended(x, rows, cols)
+    x = torch.add(x[..., 1:-3, :] + x[..., 3:-1, :], x[..., 2:-2, :], alpha=2)
+    return torch.add(x[..., 1:-3] + x[..., 3:-1], x[..., 2:-2], alpha=2) / 16
+
+
 class Neighbourhoods:
     """The pixels around each pixel of some planes, which are mirrored or wrapped past the edge."""
 
@@ -23,13 +36,9 @@ class Neighbourhoods:
         self._size = like.shape[-2], like.shape[-1]
         self._rows, self._cols = (_sources(like, dim, TAPS // 2, boundary) for dim in (-2, -1))
 
-    def _extended(self, x: Tensor) -> Tensor:
-        x = x.index_select(-2, self._rows)
-        return x.gather(-1, self._cols.expand(*x.shape[:-1], -1))
-
     def patches(self, x: Tensor) -> Tensor:
         """From ``(B, C, H, W)`` to ``(B, C, TAPS², H·W)``."""
-        shape, x = (*x.shape[:2], TAPS**2, -1), self._extended(x)
+        shape, x = (*x.shape[:2], TAPS**2, -1), _extended(x, self._rows, self._cols)
         if writable(x):  # Six times quicker, but its backward pass is slow.
             return x.unfold(2, self._size[0], 1).unfold(3, self._size[1], 1).reshape(shape)
         return F.unfold(x, TAPS).reshape(shape)
@@ -44,9 +53,7 @@ class Neighbourhoods:
 
     def smoothed(self, x: Tensor) -> Tensor:
         """A blur by ``[1, 2, 1] / 4`` along each axis, which is its own adjoint."""
-        x = self._extended(x)
-        x = torch.add(x[..., 1:-3, :] + x[..., 3:-1, :], x[..., 2:-2, :], alpha=2)
-        return torch.add(x[..., 1:-3] + x[..., 3:-1], x[..., 2:-2], alpha=2) / 16
+        return _smoothed(x, self._rows, self._cols)
 
 
 def _neighbour_means(x: Tensor, dim: int) -> Tensor:
@@ -54,6 +61,7 @@ def _neighbour_means(x: Tensor, dim: int) -> Tensor:
     return (x.narrow(dim, 0, count) + x.narrow(dim, 1, count)) / 2
 
 
+@stage
 def halved(x: Tensor) -> Tensor:
     """Sums over blocks of 2×2.
 
@@ -68,6 +76,7 @@ def halved(x: Tensor) -> Tensor:
     return x
 
 
+@stage
 def doubled(x: Tensor, like: Tensor) -> Tensor:
     """The adjoint of :func:`halved`, back to the height and width of ``like``."""
     for dim in (-1, -2):

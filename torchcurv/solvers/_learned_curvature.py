@@ -8,13 +8,14 @@ from torch import Tensor
 
 from .._utils.pickles import public
 from ..ops._differences import laplacian
+from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._linear import is_at_rest
 from ..priors._curvature import NOISE, SCALE, CurvaturePrior, Tables, energy_and_gradient
 from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import SCALAR, SPECTRAL, Range, Value
-from ._core.problem import Problem, map_tensors
+from ._core.problem import Problem
 from ._core.solver import Solver
 
 TAU = 0.125
@@ -53,11 +54,37 @@ class State(NamedTuple):
     """Of ``tau`` that the next step takes."""
 
 
+@stage
+def _right_side(
+    u: Tensor, gradient: Tensor, pull: Tensor, weight: Tensor, tau: Tensor, grid: Lattice
+) -> Tensor:
+    return weight * pull - tau * gradient - laplacian(u, grid)
+
+
 def gradient_step(u: Tensor, gradient: Tensor, data: DataTerm, lam: Tensor, tau: Tensor) -> Tensor:
     """The x that minimises ``⟨gradient, x⟩ + ‖∇(x − u)‖² / (2 tau) + lam·(the data term)``."""
     weight = tau * lam
-    rhs = weight * data.back_projection - tau * gradient - laplacian(u, data.grid)
+    rhs = _right_side(u, gradient, data.back_projection, weight, tau, data.grid)
     return data.solve(rhs, weight, u, _INNER_STEPS)
+
+
+@stage
+def _with_momentum(target: Tensor, previous: Tensor, age: Tensor) -> Tensor:
+    return target + (age / (age + 3)).clamp(max=MOMENTUM) * (target - previous)
+
+
+@stage
+def _judged(
+    old: Point, new: Point, target: Tensor, lam: Tensor, age: Tensor, share: Tensor
+) -> State:
+    """The state that keeps the better of the two points."""
+    before, after = old.prior + lam * old.misfit, new.prior + lam * new.misfit
+    # Two values of different priors cannot be compared, as when scale follows a schedule.
+    is_better = (after <= before) | (new.shape != old.shape).any(1, keepdim=True)
+    is_too_long = (age == 0) & ~(after <= before * (1 + _ROUNDING * torch.finfo(lam.dtype).eps))
+    share = torch.where(is_too_long, _CUT * share, (_GROWTH * share).clamp(max=1))
+    kept = Point(*[torch.where(is_better, x, y) for x, y in zip(new, old, strict=True)])
+    return State(*kept, torch.where(is_better, target, old.u), (age + 1) * is_better, share)
 
 
 @public()
@@ -168,18 +195,8 @@ class LearnedCurvature(Solver[State]):
         if is_at_rest():  # At the minimum rounding would decide, and a kept image has no gradient.
             new = self._point(data.project(target + MOMENTUM * (target - state.target)), problem)
             return State(*new, target, age, share)
-        momentum = (age / (age + 3)).clamp(max=MOMENTUM)
-        new = self._point(data.project(target + momentum * (target - state.target)), problem)
-
-        before, after = (point.prior + lam * point.misfit for point in (old, new))
-        # Two values of different priors cannot be compared, as when scale follows a schedule.
-        is_better = (after <= before) | (new.shape != old.shape).any(1, keepdim=True)
-        is_too_long = (age == 0) & ~(after <= before * (1 + _ROUNDING * torch.finfo(lam.dtype).eps))
-        share = torch.where(is_too_long, _CUT * share, (_GROWTH * share).clamp(max=1))
-        kept, target = map_tensors(
-            lambda x, y: torch.where(is_better, x, y), (new, target), (old, old.u)
-        )
-        return State(*Point(*kept), target, (age + 1) * is_better, share)
+        new = self._point(data.project(_with_momentum(target, state.target, age)), problem)
+        return _judged(old, new, target, lam, age, share)
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         return state.prior + problem["lam"] * state.misfit

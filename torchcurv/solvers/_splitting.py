@@ -113,13 +113,16 @@ def _pixelwise_steps(
     return -source if pull is None else pull - source, normal
 
 
+@stage
+def _first_normal(u: Tensor, offset: Field | None, grid: Lattice) -> Field:
+    return soft_normal(offset_slope(u, offset, grid), _FLAT, grid.coupled)
+
+
 def start(u: Tensor, problem: Problem, symmetric: bool) -> State:
     seen, offset = u, problem.get("offset")
     if symmetric:
         seen, offset = mirrored(u, u), mirrored_field(offset, u)
-    return State(
-        u, soft_normal(offset_slope(seen, offset, problem.grid), _FLAT, problem.grid.coupled)
-    )
+    return State(u, _first_normal(seen, offset, problem.grid))
 
 
 def step(

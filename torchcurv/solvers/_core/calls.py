@@ -13,6 +13,7 @@ from ..._utils.checks import batch_parameter
 from ..._utils.modes import traced
 from ...ops._lattice import Lattice
 from ...ops._spectral import Spectrum
+from ...ops._tables import shared
 from .arguments import batched
 from .data_term import DataTerm
 from .problem import Problem
@@ -62,7 +63,10 @@ def problem_of(solver: Any, y: Tensor, arguments: dict[str, Any]) -> tuple[Probl
             values[name] = solver._parameter(name, value, domain)
     term = term_for(_data_keywords(solver, values), solver.unprobed_keywords)
     is_spectral = solver.uses_spectrum or term.is_probed
-    tables = Spectrum(domain, grid, "kernel" not in extras) if is_spectral else None
+    even, tables = "kernel" not in extras, None
+    if is_spectral:
+        key = domain.shape[2:], domain.dtype, domain.device, grid, even
+        tables = shared(lambda: Spectrum(domain, grid, even), key)
     return Problem(f, domain, values, scheduled, grid, tables), layout
 
 

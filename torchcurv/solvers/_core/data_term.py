@@ -1,6 +1,7 @@
 """The data term that all restoring solvers share."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..._compat.states import restore_data_term
 from ..._utils.pickles import public
 from ...ops._differences import laplacian
+from ...ops._fusion import stage
 from ...ops._lattice import Lattice
 from ...ops._linear import Blur, LinearMap, conjugate_gradient, is_at_rest
 from ...ops._pointwise import guarded, spatial, tiny, total, within
@@ -25,6 +27,25 @@ _FIELDS = (
     *("y", "grid", "bounds", "weights", "operator", "is_pointwise", "is_plain"),
     *("start", "rough", "gain", "back_projection", "_maps", "_spectrum", "_symbol"),
 )
+
+
+@stage
+def _diffused(weight: Tensor, normal: Tensor, x: Tensor, grid: Lattice) -> Tensor:
+    return weight * normal - laplacian(x, grid)
+
+
+@stage
+def _damped(weight: Tensor, normal: Tensor, x: Tensor) -> Tensor:
+    return x + weight * normal
+
+
+@stage
+def _residual(rhs: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+    """Over its largest entry, so that the steps are the same in any unit; and that entry."""
+    r = rhs - image
+    size = r.detach().abs().amax(within(r), keepdim=True)
+    size = torch.where(size > 0, size, 1)
+    return r / size, size
 
 
 @public()
@@ -222,7 +243,7 @@ class DataTerm:
             return spectrum.solve(r, shift, symbol)
 
         def matrix(x: Tensor) -> Tensor:
-            return weight * self.normal(x) - laplacian(x, self.grid)
+            return _diffused(weight, self.normal(x), x, self.grid)
 
         is_blur = self.operator is None and self.weights is None and self.bounds is None
         if is_blur and self.grid.boundary == "periodic":
@@ -238,14 +259,14 @@ class DataTerm:
         if self.is_pointwise:
             return self.project(rhs / (1 + self.weighted(weight)))
 
-        def inverse(r: Tensor) -> Tensor:
-            # An operator's symbol would spread the few eigenvalues that a sampling mask has.
-            if self.operator is not None or self._spectrum is None or self._symbol is None:
-                return r
+        inverse: LinearMap | None = None
+        # An operator's symbol would spread the few eigenvalues that a sampling mask has.
+        if self.operator is None and self._spectrum is not None and self._symbol is not None:
             symbol = weight * self._mean_weight() * self._symbol
-            return self._spectrum.solve(r, r.new_ones(()), symbol)
-
-        return self._descend(lambda x: x + weight * self.normal(x), rhs, u, steps, inverse)
+            inverse = partial(self._spectrum.solve, shift=v.new_ones(()), symbol=symbol)
+        return self._descend(
+            lambda x: _damped(weight, self.normal(x), x), rhs, u, steps, inverse or (lambda r: r)
+        )
 
     def _descend(
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
@@ -257,15 +278,13 @@ class DataTerm:
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
     ) -> Tensor:
         """Conjugate gradients over the pixels that no bound holds."""
-        r = rhs - matrix(u)
-        size = r.detach().abs().amax(within(r), keepdim=True)
-        size = torch.where(size > 0, size, 1)  # So that the steps are the same in any unit.
+        r, size = _residual(rhs, matrix(u))
         if self.bounds is None:
-            return u + size * conjugate_gradient(matrix, r / size, steps, inverse)
+            return u + size * conjugate_gradient(matrix, r, steps, inverse)
         free = self.free(u, r)
         if is_at_rest():  # A bound that holds a pixel acts on its neighbours too.
-            r = rhs - matrix(self.moved(u, torch.zeros_like(u), free, r))
+            r = (rhs - matrix(self.moved(u, torch.zeros_like(u), free, r))) / size
         move = conjugate_gradient(
-            lambda x: free * matrix(x), free * r / size, steps, lambda x: free * inverse(x)
+            lambda x: free * matrix(x), free * r, steps, lambda x: free * inverse(x)
         )
         return self.moved(u, size * move, free, r)

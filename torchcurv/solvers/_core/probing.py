@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.modes import has_values
+from ...ops._fusion import stage
 from ...ops._linear import LinearMap
 from ...ops._pointwise import total
 from ...ops._spectral import Spectrum
@@ -17,6 +18,7 @@ _FLOOR = 1e-3  # Of the mean gain: a band that is not seen at all must not be am
 _UNMATCHED, _WRONG = 0.03, 0.25  # Projectors for CT are often a few per cent from their adjoint.
 
 
+@stage
 def probe(like: Tensor) -> Tensor:
     """White noise from a hash: the same for every image and call, and free of any generator."""
     prime, x = 1_000_003, torch.ones_like(like[:1], dtype=torch.long).flatten().cumsum(0)

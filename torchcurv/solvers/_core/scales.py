@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops._filters import local_mean
+from ...ops._fusion import stage
 from ...ops._pointwise import total, within
 from .data_term import DataTerm
 from .probing import probe, quotient
@@ -24,6 +25,7 @@ class Scales(NamedTuple):
     """How many of them are not zero."""
 
 
+@stage
 def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
     """Over each image, or over ``count`` of its values; in any unit, and smooth at zero."""
     size = x.detach().abs().amax(within(x), keepdim=True)

@@ -1,6 +1,5 @@
 """What every solver shares: its options, how a call becomes a problem, and the unrolled loop."""
 
-import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
@@ -10,10 +9,11 @@ from torch import Tensor
 
 from ..._compat.hooks import link_hooks
 from ..._utils.checks import check_choice, check_count, check_level
-from ..._utils.modes import full_precision, plain, traced, transformed
+from ..._utils.modes import full_precision, plain
 from ..._utils.pickles import public
-from ...ops._fusion import fusing
+from ...ops._fusion import can_fuse, fusing
 from ...ops._lattice import Boundary, lattice
+from ...ops._tables import sharing_tables
 from .calls import data_term_of, pieces, problem_of
 from .convergence import Stopping, converge
 from .gradients import checkpointed, with_zero_gradients
@@ -25,7 +25,6 @@ from .result import Result, Run, Snapshot
 
 S = TypeVar("S", bound=tuple)
 
-_MIN_FUSED_SIDE = 4  # Thinner images would each compile a special case, for no gain.
 _FLAGS = (
     "learnable",
     "per_iteration",
@@ -204,9 +203,7 @@ class Solver(Parametrised, Generic[S]):
             return layout.restore(with_zero_gradients(u, self))
 
     def _compiles(self, problem: Problem) -> bool:
-        if not self.fused or traced() or transformed():
-            return False
-        return min(problem.domain.shape[2:]) >= _MIN_FUSED_SIDE
+        return self.fused and can_fuse(problem.domain)
 
     def _begin(self, problem: Problem, at_rest: bool = False) -> Run:
         if self._compiles(problem):
@@ -235,7 +232,7 @@ class Solver(Parametrised, Generic[S]):
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             # Otherwise the first iteration, whose state is partly constant, compiles on its own.
             state = map_tensors(_tracked, state)
-        with fusing() if compiled else contextlib.nullcontext():
+        with fusing(compiled), sharing_tables():
             for k in range(first, stop):
                 now, ahead = problem.at(k), state
                 if (momentum := self._momentum(now)) is not None:
