@@ -17,6 +17,7 @@ from ..noise._profile import OCTAVES, LocalNoise, NoiseProfile, effective_level
 from ..noise._units import NOISE_LEVEL, apply_residual, noise_argument, noise_units
 from ..ops._differences import Field, grad
 from ..ops._filters import binomial, local_mean
+from ..ops._fusion import can_fuse, fusing, stage
 from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
@@ -43,6 +44,52 @@ def _clipped(slope: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
     ratio = (slope / limit).clamp(-1e4, 1e4)
     trust = torch.rsqrt(1 + ratio.square().square())
     return limit * ratio * trust.sqrt(), trust
+
+
+@stage
+def _cut(slope: Field, unit: Tensor) -> tuple[Field, Field, Tensor]:
+    """Both slopes clipped, their weights, and the smaller weight."""
+    clipped, trust = zip(*[_clipped(s, _STEEP * unit) for s in slope], strict=True)
+    return clipped, trust, torch.minimum(*trust)
+
+
+@stage
+def _effective(noise: LocalNoise) -> LocalNoise:
+    """The same noise, with its effective level as sigma."""
+    assert noise.octaves is not None
+    effective = effective_level(noise.octaves)[..., None]
+    return LocalNoise(noise.sigma * effective[..., None], noise.growth, noise.octaves / effective)
+
+
+_noise_units = stage(noise_units)
+
+
+@stage
+def _plane_conditions(planes: Tensor, octaves: Tensor | None) -> Tensor:
+    count, channels = planes.shape[:2]
+    excess = planes.new_zeros(count, channels, OCTAVES)
+    if octaves is not None:
+        excess = excess + octaves - 1
+    index = torch.arange(channels, device=planes.device)
+    roles = torch.stack((index == 0, index > 0), -1).to(planes.dtype) * float(channels == 3)
+    return torch.cat((2 * excess, roles.expand(count, -1, -1)), -1).transpose(0, 1).flatten(0, 1)
+
+
+@stage
+def _energy_maps(
+    fields: Tensor, slope: Field, unit: Tensor, trust: Field | None, curved: bool
+) -> tuple[Tensor, Tensor | None, Field, Field]:
+    """From the network's output: a, b, the field v, and the solver's offset."""
+    # Bounded weights bound how far the solver can move a pixel, in units of sigma.
+    a = torch.sigmoid(fields[:, 2:3] - 2)
+    b = 0.2 * torch.sigmoid(fields[:, 3:4] - 3) if curved else None
+    v: Field = NOISE_LEVEL * fields[:, :1], NOISE_LEVEL * fields[:, 1:2]
+    offset = add(v, slope, -1 / unit)
+    if trust is not None:
+        share = torch.minimum(*trust)
+        a, b = a * share, None if b is None else b * share
+        offset = offset[0] * trust[0], offset[1] * trust[1]
+    return a, b, v, offset
 
 
 def _visible_unit(slope: Field, level: Tensor) -> Tensor:
@@ -123,6 +170,9 @@ class CurvNet(Versioned):
                 fused=fused,
             )
 
+    def _compiles(self, batch: Tensor) -> bool:
+        return self.solver is not None and self.solver.fused and can_fuse(batch)
+
     @classmethod
     def pretrained(cls, *, profiled: bool = False, fused: bool = False) -> "CurvNet":
         """A shipped model, to use or to train further.
@@ -174,11 +224,14 @@ class CurvNet(Versioned):
 
         ``guide`` is a second image, for a network whose ``head_maps`` has room for it.
         """
-        if noise.octaves is not None:  # From here on, sigma is the effective level.
-            effective = effective_level(noise.octaves)[..., None]
-            sigma = noise.sigma * effective[..., None]
-            noise = LocalNoise(sigma, noise.growth, noise.octaves / effective)
-        f, level, scale = noise_units(planes, noise.sigma)
+        with fusing(self._compiles(planes)):
+            return self._residual(planes, noise, maps, guide)
+
+    def _residual(
+        self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None, guide: Tensor | None
+    ) -> Tensor:
+        noise = noise if noise.octaves is None else _effective(noise)
+        f, level, scale = _noise_units(planes, noise.sigma)
         shape = fast_shape(planes, self.network.stride)
         f = pad_to(_as_planes(f), shape)
         if noise.varies():
@@ -189,9 +242,7 @@ class CurvNet(Versioned):
         unit, trust, conditioning = level.clamp(min=_LEAST_LEVEL), None, None
         # Steep slopes in units of faint noise would overflow float16.
         if self.clip_slopes or (not self.profiled and self.network.precision(f) == torch.float16):
-            limit = _STEEP * unit
-            slope, trust = zip(*[_clipped(s, limit) for s in slope], strict=True)
-            share = torch.minimum(*trust)
+            slope, trust, share = _cut(slope, unit)
             if not self.clip_slopes:  # Not trained for cuts, it does harm where they crowd.
                 level = level * binomial(share)
         elif self.profiled:
@@ -204,23 +255,16 @@ class CurvNet(Versioned):
             conditioning = self._conditioning(planes, noise, share, guide)
         is_map = noise.varies() or (self.profiled and not self.clip_slopes)
         coarse = F.avg_pool2d(unit, 2) if is_map else unit
-        fields = self.network(slope, coarse * (2 * NOISE_LEVEL), conditioning).split(1, dim=1)
+        fields = self.network(slope, coarse * (2 * NOISE_LEVEL), conditioning)
 
         def restored(plane: Tensor) -> Tensor:
             cut = cropped(level * plane, planes).reshape(planes.transpose(0, 1).shape)
             return scale * cut.transpose(0, 1)
 
-        shift = NOISE_LEVEL * fields[-1] if self.profiled else torch.zeros_like(f)
+        shift = NOISE_LEVEL * fields[:, -1:] if self.profiled else torch.zeros_like(f)
         if self.solver is None:
-            return restored(shift + NOISE_LEVEL * fields[0])
-        # Bounded weights bound how far the solver can move a pixel, in units of sigma.
-        a = torch.sigmoid(fields[2] - 2)
-        b = 0.2 * torch.sigmoid(fields[3] - 3) if self.regulariser == "elastica" else None
-        v: Field = NOISE_LEVEL * fields[0], NOISE_LEVEL * fields[1]
-        offset = add(v, slope, -1 / unit)
-        if trust is not None:
-            a, b = a * share, None if b is None else b * share
-            offset = offset[0] * trust[0], offset[1] * trust[1]
+            return restored(shift + NOISE_LEVEL * fields[:, :1])
+        a, b, v, offset = _energy_maps(fields, slope, unit, trust, self.regulariser == "elastica")
         if maps is not None:
             v = v if trust is None else add(offset, grad(f), 1 / unit)
             maps += map(restored, (a, torch.zeros_like(a) if b is None else b, *v, shift))
@@ -232,13 +276,6 @@ class CurvNet(Versioned):
     def _conditioning(
         self, planes: Tensor, noise: LocalNoise, share: Tensor, guide: Tensor | None
     ) -> Conditioning:
-        count, channels = planes.shape[:2]
-        octaves = planes.new_zeros(count, channels, OCTAVES)
-        if noise.octaves is not None:
-            octaves = octaves + noise.octaves - 1
-        index = torch.arange(channels, device=planes.device)
-        roles = torch.stack((index == 0, index > 0), -1).to(planes.dtype) * float(channels == 3)
-        planewise = torch.cat((2 * octaves, roles.expand(count, -1, -1)), -1)
         faint = 1 - F.avg_pool2d(share, 2)
         growth = torch.zeros_like(faint)
         if noise.growth is not None:
@@ -247,4 +284,4 @@ class CurvNet(Versioned):
         if guide is not None:
             guide = pad_to(_as_planes(guide), (share.shape[-2], share.shape[-1]))
             maps = torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
-        return Conditioning(planewise.transpose(0, 1).flatten(0, 1), maps, channels == 3)
+        return Conditioning(_plane_conditions(planes, noise.octaves), maps, planes.shape[1] == 3)

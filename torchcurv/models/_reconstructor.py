@@ -1,6 +1,7 @@
 """Reconstructor: an unrolled network for linear inverse problems."""
 
 from collections.abc import Sequence
+from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise
 from ..ops._colour import decorrelate, recorrelate
+from ..ops._fusion import fusing, stage
 from ..ops._lattice import Boundary, Lattice, lattice
 from ..ops._spectral import Spectrum
+from ..ops._tables import sharing_tables
 from ..solvers._core.arguments import batched
 from ..solvers._core.data_term import DataTerm
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
@@ -90,6 +93,14 @@ def sigma_argument(sigma: Tensor | float, batch: Tensor) -> Tensor:
     return batch_parameter(sigma, batch, "sigma")
 
 
+@stage
+def _recalled(seen: Tensor, held: Tensor, memory: Tensor) -> Tensor:
+    """The gates of a GRU. The cell's own call has no rule for vmap, nor for fake tensors."""
+    new, old = seen.chunk(3, 1), held.chunk(3, 1)
+    reset, keep = (new[0] + old[0]).sigmoid(), (new[1] + old[1]).sigmoid()
+    return torch.lerp((new[2] + reset * old[2]).tanh(), memory, keep)
+
+
 class Controller(nn.Module):
     """A small recurrent network that sets each stage's weights from how well the data is met.
 
@@ -107,13 +118,67 @@ class Controller(nn.Module):
 
     def forward(self, k: int, features: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """Corrections, each between −1 and 1, and the new memory."""
-        # The cell's own call has no rule for vmap, nor for tensors without values.
         cell, memory = self.cell, memory + self.clock[k]
-        seen = F.linear(features.to(memory.dtype), cell.weight_ih, cell.bias_ih).chunk(3, 1)
-        held = F.linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
-        reset, keep = (seen[0] + held[0]).sigmoid(), (seen[1] + held[1]).sigmoid()
-        memory = torch.lerp((seen[2] + reset * held[2]).tanh(), memory, keep)
+        seen = F.linear(features.to(memory.dtype), cell.weight_ih, cell.bias_ih)
+        memory = _recalled(seen, F.linear(memory, cell.weight_hh, cell.bias_hh), memory)
         return torch.tanh(self.out(memory) + 3 * self.offsets[k]).to(features.dtype), memory
+
+
+class Evidence(NamedTuple):
+    """How well a stage meets the data, for each image."""
+
+    features: Tensor
+    """For the controller."""
+    noise: Tensor
+    """As given, or else a first guess at it; in ``unit``."""
+    is_blind: Tensor
+    filled: Tensor
+    """For a mask, the share of the pixels that it keeps."""
+    unit: Tensor
+    """Of the data."""
+
+
+@stage
+def _evidence(
+    state: Stage,
+    errors: tuple[Tensor, ...],
+    weights: Tensor | None,
+    force: Tensor,
+    scales: Scales,
+    sigma: Tensor,
+) -> Evidence:
+    """A sigma of zero counts as unknown, since exact data too is best met step by step."""
+    unit = scales.contrast * scales.gain.sqrt()
+    root = 1.0 if weights is None else (weights + 1e-30).sqrt()
+    sizes = [rms(root * r, scales.measurements) / unit for r in errors]
+    sizes += [rms(force, scales.trace) / unit, rms(state.image - state.fitted) / scales.contrast]
+    is_blind = (sigma == 0).expand_as(unit)
+    noise = torch.where(is_blind, 0.7 * sizes[0], sigma / unit)
+    filled = scales.trace / scales.gain / force[0].numel()
+    logs = [(x + _LEAST_NOISE).log().expand_as(unit) / 2 + 1 for x in (*sizes, noise, filled)]
+    features = torch.cat((*logs, is_blind.to(unit.dtype)), 1).flatten(1)
+    return Evidence(features.clamp(-4, 4), noise, is_blind, filled, unit)
+
+
+@stage
+def _corrected(
+    control: Tensor,
+    seen: Evidence,
+    scales: Scales,
+    variance: Tensor,
+    strength: Tensor,
+    least: Tensor,
+) -> Settings:
+    """A plain schedule, whose level has this ``variance``, with the controller's corrections."""
+    control = control.view(*control.shape, *seen.unit.shape[2:])
+    to_noise, to_level, to_weight, to_momentum, octaves = control.split((1, 1, 1, 1, OCTAVES), 1)
+    found = torch.maximum(seen.noise * (2 * to_noise).exp(), least / seen.unit)
+    noise = strength * torch.where(seen.is_blind, found, seen.noise) + _LEAST_NOISE
+    level = (variance + seen.filled * noise**2).sqrt() * (2 * to_level).exp()
+    weight = (level / noise) ** 2 / _TRUST * (3 * to_weight).exp() / scales.gain
+    return Settings(
+        level * scales.contrast, weight, _MOMENTUM + to_momentum, octaves.exp(), noise * seen.unit
+    )
 
 
 @public()
@@ -129,7 +194,7 @@ class Reconstructor(Versioned):
         regulariser, width: of the CurvNet.
         stages: how many times it is applied.
         checkpoint: recompute each stage in the backward pass instead of storing it.
-        fused: run CurvNet's solver through ``torch.compile``.
+        fused: run all but the convolutions and the operator through ``torch.compile``.
 
     >>> x, keep = torch.rand(1, 1, 1, 32).expand(1, 1, 32, 32), torch.rand(32, 32) < 0.5
     >>> u = tc.Reconstructor.pretrained()(keep * x, (lambda u: keep * u,) * 2, 0.01)
@@ -159,8 +224,12 @@ class Reconstructor(Versioned):
     @classmethod
     def pretrained(cls, *, checkpoint: bool = False, fused: bool = False) -> "Reconstructor":
         """The shipped network, trained over many simulated operators and noise levels."""
-        with resources.as_file(shipped_weights("reconstructor")) as path:
-            return load_model(path, lambda _, kw: cls(**kw, checkpoint=checkpoint, fused=fused))[0]
+        return cls._shipped("reconstructor", checkpoint=checkpoint, fused=fused)
+
+    @classmethod
+    def _shipped(cls, name: str, **options: Any) -> "Reconstructor":
+        with resources.as_file(shipped_weights(name)) as path:
+            return load_model(path, lambda _, arguments: cls(**arguments, **options))[0]
 
     def forward(
         self,
@@ -211,14 +280,15 @@ class Reconstructor(Versioned):
         """
         with full_precision(data.y):
             scales = scales_of(data)
-        level = None if sigma is None else sigma_argument(sigma, data.y)
+        level = sigma_argument(0.0 if sigma is None else sigma, data.y)
+        compiled = self.prior._compiles(data.start)
         saves = self.checkpoint and torch.is_grad_enabled() and plain()
         guard = operator_guard(data) if saves else lambda: None
 
         def advance(k: int, state: Stage) -> tuple[Stage, Settings]:
             """A data step and then, in all but the last stage, the prior."""
             guard()
-            with full_precision(data.y):
+            with full_precision(data.y), fusing(compiled):
                 if plan is None:
                     now, memory = self._settings(k, state, data, scales, level, strength, least)
                 else:
@@ -232,11 +302,11 @@ class Reconstructor(Versioned):
 
         u, used = data.start, []
         state = Stage(u, u, u, self.controller.clock.new_zeros(len(u), _MEMORY))
-        for k in range(self.stages + 1):
-            state, now = (
-                checkpoint(advance, k, state, use_reentrant=False) if saves else advance(k, state)
-            )
-            used.append(now)
+        run = partial(checkpoint, advance, use_reentrant=False) if saves else advance
+        with sharing_tables():
+            for k in range(self.stages + 1):
+                state, now = run(k, state)
+                used.append(now)
         return state.image, used
 
     def _settings(
@@ -245,43 +315,21 @@ class Reconstructor(Versioned):
         state: Stage,
         data: DataTerm,
         scales: Scales,
-        sigma: Tensor | None,
+        sigma: Tensor,
         strength: float,
         least: float,
     ) -> tuple[Settings, Tensor]:
-        """A plain schedule, with the controller's corrections; and its new memory."""
-        (image, _, fitted, memory), contrast = state, scales.contrast
-        unit = contrast * scales.gain.sqrt()  # Of the data.
-        root = 1.0 if data.weights is None else (data.weights + 1e-30).sqrt()
-        misfits = [root * (data.forward(u) - data.y) for u in (image, fitted)]
-        sizes = [rms(r, scales.measurements) / unit for r in misfits]
-        sizes += [rms(data.adjoint(root * misfits[0]), scales.trace) / unit]
-        sizes += [rms(image - fitted) / contrast]
-        # Exact data too is best met step by step, as when the noise is found.
-        is_blind = (
-            torch.ones_like(unit, dtype=torch.bool)
-            if sigma is None
-            else (sigma == 0).expand_as(unit)
-        )
-        noise = torch.where(is_blind, 0.7 * sizes[0], 0.0 if sigma is None else sigma / unit)
-        filled = scales.trace / scales.gain / image[0].numel()  # For a mask, the share it keeps.
-        logs = [(x + _LEAST_NOISE).log().expand_as(unit) / 2 + 1 for x in (*sizes, noise, filled)]
-        features = torch.cat((*logs, is_blind.to(unit.dtype)), 1).flatten(1)
-        control, memory = self.controller(k, features.clamp(-4, 4), memory)
-        control = control.view(*control.shape, *unit.shape[2:])
-        to_noise, to_level, to_weight, to_momentum, octaves = control.split(
-            (1, 1, 1, 1, OCTAVES), 1
-        )
-
-        found = torch.maximum(noise * (2 * to_noise).exp(), least / unit)
-        noise = strength * torch.where(is_blind, found, noise) + _LEAST_NOISE
+        """Of stage k; and the controller's new memory."""
+        errors = tuple([data.forward(u) - data.y for u in (state.image, state.fitted)])
+        force = data.adjoint(data.weighted(errors[0]))
+        seen = _evidence(state, errors, data.weights, force, scales, sigma)
+        control, memory = self.controller(k, seen.features, state.memory)
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
-        level = ((_FIRST_LEVEL * fall) ** 2 + filled * noise**2).sqrt() * (2 * to_level).exp()
-        weight = (level / noise) ** 2 / _TRUST * (3 * to_weight).exp() / scales.gain
-        momentum = _MOMENTUM + to_momentum
+        numbers = [seen.unit.new_full((), x) for x in ((_FIRST_LEVEL * fall) ** 2, strength, least)]
+        now = _corrected(control, seen, scales, *numbers)
         if k == self.stages:
-            weight, momentum = _LAST_STEP * weight, 0 * momentum
-        return Settings(level * contrast, weight, momentum, octaves.exp(), noise * unit), memory
+            now = now._replace(weight=_LAST_STEP * now.weight, momentum=0 * now.momentum)
+        return now, memory
 
     def _denoise(self, k: int, x: Tensor, guide: Tensor, level: Tensor, octaves: Tensor) -> Tensor:
         """Each stage sees another mirror image, so that the prior's errors do not add up."""
@@ -299,6 +347,6 @@ class Reconstructor(Versioned):
         return x + (residual.mT if k & 1 else residual)
 
 
-def shipped(fused: bool, weights: bool = True) -> Reconstructor:
+def shipped(name: str, fused: bool, weights: bool = True) -> Reconstructor:
     """For ``cached_module``."""
-    return (Reconstructor.pretrained if weights else Reconstructor)(fused=fused)
+    return Reconstructor._shipped(name, fused=fused) if weights else Reconstructor(fused=fused)

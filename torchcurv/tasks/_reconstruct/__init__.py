@@ -12,6 +12,7 @@ from ..._operators.stacks import one_for_each, operators_in
 from ..._utils.checks import check_choice, check_finite, check_level, is_finite
 from ..._utils.modes import full_precision, has_values, is_list
 from ...models._reconstructor import Reconstructor, data_term, sigma_argument, stated_sigma
+from ...ops._fusion import can_fuse, fusing
 from ...ops._lattice import lattice
 from ...solvers._core.data_term import DataTerm
 from ...solvers._core.probing import check_adjoint
@@ -170,7 +171,7 @@ def reconstruct(
         assert data.operator is not None
         check_finite(data.y)
         start = None if init is None else data.start
-        with full_precision(data.y):
+        with full_precision(data.y), fusing(fused and can_fuse(data.start)):
             check_adjoint(data.operator[0], data.operator[1], data.start)
             if sigma is None and weights is None and is_uneven(operators):
                 signal = data.forward(_pilot(data, fused)).detach()

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
 from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
+from ...ops._fusion import fusing
 from ...priors._curvature import CurvaturePrior
 from ...solvers import LearnedCurvature
 from ...solvers._core.calls import keep_temporaries_on_heap
@@ -90,7 +91,7 @@ def descend(
     for now, steps in phases:
         values = now._asdict() | {"tau": solver.tau.expand_as(now.lam)}
         problem = Problem(data.y, data.start, values, (), data.grid, None, data)
-        with full_precision(data.y):
+        with full_precision(data.y), fusing(solver._compiles(problem)):
             values |= solver.constants(problem)
             if state is None:
                 state = solver.init(problem)
@@ -116,6 +117,7 @@ def by_learned_method(
     sigma: Tensor | float | None,
     fused: bool,
     *,
+    network: str = "reconstructor",
     strength: float = 1.0,
     inner_iters: int = 10,
     least: float = 0.0,
@@ -123,9 +125,11 @@ def by_learned_method(
 ) -> tuple[Tensor, list[Tensor]]:
     """The image, and all that was chosen for it. Given that as ``plan``, tiles agree.
 
-    The network also finds the noise for the energy, where ``sigma`` is None or zero.
+    ``network`` names the shipped weights. The network also finds the noise for the energy, where
+    ``sigma`` is None or zero.
     """
-    net = method if isinstance(method, Reconstructor) else cached_module(shipped, data.y, fused)
+    is_own = isinstance(method, Reconstructor)
+    net: Any = method if is_own else cached_module(shipped, data.y, network, fused)
     count, fields = _ITERATIONS.get(method, 0), len(Settings._fields)  # type: ignore[arg-type]
     stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan) - fields + 1, fields)]
     level = sigma_argument(0.0 if sigma is None else sigma, data.y)
