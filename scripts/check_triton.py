@@ -9,8 +9,10 @@ import os
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 from unittest import mock
 
 TOLERANCE = 2e-4  # Of the largest value.
@@ -19,9 +21,31 @@ TOLERANCE = 2e-4  # Of the largest value.
 def use_the_interpreter(cache: str) -> None:
     """This must come before Triton is imported, which is why the imports are here."""
     os.environ |= {"TRITON_INTERPRET": "1", "TORCHINDUCTOR_CACHE_DIR": cache}
+    import numpy as np
     import torch._inductor.config
     import triton
+    from torch._inductor.runtime.triton_helpers import libdevice
     from triton.backends.compiler import GPUTarget
+    from triton.runtime.interpreter import TensorHandle
+
+    def interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*xs: Any) -> Any:
+            values = function(*(x.handle.data if hasattr(x, "handle") else x for x in xs))
+            tl, like = triton.language, xs[0]
+            kind = tl.int1 if values.dtype == bool else like.dtype
+            values = values if values.dtype == bool else values.astype(like.handle.data.dtype)
+            block = tl.block_type(kind, like.type.shape) if like.type.is_block() else kind
+            return tl.tensor(TensorHandle(values, kind), block)
+
+        return run
+
+    # The interpreter lacks CUDA's library of elementary functions.
+    functions: dict[str, Callable[..., Any]] = {"asinh": np.arcsinh, "pow": np.power}
+    functions["rsqrt"] = lambda x: 1 / np.sqrt(x)
+    for name in ("sqrt", "exp", "log", "log1p", "tanh", "floor", "isnan", "isinf"):
+        functions[name] = getattr(np, name)
+    for name, function in functions.items():
+        setattr(libdevice, name, interpreted(function))
 
     torch._inductor.config.cpu_backend, torch._inductor.config.compile_threads = "triton", 1
     driver = SimpleNamespace(get_current_target=lambda: GPUTarget("cuda", 80, 32))

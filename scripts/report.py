@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcurv as tc
 
@@ -34,6 +36,23 @@ def fastest(*functions: Callable[[], object], budget: float = 1.0, rounds: int =
         for function, taken in zip(functions, times, strict=True):
             taken.append(seconds(function))
     return [min(taken) for taken in times]
+
+
+class Kernels(TorchDispatchMode):
+    """Counts the operations that would each launch a kernel on a GPU."""
+
+    count = 0
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        return True  # Otherwise compiled code runs eagerly under it.
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_free = op.__name__.startswith(
+            ("empty", "new_empty", "_unsafe_view", "lift", "_reinterpret")
+        )
+        self.count += not (op.is_view or is_free)
+        return op(*args, **(kwargs or {}))
 
 
 def set12(data: Path) -> list[Tensor]:

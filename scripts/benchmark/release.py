@@ -16,13 +16,12 @@ from typing import Any
 import cv2
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcurv as tc
 from torchcurv.solvers import BY_NAME
 
 from .. import scenes
-from ..report import fastest, set12, table, with_noise
+from ..report import Kernels, fastest, set12, table, with_noise
 from .solvers import noisy, training_step
 
 
@@ -144,20 +143,9 @@ def layers(args: Namespace) -> None:
     table("Solvers called as before, eager", header, rows())
 
 
-class _Kernels(TorchDispatchMode):
-    """Counts the operations that would each launch a kernel on a GPU."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_free = op.__name__.startswith(("empty", "new_empty", "_unsafe_view", "lift"))
-        self.count += not (op.is_view or is_free)
-        return op(*args, **(kwargs or {}))
-
-
 def _kernels(function: Callable[[], object]) -> int:
     function()
-    with _Kernels() as counter:
+    with Kernels() as counter:
         function()
     return counter.count
 

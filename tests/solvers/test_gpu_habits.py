@@ -106,6 +106,13 @@ def test_fsdp2_takes_a_model_whose_solver_it_ignores(one_rank):
 @pytest.mark.slow
 def test_the_triton_kernels_agree_with_eager_code():
     pytest.importorskip("triton")
-    line = sys.executable, "-m", "scripts.check_triton", "TotalVariation", "--boundaries", "neumann"
+    line = (
+        sys.executable,
+        "-m",
+        "scripts.check_triton",
+        "ElasticaSplitting",
+        "--boundaries",
+        "neumann",
+    )
     done = subprocess.run(line, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
