@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchcurv as tc
@@ -24,7 +25,7 @@ def reconstructions() -> None:
     ct = problems.scanner(160, torch.arange(0, 180, 6), 230, 70.0)
     y = tc.noise.gaussian(ct[0](face), 0.003, seed=0)
     results = {"least squares": _least_squares(y, ct)}
-    results |= {"TV": tc.reconstruct(y, ct, method="tv"), "Reconstructor": tc.reconstruct(y, ct)}
+    results |= {"TV": tc.reconstruct(y, ct, method="tv"), "the default": tc.reconstruct(y, ct)}
     draw(FOLDER / "reconstruct.png", {"CT from 30 views": face} | scored(face, results))
 
     # Bars that grow finer, and dots that grow fainter, under a threefold reduction.
@@ -37,9 +38,38 @@ def reconstructions() -> None:
     y, first = tc.noise.gaussian(reduce(chart), 0.01, seed=0), torch.zeros_like(chart)
     results = {
         name: tc.reconstruct(y, reduce, 0.01, method=method, init=first)
-        for name, method in (("TV", "tv"), ("Reconstructor", "curvnet"))
+        for name, method in (("TV", "tv"), ("energy", "learned-curvature"), ("network", "curvnet"))
     }
     draw(FOLDER / "invented-detail.png", {"original": chart, "measured": y} | results)
+
+
+def learned_energy() -> None:
+    """Its finest filters at a slanting level line, what it charges, and its descent."""
+    prior, figure = tc.CurvaturePrior.pretrained(), Figure((10, 4.6), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(1, 2.6))
+    bank = prior.levels[0].filters
+    parts = bank(torch.ones(1))[: 3 * bank.responses].view(3, -1, 5, 5)[:, : -bank.vectors]
+    top.suptitle("The finest filters, for a level line at 45°")
+    for axes, taps in zip(top.subplots(1, parts.shape[1]), parts[0] + parts[2], strict=True):
+        axes.imshow(taps / taps.abs().max(), cmap="RdBu_r", vmin=-1, vmax=1)
+        axes.set(xticks=[], yticks=[])
+
+    heights, bends, descent = bottom.subplots(1, 3)
+    (y, x), steps = scenes.grid(96), torch.linspace(0, 20, 60)
+    for name, shape in (("an edge", x > 0), ("a line", x == 0.5)):
+        costs = prior(steps.view(-1, 1, 1, 1) * shape, 1.0) / 96
+        heights.plot(steps, costs, label=name)
+    heights.set(xlabel="contrast over scale", ylabel="energy for each pixel of length")
+    heights.legend()
+    radii = torch.arange(2.0, 36)
+    discs = (radii.view(-1, 1, 1, 1) + 0.5 - torch.hypot(y, x)).clamp(0, 1)
+    bends.plot(1 / radii, prior(10 * discs, 1.0) / (2 * torch.pi * radii))
+    bends.set(xlabel="curvature of a disc's outline", ylabel="energy for each pixel of length")
+    face, missing = scenes.portrait()[:, 70:166, 80:176], torch.rand(96, 96) < 0.8
+    layer = tc.LearnedCurvature(lam=100.0, noise=0.1)
+    descent.plot(layer.solve(face, missing=missing, tol=0, max_iters=60, history=True).energies)
+    descent.set(xlabel="iteration", ylabel="energy, filling a mask")
+    figure.savefig(FOLDER / "learned-curvature.png", dpi=90)
 
 
 def _least_squares(y: Tensor, operator: tuple[problems.Map, problems.Map]) -> Tensor:
@@ -126,6 +156,7 @@ def main() -> None:
     masks = {f"b = {b}": tc.segment(f, b=b, method="bcd") for b in (0, 300)}
     draw(FOLDER / "segmentation.png", {"noisy": f, **masks})
     reconstructions()
+    learned_energy()
 
 
 if __name__ == "__main__":
