@@ -101,6 +101,10 @@ def _sigma(image: Tensor) -> Tensor:
 def estimate_sigma(x: Tensor) -> Tensor:
     """The standard deviation of white noise in each image, in the image's own unit.
 
+    It takes the lower of two estimates, since content can only raise either: the floor of the
+    eigenvalues of 7×7 patches (Chen, Zhu and Heng, *An efficient statistical method for image noise
+    level estimation*, 2015), and the finest cosine band of the plainest patches.
+
     NaN pixels are ignored. Noise that compression or resampling has smoothed is underestimated;
     :func:`estimate` measures that too.
 
