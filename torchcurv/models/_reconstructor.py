@@ -224,12 +224,8 @@ class Reconstructor(Versioned):
     @classmethod
     def pretrained(cls, *, checkpoint: bool = False, fused: bool = False) -> "Reconstructor":
         """The shipped network, trained over many simulated operators and noise levels."""
-        return cls._shipped("reconstructor", checkpoint=checkpoint, fused=fused)
-
-    @classmethod
-    def _shipped(cls, name: str, **options: Any) -> "Reconstructor":
-        with resources.as_file(shipped_weights(name)) as path:
-            return load_model(path, lambda _, arguments: cls(**arguments, **options))[0]
+        with resources.as_file(shipped_weights("reconstructor")) as path:
+            return load_model(path, lambda _, kw: cls(**kw, checkpoint=checkpoint, fused=fused))[0]
 
     def forward(
         self,
@@ -347,6 +343,6 @@ class Reconstructor(Versioned):
         return x + (residual.mT if k & 1 else residual)
 
 
-def shipped(name: str, fused: bool, weights: bool = True) -> Reconstructor:
+def shipped(fused: bool, weights: bool = True) -> Reconstructor:
     """For ``cached_module``."""
-    return Reconstructor._shipped(name, fused=fused) if weights else Reconstructor(fused=fused)
+    return (Reconstructor.pretrained if weights else Reconstructor)(fused=fused)
