@@ -116,3 +116,19 @@ def test_the_triton_kernels_agree_with_eager_code():
     )
     done = subprocess.run(line, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_the_probe_does_not_overflow_as_a_triton_kernel(tmp_path):
+    pytest.importorskip("triton")
+    program = f"""
+from scripts.check_triton import use_the_interpreter
+use_the_interpreter({str(tmp_path)!r})
+import torch
+from torchcurv.solvers._core.probing import probe
+x = torch.rand(2, 1, 9, 11)
+torch.testing.assert_close(torch.compile(probe, dynamic=True)(x), probe(x))
+"""
+    line = sys.executable, "-c", program
+    done = subprocess.run(line, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.modes import has_values
-from ...ops._fusion import stage
+from ...ops._fusion import pinned, stage
 from ...ops._linear import LinearMap
 from ...ops._pointwise import total
 from ...ops._spectral import Spectrum
@@ -22,6 +22,7 @@ _UNMATCHED, _WRONG = 0.03, 0.25  # Projectors for CT are often a few per cent fr
 def probe(like: Tensor) -> Tensor:
     """White noise from a hash: the same for every image and call, and free of any generator."""
     prime, x = 1_000_003, torch.ones_like(like[:1], dtype=torch.long).flatten().cumsum(0)
+    x = pinned(x)  # Otherwise Inductor takes it for an index, and on a GPU uses 32 bits.
     for _ in range(3):
         x = (x % prime) * (x % prime + 7919) + 104_729
     return ((x % prime).to(like.dtype) / prime - 0.5).view_as(like[:1]).expand_as(like).contiguous()
