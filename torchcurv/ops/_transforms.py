@@ -128,7 +128,7 @@ class MatrixTransform:
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
         z = _between(self._left[0], self._across.analyse(rhs), self._right[0])
-        u = _between(self._left[1], _quotient(z, shift, symbol), self._right[1])
+        u = _between(self._left[1], _divided(z, shift + symbol), self._right[1])
         return self._across.synthesise(u)
 
 
