@@ -200,7 +200,7 @@ def test_onnx_agrees_at_another_size(name, boundary):
     f[1] = 0
     if case.kind is tc.LearnedCurvature:
         with pytest.raises(Exception, match="one image size only"):
-            through_onnx(layer, [f], [f])
+            through_onnx(layer, [f.clone()], [f])  # A failed export leaves its marks on the input.
         layer = case(1, boundary=boundary)
         return close(through_onnx(layer, [f], [f], False), layer(f), atol=1e-4, rtol=1e-3)
     close(through_onnx(layer, [case.rand(2, 2, 9, 12)], [f]), layer(f), atol=1e-4, rtol=1e-3)

@@ -57,6 +57,15 @@ def is_symbol(size: int) -> bool:
     return exporting() and not isinstance(size, int)
 
 
+def is_free_size(size: int) -> bool:
+    """Likewise, but also under a strict export, in which a symbol passes for an int."""
+    if not torch.compiler.is_exporting():
+        return is_symbol(size)
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not has_static_value(size)
+
+
 def is_list(x: object) -> bool:
     """Whether it is a list, a tuple or deepinv's ``TensorList``."""
     return isinstance(x, (list, tuple)) or type(x).__name__ == "TensorList"

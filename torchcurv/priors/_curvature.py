@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
-from .._utils.modes import full_precision, has_values, is_symbol
+from .._utils.modes import full_precision, has_values, is_free_size
 from .._utils.pickles import public
 from ..ops._lattice import Boundary, Lattice, lattice
 from ._filters import SteeredFilters
@@ -119,7 +119,7 @@ class CurvaturePrior(Versioned):
 
     def _tables(self, noise: Tensor, like: Tensor, grid: Lattice) -> Tables:
         """What every evaluation on batches ``like`` this shares."""
-        if any(is_symbol(size) for size in like.shape[2:]):
+        if any(is_free_size(size) for size in like.shape[2:]):
             raise NotImplementedError(
                 "the learned curvature energy exports for one image size only, since it halves "
                 "odd and even sides differently; drop dynamic_shapes for the height and width"
