@@ -49,7 +49,8 @@ def _clipped(slope: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
 @stage
 def _cut(slope: Field, unit: Tensor) -> tuple[Field, Field, Tensor]:
     """Both slopes clipped, their weights, and the smaller weight."""
-    clipped, trust = zip(*[_clipped(s, _STEEP * unit) for s in slope], strict=True)
+    limit = _STEEP * unit
+    clipped, trust = zip(*[_clipped(s, limit) for s in slope], strict=True)
     return clipped, trust, torch.minimum(*trust)
 
 

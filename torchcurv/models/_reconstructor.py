@@ -194,7 +194,7 @@ class Reconstructor(Versioned):
         regulariser, width: of the CurvNet.
         stages: how many times it is applied.
         checkpoint: recompute each stage in the backward pass instead of storing it.
-        fused: run all but the convolutions and the operator through ``torch.compile``.
+        fused: run the solver and most other pixelwise work through ``torch.compile``.
 
     >>> x, keep = torch.rand(1, 1, 1, 32).expand(1, 1, 32, 32), torch.rand(32, 32) < 0.5
     >>> u = tc.Reconstructor.pretrained()(keep * x, (lambda u: keep * u,) * 2, 0.01)

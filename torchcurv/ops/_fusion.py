@@ -49,12 +49,12 @@ def is_fusing() -> bool:
 
 @contextlib.contextmanager
 def _switched_on() -> Iterator[None]:
-    previous, _switch.on = _switch.on, True
+    _switch.on = True
     try:
         with compiler_settings(_MAX_VARIANTS):
             yield
     finally:
-        _switch.on = previous
+        _switch.on = False
 
 
 def fusing(on: bool = True) -> contextlib.AbstractContextManager[None]:
