@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchcurv as tc
 from torchcurv.noise._simulate import Random
-from torchcurv.training._mixture import degrade
+from torchcurv.training._degradations import degrade
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 from .. import peers, scenes

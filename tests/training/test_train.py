@@ -12,7 +12,8 @@ from scripts import scenes
 from tests.helpers import command, two_ranks
 from torchcurv.solvers import BY_NAME
 from torchcurv.training import _loop
-from torchcurv.training._config import read_config
+from torchcurv.training._config import Config, Data, Noise, Train, read_config
+from torchcurv.training._data import Dataset
 
 SMALL_NET = {"name": "CurvNet", "width": 8, "num_iters": 1}
 
@@ -293,3 +294,17 @@ def test_the_other_denoising_tasks_take_trained_models(task):
     assert (
         tc.metrics.psnr(function(x, method=tc.CurvNet.pretrained(profiled=True)), function(x)) > 35
     )
+
+
+def test_grey_and_the_most_detailed_of_several_crops(tmp_path):
+    image = torch.zeros(3, 64, 64)
+    image[..., :24] = torch.rand(3, 64, 24)
+    for name in "ab":
+        tc.io.write(tmp_path / f"photos/{name}.png", image)
+    spreads = []
+    for crops in (1, 8):
+        data = Data(str(tmp_path / "photos"), patch=16, crops=crops, grey=True)
+        clean = Dataset(Config(SMALL_NET, data, Noise(), Train(batch=32))).batch(1, 0).clean
+        assert clean.shape == (32, 1, 16, 16)
+        spreads.append(clean.std((1, 2, 3)).mean())
+    assert spreads[1] > 1.5 * spreads[0]

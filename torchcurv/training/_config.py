@@ -33,6 +33,8 @@ class Data:
     flips: bool = True
     zoom: Span = (1.0, 1.0)
     drawn: float = 0.0
+    crops: int = 1
+    grey: bool = False
 
     def __post_init__(self) -> None:
         if not self.clean and not self.noisy:
@@ -41,6 +43,7 @@ class Data:
                 "repeated exposures as data.noisy"
             )
         check_count(self.patch, "data.patch")
+        check_count(self.crops, "data.crops")
         check_level(self.zoom[0], "data.zoom", zero=False)
         _check_share(self.drawn, "data.drawn")
         if not 0 < self.validation < 1:
@@ -124,6 +127,10 @@ class Config:
             (
                 is_mixed and self.data.zoom != Data.zoom,
                 "noise.kind='mixed' chooses its own zoom; remove data.zoom",
+            ),
+            (
+                self.data.crops > 1 and (is_mixed or self.data.noisy),
+                "data.crops is for clean images under one kind of noise; remove it",
             ),
             (is_mixed and self.volume, "noise.kind='mixed' is for images; name another kind"),
             (

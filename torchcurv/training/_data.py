@@ -15,12 +15,13 @@ from ..noise._simulate import INSTRUMENTS, Random
 from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
+from ._degradations import highlights
 from ._operators import Measured, measure
 from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
 _VALIDATION_SIDE = 256
-_COLOUR_STEPS = (1, 3)  # Of every five, in a mixture; the others are grey.
+_COLOUR_EVERY = 4  # Steps, in a mixture; the others are grey.
 _DOUBT = 0.12
 
 
@@ -81,8 +82,9 @@ class Dataset:
             parts = [x[:, first : first + depth] for x in parts]
         rows, cols = (max(0, side - n) for n in sample.target.shape[-2:])
         parts = [mirror_pad(x, 0, rows, 0, cols) for x in parts]
-        box = v2.RandomCrop.get_params(parts[0], (side, side))
-        patch = torch.cat([v2.functional.crop(x, *box) for x in parts])
+        boxes = [v2.RandomCrop.get_params(parts[0], (side, side)) for _ in range(data.crops)]
+        crops = (torch.cat([v2.functional.crop(x, *box) for x in parts]) for box in boxes)
+        patch = max(crops, key=_mixture.detail_of)
         if side != data.patch:
             patch = v2.functional.resize(patch, [data.patch] * 2, v2.InterpolationMode.BICUBIC)
         if data.flips:
@@ -91,9 +93,9 @@ class Dataset:
         return patch
 
     def _mixed(self, images: list[Tensor], count: int, side: int, turn: int) -> Batch:
-        """``count`` planes: that many grey patches, or a third as many in colour."""
-        colour, rng = self.channels == 3 and turn % 5 in _COLOUR_STEPS, _random()
-        count = max(1, count // 3) if colour else count
+        """``count`` grey patches, or half as many in colour, which cost about as much."""
+        colour, rng = self.channels == 3 and turn % _COLOUR_EVERY == 1, _random()
+        count = max(1, count // 2) if colour else count
         examples = (_mixture.example(images, side, colour, rng) for _ in range(count))
         noisy, clean, profiles = zip(*examples, strict=True)
         return Batch(torch.cat(noisy), torch.cat(clean), profile=joined(profiles))
@@ -147,11 +149,13 @@ class Dataset:
         if spec.kind == "poisson-gaussian":
             peak = _uniform(spec.peak, count)
             return Batch(noise.poisson_gaussian(images.clamp(min=0), peak, sigma), images)
-        if share := self.config.data.drawn:
+        # A CurvNet that sees slopes as they are could learn nothing from such contrasts.
+        is_bounded = self.config.model["name"] != "CurvNet" or self.config.model.get("clip_slopes")
+        if is_bounded and (share := self.config.data.drawn):
             rng, images = _random(), images.clone()
             for image, level in zip(images, sigma.tolist(), strict=True):
                 if image.shape[-2] == image.shape[-1] and rng.chance(share):
-                    image += _mixture.highlights(image.shape[-1], level, rng)[0]
+                    image += highlights(image.shape[-1], level, rng)[0]
         noisy = noise.gaussian(images, sigma)
         if spec.kind == "gaussian":
             return Batch(noisy, images, sigma)

@@ -1,6 +1,5 @@
 """``noise.kind = "mixed"``: every kind of noise, each on the kind of picture that it comes with."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,36 +8,44 @@ from torch import Tensor
 
 from ..noise._known_noise import profile_from_pair
 from ..noise._profile import NoiseProfile, normalised, white
-from ..noise._simulate import INSTRUMENTS, Random, blurred, jpeg_round_trip
+from ..noise._simulate import Random, blurred
 from ..ops._padding import mirror_pad
+from ._degradations import CAMERAS, degrade
 from ._scenes import PAINTERS, drawn
 
 _GREY = {
-    "white": 12,
-    "camera": 5,
-    "sensor": 42,
-    "photons": 8,
-    "ct": 10,
-    "mri": 5,
-    "log-speckle": 14,
-    "linear-speckle": 4,
+    "white": 46,
+    "camera": 1,
+    "sensor": 32,
+    "photons": 4,
+    "ct": 3,
+    "mri": 1,
+    "log-speckle": 6,
+    "linear-speckle": 1,
+    "two-part": 1,
+    "coarse-speckle": 1,
+    "sky": 3,
+    "depth": 1,
 }
-_COLOUR = {"white": 8, "camera": 44, "snapshot": 38, "sensor": 8, "photons": 2}
-_CAMERAS = ("camera", "snapshot")
-_STAINED = ("spots", "filaments", "filaments", "cells")
+_COLOUR = {"white": 18, "camera": 38, "snapshot": 36, "sensor": 6, "photons": 2}
+_STAINED = ("spots", "filaments", "filaments", "cells", "fibres", "fibres")
 _DRAWN = {
-    "white": (0.4, ()),
+    "white": (0.2, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
     "camera": (0.15, ("dead_leaves", "text")),
     "snapshot": (0.15, ("dead_leaves", "text")),
-    "sensor": (0.45, _STAINED),
+    "sensor": (0.55, _STAINED),
     "photons": (0.6, _STAINED),
     "ct": (0.55, ("phantom",)),
     "mri": (0.5, ("phantom",)),
     "log-speckle": (0.6, ("layers",)),
     "linear-speckle": (0.4, ("layers",)),
+    "two-part": (0.8, ("particles",)),
+    "coarse-speckle": (0.85, ("particles", "particles", "phantom", "layers")),
+    "sky": (1.0, ("stars", "stars", "stars", "spots", "spots", "crowd")),
+    "depth": (1.0, ("relief",)),
 }
 """For each noise, the share of drawn scenes, and the painters that usually go with it."""
-_MOST_CONTRAST = 50_000  # Over the noise: a 16-bit file whose noise is one count.
+_GRAINY = 0.04  # Under stronger noise than this, a picture's own grain no longer matters.
 _SOFT_ZOOM = {False: (1.0, 3.5), True: (1.4, 6.0)}  # A camera's pixels are the finest of all.
 
 
@@ -47,35 +54,50 @@ def choose_kind(colour: bool, rng: Random) -> str:
     return rng.choices(list(shares), list(shares.values()))[0]
 
 
-def photograph(
-    images: Sequence[Tensor], kind: str, size: tuple[int, int], colour: bool, rng: Random
-) -> Tensor:
-    """A random view ``(1, C, H, W)``. Instruments resolve less than a reduced photograph does."""
-    image, kind = rng.choice(images), kind.replace("snapshot", "camera")
-    sharp = rng.chance({"white": 0.85, "camera": 0.18, "log-speckle": 0.0}.get(kind, 0.25))
-    zoom = rng.log_uniform(0.55, 1.4) if sharp else rng.log_uniform(*_SOFT_ZOOM[kind == "camera"])
+def detail_of(x: Tensor) -> float:
+    """The mean step between neighbouring pixels."""
+    return float(x.diff(dim=-1).abs().sum() + x.diff(dim=-2).abs().sum()) / x.numel()
+
+
+def _with_texture(x: Tensor, rng: Random) -> Tensor:
+    """Fine texture, of which the photographs have too little, over a range of their brightness."""
+    texture = drawn("fibres", x.shape[-1], False, rng)
+    texture = (texture - blurred(texture, 4, 4)) / texture.std().clamp(min=1e-6)
+    light = blurred(x.mean(1, keepdim=True), 1.5, 1.5)
+    where = torch.sigmoid(rng.gauss(0, 40) * (light - light.mean()))
+    return (x * (1 + rng.log_uniform(0.03, 0.3) * where * texture)).clamp(0, 1)
+
+
+def photograph(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Random) -> Tensor:
+    """A random square view ``(1, C, H, W)``. Instruments resolve less than a reduced photograph."""
+    kind = kind.replace("snapshot", "camera")
+    sharp = rng.chance({"white": 0.9, "camera": 0.18, "log-speckle": 0.0}.get(kind, 0.25))
+    zoom = rng.log_uniform(0.45, 1.3) if sharp else rng.log_uniform(*_SOFT_ZOOM[kind == "camera"])
     zoom = 1.0 if sharp and rng.chance(0.3) else zoom
     stretch = rng.log_uniform(1, 4) if "speckle" in kind else 1.0
-    sides = max(2, round(size[0] / zoom)), max(2, round(size[1] / zoom / stretch))
-    rows, cols = (max(0, side - n) for side, n in zip(sides, image.shape[-2:], strict=True))
-    image = mirror_pad(image, 0, rows, 0, cols)
+    sides = max(2, round(side / zoom)), max(2, round(side / zoom / stretch))
 
     def crop() -> Tensor:
+        image = rng.choice(images)
+        rows, cols = (max(0, s - n) for s, n in zip(sides, image.shape[-2:], strict=True))
+        image = mirror_pad(image, 0, rows, 0, cols)
         top, left = (rng.randint(0, n - s) for s, n in zip(sides, image.shape[-2:], strict=True))
         return image[None, :, top : top + sides[0], left : left + sides[1]]
 
-    x = max(crop(), crop(), key=lambda x: float(x[:, 0].std()))  # Empty sky teaches little.
+    # Empty sky and blurred backgrounds teach little.
+    x = max((crop() for _ in range(3)), key=lambda x: detail_of(x[:, 0, ::2, ::2]))
     if not colour:
         x = x.mean(1, keepdim=True)
     elif rng.chance(0.4):
         x = x[:, rng.sample(range(3), 3)]
-    if sides != size:
-        x = F.interpolate(x, size, mode="bicubic", antialias=True).clamp(0, 1)
+    if sides != (side, side):
+        x = F.interpolate(x, side, mode="bicubic", antialias=True).clamp(0, 1)
     x = x.flip([dim for dim in (-2, -1) if rng.chance(0.5)])
-    x = x.transpose(-2, -1) if size[0] == size[1] and rng.chance(0.5) else x
-    if kind in ("sensor", "photons", "mri", "linear-speckle") and rng.chance(
-        0.7
-    ):  # Bright things in the dark.
+    x = x.mT if rng.chance(0.5) else x
+    if rng.chance(0.15):
+        x = _with_texture(x, rng)
+    if kind in ("sensor", "photons", "mri", "linear-speckle") and rng.chance(0.7):
+        # Bright things in the dark.
         x = (1 - x if rng.chance(0.3) else x) ** rng.uniform(1, 4) * rng.uniform(0.4, 1)
     elif kind == "log-speckle":
         x = rng.uniform(0.12, 0.35) + rng.uniform(0.2, 0.6) * x ** rng.uniform(1, 3)
@@ -90,73 +112,29 @@ def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Ran
     """A photograph or a drawn scene, of the sort that comes with this kind of noise."""
     share, usual = _DRAWN[kind]
     if not rng.chance(share):
-        return photograph(images, kind, (side, side), colour, rng)
-    x = drawn(rng.choice(usual if usual and rng.chance(0.7) else list(PAINTERS)), side, colour, rng)
-    if kind in (*_CAMERAS, "log-speckle"):  # Through a lens, and never quite black.
-        x, background = blurred(x, *[rng.uniform(0.6, 2.5)] * 2), rng.uniform(0.05, 0.4)
+        return photograph(images, kind, side, colour, rng)
+    is_usual = share == 1 or rng.chance(0.75)
+    x = drawn(rng.choice(usual if is_usual else list(PAINTERS)), side, colour, rng)
+    if usual is _STAINED and rng.chance(0.4):  # A real specimen is stained unevenly, and glows.
+        shade = photograph(images, "sensor", side, False, rng)
+        shade = shade / shade.max().clamp(min=1e-6)
+        x = shade * torch.lerp(x, x.mean(), rng.uniform(0, 0.6))
+        x = x / x.max().clamp(min=1e-6)
+    if kind in (*CAMERAS, "log-speckle"):  # Through a lens, and never quite black.
+        width = rng.uniform(0.6, 2.5)  # A scanner resolves less across its beam than along it.
+        x = blurred(x, width, width * (1 if kind in CAMERAS else rng.uniform(1, 3)))
+        background = rng.uniform(0.05, 0.4)
     else:
         background = rng.chance(0.8) * rng.log_uniform(0.005, 0.3)
     return background + (1 - background) * rng.log_uniform(0.15, 1) * x
 
 
-def _snapshot(clean: Tensor, sigma: float, rng: Random) -> Tensor:
-    """Modest noise, most of it in the shadows, in a camera's JPEG that may be saved again."""
-    noise = INSTRUMENTS["camera"][0](clean, sigma, rng) - clean
-    shadows = torch.exp(-rng.uniform(0, 2.2) * (clean.mean(1, keepdim=True) - 0.3))
-    noisy = jpeg_round_trip(clean + shadows * noise, rng.randint(90, 98), rng.choice((0, 1, 1, 2)))
-    return jpeg_round_trip(noisy, rng.randint(70, 85), 2) if rng.chance(0.65) else noisy
-
-
-def _mottle(like: Tensor, sigma: float, rng: Random) -> Tensor:
-    """Blotches many pixels wide, as noise reduction and scanning leave them beside the grain."""
-    width = rng.log_uniform(1.5, 7)
-    field = 0.6 * rng.normal(like[:, :1]) + rng.uniform(0.2, 0.8) * rng.normal(like)
-    return blurred(field, width, width) * (sigma * rng.uniform(0.5, 3))
-
-
 def _scatterers(clean: Tensor, rng: Random) -> Tensor:
     """Tissue scatters unevenly. That is speckle too, though a profile takes it for the scene."""
     signal = (clean - clean.min()) / (clean.max() - clean.min()).clamp(min=0.1)
-    width, grain = rng.log_uniform(0.6, 3), rng.uniform(0.04, 0.14)
+    width, grain = rng.log_uniform(0.6, 4.5), rng.uniform(0.06, 0.2)
     field = blurred(rng.normal(clean), width, width) * (3.5 * width)  # Of about unit size.
     return field * grain * signal.sqrt()
-
-
-def _rician_mean(x: Tensor, sigma: float) -> Tensor:
-    t = (x / sigma) ** 2 / 4
-    bessel = (1 + 2 * t) * torch.special.i0e(t) + 2 * t * torch.special.i1e(t)
-    return sigma * math.sqrt(math.pi / 2) * bessel
-
-
-def highlights(side: int, sigma: float, rng: Random) -> Tensor:
-    """Stars, bone or ink to add to a scene, from ten to 50,000 times the noise's level."""
-    x = drawn(rng.choice(("spots", "spots", "phantom", "plot")), side, False, rng)
-    x = torch.relu(x - rng.choice((0, x.median())))
-    return x * (sigma * rng.log_uniform(10, _MOST_CONTRAST))
-
-
-def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, Tensor, float]:
-    """The noisy image, the target, and the level that was asked of the instrument."""
-    if kind == "white":
-        sigma = rng.uniform(0.01, 0.31) if rng.chance(0.45) else rng.log_uniform(0.002, 0.15)
-        noisy = clean + sigma * rng.normal(clean)
-    else:
-        instrument, levels = {**INSTRUMENTS, "snapshot": (_snapshot, (0.007, 0.035))}[kind]
-        sigma = rng.log_uniform(*levels)
-        if kind == "photons":  # From a fiftieth of a photon in a pixel to two hundred.
-            sigma = float(clean.mean() + 1e-4) / math.sqrt(rng.log_uniform(0.02, 200))
-        mottled = kind in _CAMERAS and clean.shape[1] == 3 and rng.chance(0.5)
-        noisy = instrument(clean + _mottle(clean, sigma, rng) if mottled else clean, sigma, rng)
-    if kind == "mri":  # A denoiser keeps the brightness, and with it the magnitude's bias.
-        clean = _rician_mean(clean, sigma)
-    if kind in ("white", "sensor", "ct") and rng.chance(0.25):
-        bright = highlights(clean.shape[-1], sigma, rng)
-        if kind == "sensor":  # With the shot noise that it would have.
-            noisy = noisy + sigma * (bright / clean.mean().clamp(min=sigma)).sqrt() * rng.normal(
-                clean
-            )
-        noisy, clean = noisy + bright, clean + bright
-    return noisy, clean, sigma
 
 
 def perturbed_profile(
@@ -187,7 +165,13 @@ def example(
     noisy, seen, sigma = degrade(clean + hidden, kind, rng)
     clean = seen - hidden
     if kind == "white":
+        if rng.chance(0.05):  # Under detail that dwarfs the noise, the best is to do nothing.
+            share = rng.log_uniform(1e-3, 0.1)
+            noisy, sigma = torch.lerp(clean, noisy, share), share * sigma
+        elif sigma < _GRAINY and rng.chance(0.6):  # Most pictures keep a grain of their own.
+            grain = sigma * rng.uniform(0.2, 0.8) * rng.normal(clean[:, :1])
+            noisy, clean = noisy + grain, clean + grain
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
-    doubt = 0.14 if kind in _CAMERAS else 0.08
-    underrated = 0.1 if kind in _CAMERAS and colour else 0.0
+    doubt = 0.14 if kind in CAMERAS else 0.08
+    underrated = 0.15 if kind == "log-speckle" else 0.1 * (kind in CAMERAS and colour)
     return noisy, clean, perturbed_profile(noisy, seen, doubt, rng, underrated)

@@ -42,8 +42,8 @@ def _read(path: Path, volume: bool) -> Tensor:
     return pixels.reshape(-1, *pixels.shape[-4:])
 
 
-def _read_folder(folder: str, volume: bool) -> dict[str, Tensor]:
-    """Batches by relative name without suffix; all grey unless all agree."""
+def _read_folder(folder: str, config: Config) -> dict[str, Tensor]:
+    """Batches by relative name without suffix; all grey if asked, or unless all agree."""
     root, stacks = Path(folder), {}
     if not root.is_dir():
         raise ValueError(f"{root} is not a folder")
@@ -51,16 +51,16 @@ def _read_folder(folder: str, volume: bool) -> dict[str, Tensor]:
         name = path.relative_to(root).with_name(split_name(path.name)[0]).as_posix()
         if name in stacks:
             raise ValueError(f"{root} has two files called {name}; keep one")
-        stacks[name] = _read(path, volume)
+        stacks[name] = _read(path, config.volume)
     if not stacks:
         raise ValueError(f"{root} has 0 images")
-    if len({stack.shape[1] for stack in stacks.values()}) > 1:
+    if config.data.grey or len({stack.shape[1] for stack in stacks.values()}) > 1:
         return {name: stack.mean(1, keepdim=True) for name, stack in stacks.items()}
     return stacks
 
 
 def _paired(config: Config, clean: dict[str, Tensor]) -> dict[str, list[Sample]]:
-    noisy = _read_folder(config.data.noisy, config.volume)
+    noisy = _read_folder(config.data.noisy, config)
     for name in sorted(clean.keys() ^ noisy.keys()):
         lacking = config.data.noisy if name in clean else config.data.clean
         raise ValueError(f"{name} has no partner in {lacking}; pairs share their file name")
@@ -127,7 +127,7 @@ def _rows(sample: Sample, rows: slice) -> Sample:
 def read_samples(config: Config) -> tuple[list[Sample], list[Sample], str]:
     """Those to train on, those held out, and a fingerprint. It draws from the global generator."""
     data = config.data
-    stacks = _read_folder(data.clean or data.noisy, config.volume)
+    stacks = _read_folder(data.clean or data.noisy, config)
     if not data.clean:
         groups = _exposures(stacks)
     elif data.noisy:

@@ -224,24 +224,75 @@ def confetti(side: int, rng: Random) -> Tensor:
     return _pixels(image, zoom)
 
 
+def stars(side: int, rng: Random) -> Tensor:
+    """A sky or a plate of molecules. Few are bright, and the faint ones may fill every gap."""
+    count, fine = math.ceil(side**2 * rng.log_uniform(0.002, 0.4)), 2 * side
+    places = torch.randint(fine**2, (count,), generator=rng.generator)
+    fluxes = (torch.rand(count, generator=rng.generator) + 1e-4) ** -rng.uniform(0.2, 1.2)
+    points = torch.zeros(fine**2).index_add(0, places, fluxes).view(1, 1, fine, fine)
+    return _blur(points, 2 * rng.log_uniform(0.7, 2.5))[..., ::2, ::2]
+
+
+def particles(side: int, rng: Random) -> Tensor:
+    """Discs on plain ground, such as beads, viruses, or the cysts of an ultrasound phantom."""
+    (image, draw), radius, alike = _canvas(side, 2), 2 * rng.log_uniform(3, 30), rng.chance(0.6)
+    draw.rectangle((0, 0, 2 * side, 2 * side), 128)
+    ink = rng.choice((0, 255))
+    for _ in range(min(300, math.ceil((side / radius) ** 2 * rng.log_uniform(0.05, 0.4)))):
+        at = 2 * side * rng.random(), 2 * side * rng.random()
+        draw.circle(at, radius * rng.uniform(0.8, 1.2), ink if alike else rng.randrange(256))
+    return _blur(_pixels(image, 2), rng.chance(0.5) * rng.uniform(0.5, 3))
+
+
+def relief(side: int, rng: Random) -> Tensor:
+    """A map of depth: tilted and gently curved surfaces, one in front of the other."""
+    x = torch.zeros(1, 1, side, side)
+    for layer in range(rng.randint(1, 5)):
+        p, q = _axes(side, rng)
+        surface = rng.gauss() + 0.2 * rng.random() * (p + rng.gauss() * (p * p + q * q))
+        inside = _ellipse(side, rng.uniform(0.2, 0.7), 0.7, rng) > 0
+        x = torch.where(inside | (layer == 0), surface, x)
+    return x
+
+
+def _strands(side: int, rng: Random) -> Tensor:
+    """Parallel streaks with a standard deviation of one; some are as regular as a weave."""
+    turn, width = rng.uniform(0, math.pi), rng.log_uniform(0.45, 2)
+    length, pitch = width * rng.log_uniform(1.2, 14), rng.chance(0.25) / rng.log_uniform(2.5, 9)
+    down, along = torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)
+    p = along * math.cos(turn) + down * math.sin(turn)
+    q = down * math.cos(turn) - along * math.sin(turn)
+    across = (length + 4 if pitch else width) * (p.abs() - pitch)
+    gain = torch.exp(-2 * math.pi**2 * (across**2 + (length * q) ** 2).clamp(max=2))
+    x = torch.fft.irfft2(gain * torch.fft.rfft2(rng.normal(torch.empty(side, side))), (side, side))
+    return x[None, None] / (x.std() + 1e-9)
+
+
+def fibres(side: int, rng: Random) -> Tensor:
+    """Fur, grass, cloth or a cytoskeleton: streaks whose direction and contrast come and go."""
+    count, reach = rng.randint(2, 3), rng.log_uniform(4, 20)
+    shares = (1.5 * torch.cat([_field(side, reach, rng) for _ in range(count)])).softmax(0)
+    x = (shares * torch.cat([_strands(side, rng) for _ in range(count)])).sum(0, keepdim=True)
+    haze = rng.uniform(0, 1.5) * _field(side, rng.log_uniform(2.5, 12), rng).clamp(-3, 3)
+    return (rng.uniform(0.15, 0.6) * (x + haze)).exp()
+
+
 PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
     painter.__name__: painter
     for painter in (spots, filaments, cells, text, plot, phantom, layers, dead_leaves, pattern)
 }
 TEXTURES = {painter.__name__: painter for painter in (grains, halftone, crowd, confetti)}
 """These fill the picture with fine detail, which the estimator must learn to tell from noise."""
-_PRINTED = (
-    "text",
-    "plot",
-    "confetti",
-)  # Mostly dark on light; the others are mostly bright on dark.
+SPECIMENS = {painter.__name__: painter for painter in (stars, particles, relief, fibres)}
+"""These are drawn only for the instruments that usually see them."""
+_PRINTED = ("text", "plot", "confetti")  # Mostly dark on light; others are mostly bright on dark.
 
 
 def drawn(kind: str, side: int, colour: bool, rng: Random) -> Tensor:
     """A scene ``(1, 1 or 3, side, side)`` in [0, 1]."""
 
     def plane() -> Tensor:
-        x = (PAINTERS | TEXTURES)[kind](side, rng)
+        x = (PAINTERS | TEXTURES | SPECIMENS)[kind](side, rng)
         x = (x - x.min()) / (x.max() - x.min()).clamp(min=1e-6)
         return 1 - x if rng.chance(0.75 if kind in _PRINTED else 0.1) else x
 
