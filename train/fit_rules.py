@@ -1,6 +1,8 @@
 """Fit the tables of ``torchcurv/tasks/_shared/rules.py`` by autograd, and print them.
 
-It starts from the tables as they are:  python train/fit_rules.py --data TRAIN400 [RULE ...]
+    python train/fit_rules.py --data PHOTOS [RULE ...]
+
+Each starts from its solver's defaults, with no dependence on the image.
 """
 
 import argparse
@@ -12,18 +14,22 @@ import torch
 from torch import Tensor
 
 import torchcurv as tc
+from torchcurv.noise._simulate import Random
 from torchcurv.tasks._shared.rules import RULES
+from torchcurv.training._mixture import photograph
 
 BATCH, SIDE = 8, 80
+SOLVERS = {"tv": tc.TotalVariation, "elastica": tc.ElasticaALM, "bca": tc.BCA, "bcaf": tc.BCAf}
+SOLVERS |= dict.fromkeys(("gaussian-curvature", "surface"), tc.GaussianCurvature)
 
 
 def log_uniform(low: float, high: float) -> Tensor:
     return torch.empty(BATCH).uniform_(math.log(low), math.log(high)).exp()
 
 
-def crops(images: Tensor, side: int) -> Tensor:
-    row, col = (int(torch.randint(n - side, ())) for n in images.shape[-2:])
-    return images[torch.randint(len(images), (BATCH,)), :, row : row + side, col : col + side]
+def crops(images: list[Tensor], side: int) -> Tensor:
+    rng = Random(int(torch.randint(1 << 62, ())))
+    return torch.cat([photograph(images, "white", side, False, rng) for _ in range(BATCH)])
 
 
 def surface() -> Tensor:
@@ -47,16 +53,16 @@ def surface() -> Tensor:
     return z
 
 
-def trial(rule: str, images: Tensor) -> tuple[Tensor, Tensor]:
+def trial(rule: str, images: list[Tensor]) -> tuple[Tensor, Tensor]:
     """A restored random batch, and the truth."""
     if rule == "surface":
         clean, sigma = torch.stack([surface() for _ in range(BATCH)])[:, None], log_uniform(0.05, 4)
         return tc.smooth_surface(tc.noise.gaussian(clean, sigma), sigma), clean
     if rule in ("bca", "bcaf"):
-        clean = crops(images, 144)
+        clean = crops(images, 96)
         # From photographs to fluorescence, which is darker and, through its optics, smoother.
-        half = clean[BATCH // 2 :, :, :96, :96]
-        enlarged = torch.nn.functional.interpolate(half, 144, mode="bicubic").clamp(min=0)
+        half = clean[BATCH // 2 :, :, :64, :64]
+        enlarged = torch.nn.functional.interpolate(half, 96, mode="bicubic").clamp(min=0)
         clean = torch.cat((clean[: BATCH // 2], enlarged)) ** log_uniform(0.8, 3).view(-1, 1, 1, 1)
         peak, sigma = log_uniform(0.7, 200), log_uniform(0.003, 0.3)
         noisy = tc.noise.poisson_gaussian(clean, peak, sigma)
@@ -66,9 +72,13 @@ def trial(rule: str, images: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fit(rule: str, sample: Callable[[], tuple[Tensor, Tensor]], steps: int) -> None:
-    table = {name: torch.tensor(row, requires_grad=True) for name, row in RULES[rule].items()}
+    solver = SOLVERS[rule]()
+    table = {name: torch.zeros(len(row)) for name, row in RULES[rule].items()}
+    for name, row in table.items():
+        row[0] = math.log(getattr(solver, name, 1.0))  # BCA's two factors are no parameters.
+        row.requires_grad_()
     RULES[rule] = dict(table)
-    optimiser = torch.optim.Adam(table.values(), 0.05, betas=(0.8, 0.98))
+    optimiser = torch.optim.Adam(table.values(), 0.1, betas=(0.8, 0.98))
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.02, steps)
     for _ in range(steps):
         optimiser.zero_grad()
@@ -83,10 +93,10 @@ def fit(rule: str, sample: Callable[[], tuple[Tensor, Tensor]], steps: int) -> N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="*", default=list(RULES))
-    parser.add_argument("--data", type=Path, required=True, help="the folder of train400")
-    parser.add_argument("--steps", type=int, default=150, help="the bcaf table had 800")
+    parser.add_argument("--data", type=Path, required=True, help="a folder of clean photographs")
+    parser.add_argument("--steps", type=int, default=250)
     args = parser.parse_args()
-    images = torch.stack([tc.io.read(path).pixels for path in sorted(args.data.glob("*.png"))])
+    images = [tc.io.read(path).pixels for path in sorted(args.data.iterdir())]
     for rule in args.rules:
         torch.manual_seed(0)
         fit(rule, lambda rule=rule: trial(rule, images), args.steps)  # type: ignore[misc]
