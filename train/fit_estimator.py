@@ -1,12 +1,16 @@
 """Train the noise estimator on simulated noise.
 
-    python train/fit_estimator.py --data BSDS400 -o runs/estimator
+    python train/fit_estimator.py --data PHOTOS -o runs/estimator
+    python train/fit_estimator.py --data PHOTOS -o runs/estimator --dense 9000 --steps 4000 --go-on
 
-The surveys are kept in the run's folder, so a second run goes straight to the fit. The result,
-estimator.safetensors, belongs in torchcurv/noise/.
+The surveys are kept in the run's folder, so the second run makes only its new ones: scenes full of
+fine detail, on which the first errs most. The result, estimator.safetensors, belongs in
+torchcurv/noise/.
 """
 
 import argparse
+import copy
+import math
 from pathlib import Path
 
 import torch
@@ -14,55 +18,79 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv._utils.archive import write_archive
+from torchcurv._utils.archive import load_model, write_archive
+from torchcurv.noise._blanks import without_fill
 from torchcurv.noise._known_noise import profile_from_pair
 from torchcurv.noise._network import Estimator, Prediction, knot_shares
 from torchcurv.noise._patch_features import PatchFeatures, patch_features, patches_of
-from torchcurv.noise._profile import effective_level
-from torchcurv.noise._simulate import Random, jpeg_round_trip
+from torchcurv.noise._profile import effective_level, normalised
+from torchcurv.noise._simulate import Random, blurred, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
-from torchcurv.training._mixture import degrade, photograph, scene
+from torchcurv.training._degradations import degrade
+from torchcurv.training._mixture import photograph, scene
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 PATCHES, SHARD = 169, 250
+PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 12)}  # The first seed; a batch.
 KINDS = {
     False: {
         "clean": 23,
-        "white": 22,
+        "white": 26,
         "camera": 7,
-        "sensor": 20,
+        "sensor": 24,
         "photons": 7,
         "ct": 9,
         "mri": 4,
         "log-speckle": 6,
         "linear-speckle": 3,
+        "two-part": 3,
+        "coarse-speckle": 4,
+        "sky": 6,
+        "depth": 2,
     },
     True: {"clean": 20, "white": 16, "camera": 30, "snapshot": 24, "sensor": 8, "photons": 2},
 }
+SHARE_DRAWN = {"clean": 0.55, "white": 0.22, "camera": 0.12, "snapshot": 0.03, "log-speckle": 0.03}
+SHARE_DRAWN |= dict.fromkeys(("sensor", "photons", "ct", "mri"), 0.2)
+"""For each noise, the share of scenes that are drawn by any painter, and mostly full of detail."""
+OVERRATED = math.log(2) / 2  # Removing twice the noise's variance can do as much harm as good.
 
 
 def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tensor:
     small = rng.chance(0.2)
     side = rng.choice((20, 24, 32, 48, 64, 96) if small else (128, 180, 240))
-    if rng.chance({"clean": 0.55, "white": 0.2}.get(kind, 0.07)):
-        return drawn(rng.choice([*PAINTERS, *TEXTURES, *TEXTURES]), side, colour, rng)
+    if rng.chance(SHARE_DRAWN.get(kind, 0.0)):
+        painter = rng.choice([*PAINTERS, *TEXTURES, *TEXTURES, "stars", "fibres", "fibres"])
+        return torch.lerp(
+            drawn(painter, side, colour, rng), torch.tensor(0.5), rng.choice((0, 0.1))
+        )
     sharp = kind == "clean" or (kind in ("camera", "snapshot") and rng.chance(0.15))
     like = "white" if sharp else kind
     if side > 100 and rng.chance(0.55 if kind == "clean" else 0.1):  # Texture from edge to edge.
         size = round(64 * rng.log_uniform(1, 2.2))
-        parts = [photograph(images, "white", (64, 64), colour, rng) for _ in range(4)]
+        parts = [photograph(images, "white", 64, colour, rng) for _ in range(4)]
         part = max(parts, key=lambda x: float(x.diff().abs().median()))
         part = F.interpolate(part, size, mode="bicubic").clamp(0, 1)[..., :side, :side]
         return mirror_pad(part, 0, side - part.shape[-2], 0, side - part.shape[-1])
     if kind == "clean":
-        return photograph(images, like, (side, side), colour, rng)
+        return photograph(images, like, side, colour, rng)
     return scene(images, like, side, colour, rng)
 
 
-def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ...]:
+def dense_picture(rng: Random) -> Tensor:
+    painter = rng.choice([*TEXTURES, "halftone", "confetti", "text", "spots", "pattern"])
+    return 0.05 + 0.9 * drawn(painter, rng.choice((64, 64, 96, 128, 180)), False, rng)
+
+
+def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     """The features of an image, then the prediction that is wanted of them."""
+    colour = part == "colour"
     kind = rng.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
-    noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
+    if part == "dense":
+        kind = rng.choice(("clean", "white", "sensor", "photons", "ct", "mri", "camera"))
+        noisy = clean = dense_picture(rng)
+    else:
+        noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
     if kind != "clean":
         noisy, clean, _ = degrade(clean, kind, rng)
         if kind == "white" and rng.chance(0.15):
@@ -79,12 +107,15 @@ def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ..
         at = torch.linspace(-1, 1, side)
         strip = (at if rng.chance(0.5) else at[:, None]) < rng.uniform(-1, 0.3)
         outside = torch.hypot(at, at[:, None]) > rng.uniform(0.6, 1.1)
-        value = rng.choice((0.0, 0.0, 1.0, -1.0, rng.random(), torch.nan))
+        value = rng.choice((0.0, 0.0, 1.0, rng.random(), torch.nan))
         stored = stored.masked_fill(strip if rng.chance(0.5) else outside, value)
     if rng.chance(0.07):
         holes = torch.rand(side, side, generator=rng.generator) < rng.uniform(0.01, 0.7)
         stored = stored.masked_fill(holes, torch.nan)
-    patches = patches_of(stored, PATCHES)
+    if rng.chance(0.7 if kind == "depth" else 0.03):  # Holes several pixels wide.
+        field = blurred(rng.normal(stored[:, :1]), *[rng.uniform(1, 4)] * 2)
+        stored = stored.masked_fill(field > rng.uniform(0.7, 2) * field.std(), torch.nan)
+    patches = patches_of(without_fill(stored), PATCHES)
     seen = patch_features(patches[:, :, torch.arange(PATCHES) % patches.shape[2]], side * side)
     true, unit = profile_from_pair(noisy, clean, seen.knots[:, :1]), seen.unit[..., None]
     effective = effective_level(true.octaves)[..., None]
@@ -92,23 +123,25 @@ def example(images: list[Tensor], colour: bool, rng: Random) -> tuple[Tensor, ..
     detail = seen.features[0, 0, :, :2].amin(-1).masked_fill(~seen.live[0, 0], torch.nan)
     plainest = seen.unit[0, 0] * detail.nanquantile(0.03).exp()
     there = ((true.level * effective[..., 0]).max() > 0.4 * plainest) & (kind != "clean")
+    is_white = kind == "white" or (kind == "sky" and bool(true.sigma.std() < 0.06 * true.level))
     wanted = Prediction(
         torch.log((true.sigma * effective).clamp(min=0.001 * (kind == "clean")) / unit + 1e-3),
         true.octaves / effective,
-        torch.log(true.level / seen.unit + 1e-3),
-        torch.full_like(true.level, kind == "white"),
+        torch.log(true.level * true.octaves[..., 0].clamp(max=1) / seen.unit + 1e-3),
+        torch.full_like(true.level, is_white),
         there.float().expand_as(true.level),
+        torch.log(true.level / seen.unit + 1e-3),  # Held against the estimate, as that improves.
     )
     return seen.features.half(), seen.live, seen.shares.half(), *wanted
 
 
-def surveys(images: list[Tensor], colour: bool, count: int, folder: Path) -> list[Tensor]:
+def surveys(images: list[Tensor], part: str, count: int, folder: Path) -> list[Tensor]:
     shards = []
     for index in range(count // SHARD):
-        path = folder / f"{'colour' if colour else 'grey'}-{index}.pt"
+        path = folder / f"{part}-{index}.pt"
         if not path.exists():
-            rng = Random(2 * index + colour)
-            rows = [example(images, colour, rng) for _ in range(SHARD)]
+            rng = Random(2 * index + PARTS[part][0])
+            rows = [example(images, part, rng) for _ in range(SHARD)]
             torch.save([torch.cat(column) for column in zip(*rows, strict=True)], path)
         shards.append(torch.load(path))
     return [torch.cat(column) for column in zip(*shards, strict=True)]
@@ -131,59 +164,70 @@ def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
     errors = F.smooth_l1_loss(found.levels, want.levels, reduction="none", beta=0.03)
     # Of a clean image, any level will do that is not above its rounding.
     errors = errors * torch.maximum(want.noisy[..., None], 0.1 * (found.levels > want.levels))
+    curve = found.levels - effective_level(normalised(octaves))[..., None].log()
+    level = (knot_shares(seen) * (2 * curve).exp()).sum(-1).add(1e-12).log() / 2
+    overrated = (level > want.overrated + OVERRATED).float()
     odds = F.binary_cross_entropy_with_logits
     return torch.stack(
         (
             mean((errors * (0.7 * knot_shares(seen) + 0.04)).sum(-1), used),
             mean((octaves - want.octaves).abs().mean(-1), noisy),
-            mean((found.white_level - want.white_level).abs(), noisy * want.white),
+            mean((found.white_level - want.white_level).abs(), noisy * (want.white + 0.15)),
             mean(odds(found.white, want.white, reduction="none"), noisy),
             mean(odds(found.noisy, want.noisy, reduction="none"), used),
+            mean(odds(found.overrated, overrated, reduction="none"), used),
         )
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of bsds400")
+    parser.add_argument(
+        "--data", type=Path, required=True, help="a folder of clean colour photographs"
+    )
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--grey", type=int, default=36000, help="how many grey images to simulate")
-    parser.add_argument("--colour", type=int, default=12000)
-    parser.add_argument("--steps", type=int, default=20000)
+    parser.add_argument("--grey", type=int, default=26000, help="how many grey images to simulate")
+    parser.add_argument("--colour", type=int, default=6000)
+    parser.add_argument("--dense", type=int, default=0)
+    parser.add_argument("--go-on", action="store_true", help="from the run's weights")
+    parser.add_argument("--steps", type=int, default=12000)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    images = [tc.io.read(path).pixels for path in sorted(args.data.glob("*.jpg"))]
+    images = [tc.io.read(path).pixels for path in sorted(args.data.iterdir())]
     sets = [
-        surveys(images, *kind, args.output) for kind in ((False, args.grey), (True, args.colour))
+        (surveys(images, part, count, args.output), batch)
+        for part, (_, batch) in PARTS.items()
+        if (count := getattr(args, part))
     ]
     torch.manual_seed(0)
-    model = Estimator()
-    optimiser = torch.optim.AdamW(
-        model.parameters(), 4e-3, (0.9, 0.99), weight_decay=0.05, fused=True
+    path, peak = args.output / "estimator.safetensors", 2e-3 if args.go_on else 4e-3
+    model = load_model(path, lambda *_: Estimator())[0] if args.go_on else Estimator()
+    first = copy.deepcopy(model.state_dict())
+    hidden = [p for p in model.parameters() if p.ndim == 2 and len(p) >= 48]
+    rest = [p for p in model.parameters() if not any(p is q for q in hidden)]
+    optimisers = (
+        torch.optim.Muon(hidden, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(rest, betas=(0.9, 0.99), weight_decay=0.05, fused=True),
     )
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, 4e-3, args.steps, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
-    )
-    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.4])
+    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.4, 0.4])
     for step in range(1, args.steps + 1):
-        optimiser.zero_grad()
-        for data, batch in zip(sets, (24, 10), strict=True):  # The first shard is held out.
+        model.zero_grad()
+        for data, batch in sets:  # The first shard is held out.
             (losses(model, data, torch.randint(SHARD, len(data[0]), (batch,))) @ weights).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0, error_if_nonfinite=True)
-        optimiser.step()
-        schedule.step()
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = peak * min(step / 200, 1 - step / args.steps)
+            optimiser.step()
         if step % 500 == 0 or step == args.steps:
             with torch.no_grad():
-                held = [losses(model, data, torch.arange(SHARD)).numpy().round(3) for data in sets]
+                held = [
+                    losses(model, data, torch.arange(SHARD)).numpy().round(3) for data, _ in sets
+                ]
             print(step, *held, flush=True)
-            state = {f"model.{name}": value for name, value in model.state_dict().items()}
-            write_archive(
-                args.output / "estimator.safetensors",
-                "estimator",
-                state,
-                model="Estimator",
-                arguments={},
-            )
+            # A second run forgets some of the first, so the mean of their weights is kept.
+            share = 0.5 if args.go_on else 1.0
+            state = {f"model.{k}": first[k].lerp(v, share) for k, v in model.state_dict().items()}
+            write_archive(path, "estimator", state, model="Estimator", arguments={})
 
 
 if __name__ == "__main__":

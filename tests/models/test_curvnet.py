@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchcurv as tc
 from scripts import scenes
@@ -125,3 +126,26 @@ def test_onnx_agrees_at_another_size(profiled):
     found = through_onnx(model, [torch.rand(1, 3, 32, 40), sigma], [x, sigma])
     exact = model.double()(x.double(), sigma.double())
     torch.testing.assert_close(found.double(), exact, atol=2e-4, rtol=0)
+
+
+def test_a_state_dict_decides_how_a_profiled_network_takes_colour():
+    old, x = tc.CurvNet(profiled=True, clip_slopes=True, num_iters=1), torch.rand(1, 3, 16, 16)
+    new = tc.CurvNet.pretrained(profiled=True)
+    assert new.fast_colour and not old.fast_colour
+    for source, target in ((old, copy.deepcopy(new)), (new, copy.deepcopy(old))):
+        target.load_state_dict(source.state_dict())
+        assert target.fast_colour == source.fast_colour
+        assert torch.equal(target(x, 0.1), source(x, 0.1))
+    with pytest.raises(ValueError, match="needs profiled=True"):
+        tc.CurvNet(fast_colour=True)
+
+
+def test_fast_colour_saves_two_fifths_of_the_arithmetic_and_keeps_images_apart():
+    counts, x = [], torch.rand(2, 3, 32, 32)
+    for is_fast in (False, True):
+        with FlopCounterMode(display=False) as counter:
+            tc.CurvNet("none", profiled=True, fast_colour=is_fast)(x, 0.1)
+        counts.append(counter.get_total_flops())
+    assert counts[1] < 0.6 * counts[0]
+    model, sigma = tc.CurvNet.pretrained(profiled=True), torch.tensor([0.1, 0.3])
+    torch.testing.assert_close(model(x, sigma)[1], model(x[1], 0.3), atol=1e-4, rtol=0)

@@ -11,6 +11,8 @@ import torchcurv as tc
 from scripts import scenes
 from tests.helpers import near
 from torchcurv.noise._known_noise import profile_from_pair
+from torchcurv.noise._network import Estimator
+from torchcurv.noise._patch_features import patch_features, patches_of
 from torchcurv.tasks._denoise.outliers import _ranked
 
 KINDS = ["camera", "sensor", "linear-speckle", "log-speckle"]
@@ -106,3 +108,18 @@ def test_a_profile_prints_pickles_and_serves_other_images():
     ):
         with pytest.raises(error, match=words):
             tc.denoise(x[0], **options)
+
+
+def test_an_estimator_of_an_earlier_format_loads_and_is_never_in_doubt():
+    model = Estimator()
+    features = patch_features(patches_of(torch.rand(1, 1, 48, 48)), 48**2)
+    with torch.no_grad():
+        model.embed[0].weight[:, 40:] = 0
+    old = dict(model.state_dict())
+    old["embed.0.weight"] = old["embed.0.weight"][:, :40]
+    old |= {name: old[name][:-1] for name in ("decide.2.weight", "decide.2.bias")}
+    first = {k.replace("broadcast", "tell").replace("update", "think"): v for k, v in old.items()}
+    for state in (old, first):
+        (loaded := Estimator()).load_state_dict(state)
+        torch.testing.assert_close(loaded(features)[:-1], model(features)[:-1])
+        assert loaded(features).overrated < -10

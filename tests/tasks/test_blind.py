@@ -11,11 +11,13 @@ import torchcurv as tc
 from scripts import scenes
 from tests.helpers import command, near
 from torchcurv.metrics import psnr
+from torchcurv.noise._blanks import fill_values, solid_areas
+from torchcurv.noise._network import Estimator
 from torchcurv.noise._profile import white
 from torchcurv.noise._simulate import Random, blurred
 from torchcurv.ops._filters import local_mean
-from torchcurv.tasks._denoise.safeguards import _padding, safeguarded
-from torchcurv.training._mixture import degrade
+from torchcurv.tasks._denoise.safeguards import safeguarded
+from torchcurv.training._degradations import degrade
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 
@@ -67,9 +69,19 @@ def test_padding_comes_back_as_it_was(value):
 def test_a_large_image_has_the_same_padding_by_parts(monkeypatch):
     x = torch.randn(1, 1, 64, 64)
     x[..., :9], x[..., 34:, 20:] = -9, 0.5
-    monkeypatch.setattr("torchcurv.tasks._denoise.safeguards._PART", 1000)
-    padding = _padding(x, x.amin((2, 3), True), x.amax((2, 3), True))
-    assert torch.equal(padding, (x == -9) | (x == 0.5))
+    monkeypatch.setattr("torchcurv.noise._blanks._PART", 1000)
+    assert torch.equal(solid_areas(x, True), (x == -9) | (x == 0.5))
+    assert solid_areas(x, False) is None
+
+
+@pytest.mark.parametrize("value", [-3024, 0, 30_000])
+def test_only_a_value_far_from_all_others_is_a_fill(value):
+    counts, holes = torch.poisson(torch.full((2, 1, 40, 40), 2.0)), torch.rand(2, 1, 40, 40) < 0.1
+    holes[1] = False
+    assert torch.equal(fill_values((counts + 1000).masked_fill(holes, value)), holes)
+    assert fill_values(counts) is None and fill_values(counts.clamp(1, 4)) is None
+    counts[..., 5, 5] = 30_000  # A star.
+    assert fill_values(counts) is None
 
 
 def test_a_colour_that_is_clipped_alone_is_no_padding():
@@ -77,8 +89,7 @@ def test_a_colour_that_is_clipped_alone_is_no_padding():
     clean[0, :48], clean[2] = 1.2, 0
     noisy = (clean + 0.03 * torch.randn(3, 96, 96) * (clean > 0)).clamp(max=1)
     noisy[:2, :, :20] = torch.tensor([0.9, 0.1]).view(2, 1, 1)
-    x = noisy[None]
-    padding = _padding(x, x.amin((2, 3), True), x.amax((2, 3), True))[0]
+    padding = solid_areas(noisy[None], True)[0]
     assert padding[:, :, :20].all() and padding[2].all() and not padding[:2, :, 20:].any()
 
 
@@ -182,6 +193,68 @@ def test_a_nifti_volume_comes_out_the_same_whichever_axis_is_short(depth, tmp_pa
 def test_a_large_image_is_safeguarded_alike_by_bands(monkeypatch):
     x = tc.noise.gaussian(scenes.ramp(100)[None, None] - 0.3, 0.1, seed=0).clamp(min=0)
     x[..., 20:70, :9] = 0
-    whole = safeguarded(x, 0.9 * local_mean(x, 2))
-    monkeypatch.setattr("torchcurv.tasks._denoise.safeguards._PART", 100)
-    torch.testing.assert_close(safeguarded(x, 0.9 * local_mean(x, 2)), whole)
+    whole = safeguarded(x, 0.9 * local_mean(x, 2), solid_areas(x, True))
+    monkeypatch.setattr("torchcurv.noise._blanks._PART", 100)
+    torch.testing.assert_close(safeguarded(x, 0.9 * local_mean(x, 2), solid_areas(x, True)), whole)
+
+
+def error_of(task, noisy, clean):
+    """The root mean square error of a blind call, over that of its input."""
+    return (task(noisy) - clean).square().mean().sqrt() / (noisy - clean).square().mean().sqrt()
+
+
+@pytest.mark.filterwarnings("ignore:its fine texture")
+@pytest.mark.parametrize("density", [0.02, 0.08, 0.3])
+def test_a_crowded_field_of_stars_is_not_taken_for_noise(density):
+    fluxes = 30 * torch.rand(160, 160) ** -0.7 * (torch.rand(160, 160) < density)
+    clean = 100 + blurred(fluxes, 1.2, 1.2)
+    assert error_of(tc.denoise, tc.noise.gaussian(clean, 0.3, seed=0), clean) < 1.1
+
+
+def test_coarse_noise_goes_with_the_white_noise_beside_it():
+    y, x = scenes.grid(256)
+    clean = -0.5 * (torch.hypot(y % 85 - 42, x % 85 - 42) < 18)
+    coarse = blurred(torch.randn(256, 256), 1.5, 1.5)
+    noisy = clean + 0.7 * (torch.randn(256, 256) + coarse / coarse.std())
+    assert error_of(tc.denoise, noisy, clean) < 0.25
+
+
+@pytest.mark.parametrize("grain", [(1.2, 3.5), (3.0, 1.5)])
+def test_speckle_with_long_grains(grain):
+    clean = 130 + 30 * scenes.shapes(192)
+    speckle = blurred(torch.randn(2, 192, 192), *grain).square().sum(0).log()
+    assert error_of(tc.despeckle, clean + 17 * (speckle - speckle.mean()), clean) < 0.4
+
+
+def test_quantised_depth_with_holes():
+    depth = 2400 + 900 * scenes.ramp(128) - 1100 * scenes.shapes(128)
+    holes = blurred(torch.randn(128, 128), 2, 2) > 0.2
+    noisy = 4 * ((depth + 1e-6 * depth**2 * torch.randn(128, 128)) / 4).round() * ~holes
+    assert error_of(tc.denoise, noisy, depth * ~holes) < 0.4
+
+
+@pytest.mark.parametrize("overrated", [False, True])
+def test_in_doubt_only_white_noise_goes_and_the_warning_names_sigma(
+    overrated, monkeypatch, recwarn
+):
+    forward = Estimator.forward
+
+    def judged(self, patches):
+        found = forward(self, patches)
+        return found._replace(overrated=torch.full_like(found.overrated, 1 if overrated else -9))
+
+    monkeypatch.setattr(Estimator, "forward", judged)
+    noise = blurred(torch.randn(128, 128), 1, 1)
+    profile = tc.noise.estimate(scenes.shapes() + 0.1 * noise)
+    assert bool(profile.level < 0.06 * noise.std()) == overrated
+    assert bool((profile.octaves - 1).abs().max() < 0.5) == overrated
+    assert any("sigma=" in str(warning.message) for warning in recwarn) == overrated
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("kind", ["camera", "sensor"])
+def test_a_call_runs_one_network_once(channels, kind, monkeypatch):
+    calls, residual = [], tc.CurvNet.residual
+    monkeypatch.setattr(tc.CurvNet, "residual", lambda *a: calls.append(a) or residual(*a))
+    tc.denoise(tc.noise.simulate(scenes.ramp(64).expand(channels, -1, -1), kind, 0.05, seed=0))
+    assert len(calls) == 1

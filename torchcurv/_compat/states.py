@@ -28,17 +28,33 @@ def restore_data_term(self: Any, state: dict[str, Any]) -> None:
 
 
 def restore_unet(self: Any, state: dict[str, Any]) -> None:
-    """It once had no buffer for its first layer's matrix."""
+    """It once had no buffer for its first layer's matrix, and no fast way with colour."""
     nn.Module.__setstate__(self, state)
     self._add_integral()
+    if hasattr(self, "exchange") and not hasattr(self, "chroma"):
+        self.chroma = None
+
+
+def load_profiled_unet(self: Any, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    """The shipped one once had no fast way with colour, so the weights decide if it has."""
+    is_fast = f"{prefix}chroma.up.weight" in state
+    if f"{prefix}tail.weight" in state and is_fast != (self.chroma is not None):
+        self.set_fast_colour(is_fast)
+        self.to(self.head.weight)
+    nn.Module._load_from_state_dict(self, state, prefix, *args)
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:
-    """Format 1 has other names for two parts, and fewer features; the new ones get no weight."""
+    """Format 1 has other names for two parts. Formats 1 and 2 have fewer features, and the new ones
+    get no weight. Nor do they have the last output, which then says that nothing is overrated.
+    """
     for key in [key for key in state if key.startswith(("tell.", "think."))]:
         state[key.replace("tell", "broadcast").replace("think", "update")] = state.pop(key)
     if (weight := state.get("embed.0.weight")) is not None:
         state["embed.0.weight"] = F.pad(weight, (0, self.embed[0].in_features - weight.shape[1]))
+    if (bias := state.get("decide.2.bias")) is not None and len(bias) < len(self.decide[2].bias):
+        state["decide.2.weight"] = F.pad(state["decide.2.weight"], (0, 0, 0, 1))
+        state["decide.2.bias"] = F.pad(bias, (0, 1), value=-10)
     nn.Module._load_from_state_dict(self, state, *args, **kwargs)
 
 

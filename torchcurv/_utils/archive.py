@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .files import atomic_file
 
-VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 2}
+VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 3}
 FORMAT_VERSION = 1
 """Of the state dicts of solvers, priors and networks."""
 

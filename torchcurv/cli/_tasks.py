@@ -194,7 +194,7 @@ class Task:
         if not (self._measures and self.denoises):
             return None
         outliers = options.get("outliers", False)
-        job = Job(images, missing, tile, None, options.get("spacing"), holes=not outliers)
+        job = Job(images, missing, tile, None, options.get("spacing"), fills=not outliers)
         return job.in_own_unit(estimated_noise(job, outliers))
 
     def form(self, work: Work) -> Stored:

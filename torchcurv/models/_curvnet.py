@@ -134,6 +134,8 @@ class CurvNet(Versioned):
         clip_slopes: show the network no slope much over twelve times the noise, and let the solver
             take a steeper one for a cut. Any contrast is then safe, and noise goes right up to an
             edge. Weights must be trained with it.
+        fast_colour: a profiled network takes the two colour differences together, and at a lower
+            resolution, in about half the time. Loading a state dict sets this to match it.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
@@ -152,14 +154,17 @@ class CurvNet(Versioned):
         num_iters: int = 4,
         profiled: bool = False,
         clip_slopes: bool = False,
+        fast_colour: bool = False,
         fused: bool = False,
     ) -> None:
         super().__init__()
         check_choice(regulariser, "regulariser", _OUTPUTS)
         self.regulariser, self.width, self.profiled = regulariser, width, profiled
         self.clip_slopes = clip_slopes
-        kind = ProfiledUNet if profiled else UNet
-        self.network = kind(_OUTPUTS[regulariser], check_count(width, "width"))
+        if fast_colour and not profiled:
+            raise ValueError("fast_colour=True needs profiled=True; give both, or neither")
+        sizes = _OUTPUTS[regulariser], check_count(width, "width")
+        self.network = ProfiledUNet(*sizes, fast_colour) if profiled else UNet(*sizes)
         self.solver = None
         if regulariser != "none":
             self.solver = ElasticaSplitting(
@@ -171,6 +176,10 @@ class CurvNet(Versioned):
                 fused=fused,
             )
 
+    @property
+    def fast_colour(self) -> bool:
+        return isinstance(self.network, ProfiledUNet) and self.network.chroma is not None
+
     def _compiles(self, batch: Tensor) -> bool:
         return self.solver is not None and self.solver.fused and can_fuse(batch)
 
@@ -181,10 +190,7 @@ class CurvNet(Versioned):
         The plain one is for white noise from about 3/255 to 75/255 of the image's range, and the
         profiled one suits any noise.
         """
-        return cls._shipped("curvnet-profiled" if profiled else "curvnet", fused)
-
-    @classmethod
-    def _shipped(cls, name: str, fused: bool) -> "CurvNet":
+        name = "curvnet-profiled" if profiled else "curvnet"
         with resources.as_file(shipped_weights(name)) as path:
             return load_model(path, lambda _, arguments: cls(**arguments, fused=fused))[0]
 

@@ -1,13 +1,13 @@
 """The small convolutional networks inside CurvNet."""
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._compat.states import restore_unet
+from .._compat.states import load_profiled_unet, restore_unet
 from .._utils.modes import recorded, writable
 from .._utils.torch_private import with_real_tensors
 from ..ops._differences import Field, grad
@@ -16,6 +16,7 @@ from ..ops._transforms import along_axis
 CONDITIONS = 6
 
 M = TypeVar("M", bound=nn.Module)
+Steer = tuple[Tensor, Tensor]
 
 
 class Conditioning(NamedTuple):
@@ -58,7 +59,7 @@ class Residual(nn.Module):
         super().__init__()
         self.convs = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(depth))
 
-    def forward(self, x: Tensor, steer: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def forward(self, x: Tensor, steer: Steer | None = None) -> Tensor:
         y = self.convs[0](x)
         if steer is not None:
             y = _affine(y, *steer)
@@ -130,22 +131,32 @@ class Exchange(nn.Module):
         self.to_colour = _zeroed(nn.Conv2d(width, width, 1))
         self.to_light = _zeroed(nn.Conv2d(width, width, 1))
 
-    def forward(self, y: Tensor) -> Tensor:
-        light, warm, pink = y.chunk(3)
-        guide = self.to_colour(light)
-        return torch.cat((light + self.to_light(warm + pink), warm + guide, pink + guide))
+    def forward(self, y: Tensor, parts: int = 3) -> Tensor:
+        light, *colours = y.chunk(parts)
+        guide, both = self.to_colour(light), functools.reduce(torch.add, colours)
+        return torch.cat((light + self.to_light(both), *(part + guide for part in colours)))
+
+
+class Chroma(nn.Module):
+    """Takes both colour differences down to quarter resolution as one plane, and up again."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.down = nn.Conv2d(3 * width, width * 3 // 2, 2, stride=2)
+        self.up = nn.ConvTranspose2d(width * 3 // 2, 2 * width, 2, stride=2)
 
 
 class ProfiledUNet(UNet):
     """A :class:`UNet` that is told about the noise, with a third level for its coarse part.
 
-    All that it adds starts out silent, so training can go on from a plain one's weights. It has
-    one more output, which comes last.
+    All that it adds for grey images starts out silent, so training can go on from a plain one's
+    weights. It has one more output, which comes last.
     """
 
     stride = 8
+    chroma: Chroma | None
 
-    def __init__(self, outputs: int, width: int) -> None:
+    def __init__(self, outputs: int, width: int, fast_colour: bool = False) -> None:
         super().__init__(outputs, width)
         inner, deep = width * 3 // 2, width * 5 // 2
         self._widths = [width] * 3 + [inner] * 2 + [deep] * 2 + [width]
@@ -162,19 +173,52 @@ class ProfiledUNet(UNet):
         self.merge = Residual(inner)
         _zeroed(self.merge.convs[-1])
         self.shift = _zeroed(nn.Conv2d(width, 4, 1))
+        self.set_fast_colour(fast_colour)
+
+    def set_fast_colour(self, on: bool) -> None:
+        self.chroma = Chroma(self.head.out_channels) if on else None
+
+    _load_from_state_dict: Any = load_profiled_unet
+
+    def _steers(self, conditions: Tensor) -> list[Steer]:
+        """A gain and a bias for each block, for each plane."""
+        gains, biases = self.steer(conditions)[..., None, None].chunk(2, 1)
+        pairs = (1 + gains).split(self._widths, 1), biases.split(self._widths, 1)
+        return list(zip(*pairs, strict=True))
 
     def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
         assert conditioning is not None
-        gains, biases = self.steer(conditioning.planes.to(y.dtype))[..., None, None].chunk(2, 1)
-        steers = list(
-            zip((1 + gains).split(self._widths, 1), biases.split(self._widths, 1), strict=True)
-        )
+        conditions, colour = conditioning.planes.to(y.dtype), conditioning.colour
+        steers = self._steers(conditions)
         maps = self.head_maps(_channels_last(conditioning.maps.to(y.dtype)))
-        y = self.encode[0](_affine(y, *steers[0]).add_(maps), steers[1])
-        y = self.encode[1](self.exchange[0](y) if conditioning.colour else y, steers[2])
-        z = self.middle(self.down(y), steers[3])
-        z = self.exchange[1](z) if conditioning.colour else z
-        deep = self.bottom[1](self.bottom[0](self.deeper(z), steers[5]), steers[6])
-        z = self.merge(self.rise(deep) + z, steers[4])
-        y = self.decode(self.up(z).add_(y), steers[7])
+        y = _affine(y, *steers[0]).add_(maps)
+        if colour and self.chroma is not None:
+            y = self._fast_colour(y, conditions, self.chroma)
+        else:
+            y = self.encode[0](y, steers[1])
+            y = self.encode[1](self.exchange[0](y) if colour else y, steers[2])
+            z = self._coarse(self.down(y), steers, 3 if colour else 1)
+            y = self.decode(self.up(z).add_(y), steers[7])
         return torch.cat((self.tail(y), self.shift(y)), 1)
+
+    def _coarse(self, z: Tensor, steers: list[Steer], parts: int) -> Tensor:
+        """The two lower levels. Each image has that many ``parts`` in the batch."""
+        z = self.middle(z, steers[3])
+        z = self.exchange[1](z, parts) if parts > 1 else z
+        deep = self.bottom[1](self.bottom[0](self.deeper(z), steers[5]), steers[6])
+        return self.merge(self.rise(deep) + z, steers[4])
+
+    def _fast_colour(self, y: Tensor, conditions: Tensor, chroma: Chroma) -> Tensor:
+        """Fine detail is in the luminance, so only that takes the costly top level."""
+        (light, warm, pink), told = y.chunk(3), conditions.chunk(3)
+        both = self._steers(torch.cat((told[0], (told[1] + told[2]) / 2)))
+        steers = [(gain.chunk(2)[0], bias.chunk(2)[0]) for gain, bias in both]
+        exchange: Any = self.exchange[0]
+        light = self.encode[0](exchange.to_light(warm + pink).add_(light), steers[1])
+        light = self.encode[1](light, steers[2])
+        z = torch.cat((self.down(light), chroma.down(torch.cat((light, warm, pink), 1))))
+        of_light, of_colour = self._coarse(z, both, 2).chunk(2)
+        light = self.decode(self.up(of_light).add_(light), steers[7])
+        guide, rises = exchange.to_colour(light), chroma.up(of_colour).chunk(2, 1)
+        warm, pink = ((h + guide).add_(z).relu_() for h, z in zip((warm, pink), rises, strict=True))
+        return torch.cat((light, warm, pink))

@@ -25,10 +25,13 @@ class Prediction(NamedTuple):
     octaves: Tensor
     """Each octave's level over the effective one."""
     white_level: Tensor
+    """The strongest white noise that fits under the noise that is there."""
     white: Tensor
     """The log odds that the noise is white and even, if there is any."""
     noisy: Tensor
     """The log odds that there is any."""
+    overrated: Tensor
+    """The log odds that over half of this noise's variance is in truth the picture."""
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:
@@ -66,7 +69,7 @@ class Estimator(nn.Module):
         self.broadcast = nn.ModuleList(_mlp(_WIDTH + OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
         self.update = nn.ModuleList(_mlp(_WIDTH + 2 * OCTAVES, 64, _WIDTH) for _ in range(_ROUNDS))
         self.knot = _mlp(_WIDTH + OCTAVES + 1, 48, 12)
-        self.decide = _mlp(_WIDTH + OCTAVES + 12 * KNOTS, 128, KNOTS + OCTAVES + 3)
+        self.decide = _mlp(_WIDTH + OCTAVES + 12 * KNOTS, 128, KNOTS + OCTAVES + 4)
 
     _load_from_state_dict: Any = load_estimator
 
@@ -92,7 +95,7 @@ class Estimator(nn.Module):
         rise = levels - floor[..., None, :]
         knots = self.knot(torch.cat((features, 2 * rise, knot_shares(patches)[..., None]), -1))
         outputs = self.decide(torch.cat((overall, floor, knots.flatten(-2)), -1))
-        curve, octaves, rest = outputs.split((KNOTS, OCTAVES, 3), -1)
+        curve, octaves, rest = outputs.split((KNOTS, OCTAVES, 4), -1)
         base = floor[..., :2].mean(-1, keepdim=True)
         return Prediction(
             base + 0.3 * (curve + knots[..., 0]),
@@ -100,6 +103,7 @@ class Estimator(nn.Module):
             floor[..., 0] + 0.05 * rest[..., 0],
             2 * rest[..., 1],
             2 * rest[..., 2],
+            2 * rest[..., 3],
         )
 
 

@@ -14,12 +14,14 @@ from ..ops._transforms import dct_matrix, exact_product
 from ._known_noise import SIDE, brightness_knots, knot_weights, octave_of
 from ._profile import OCTAVES, luminance
 
-FEATURES = 40
+FEATURES = 44
 MOST_PATCHES = 1600
 _ENOUGH_PATCHES = 400
+_SLICES = 12  # Of a volume, evenly spread.
 _AMPLE_PIXELS = 200 * SIDE**2
 _MOST_MISSING = 0.85
 _EPS = 1e-24
+_CORNER = 15  # The last of the bands: the finest ring, on the diagonal.
 
 
 class PatchFeatures(NamedTuple):
@@ -54,6 +56,20 @@ def patches_of(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
     index = rows[:, None, :, None] * width + cols[None, :, None, :]
     pixels = x.flatten(2).gather(2, index.flatten().expand(*x.shape[:2], -1))
     return pixels.unflatten(2, (-1, SIDE, SIDE))
+
+
+def some_slices(x: Tensor) -> list[Tensor]:
+    if x.ndim == 4:
+        return [x]
+    depth = x.shape[2]
+    count = min(depth, max(_SLICES, 2**19 // x.shape[-2:].numel()), MOST_PATCHES // 8)
+    return [x[:, :, (2 * k + 1) * depth // (2 * count)] for k in range(count)]
+
+
+def sample_patches(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
+    """``(B, C, N, 16, 16)``, spread evenly over a batch of images or volumes."""
+    slices = some_slices(x)
+    return torch.cat([patches_of(plane, max(1, most // len(slices))) for plane in slices], 2)
 
 
 def _bands(like: Tensor) -> Tensor:
@@ -181,6 +197,7 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
         (log_unit - log_unit[:, first])[..., None].clamp(-4, 4),
         x.new_full((1,), min(0.0, math.log(pixels / _AMPLE_PIXELS)) / 2),
         flatness,
+        *_shape_of(x),
     )
     columns = torch.stack([s.expand_as(fine) for s in scalars], -1)
     features = torch.cat((logs, sparsity, 2 * together.square(), columns), -1)
@@ -191,3 +208,8 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
         (origin[..., 0, 0] + span[..., 0, 0] * knots).expand(-1, x.shape[1], -1),
         span[..., 0, 0, 0] * log_unit.exp(),
     )
+
+
+def finest_level(patches: PatchFeatures) -> Tensor:
+    """Each plane's mean log level in the corner of the spectrum. White noise cannot be over it."""
+    return patches.features[..., _CORNER].sum(-1) / patches.live.sum(-1).clamp(min=1)

@@ -17,7 +17,6 @@ OCTAVES = 4
 OCTAVE_SHARES = (192 / 255, 48 / 255, 12 / 255, 3 / 255)
 """How much of white noise's variance lies in each octave, the finest first."""
 
-_NEARLY = 0.02  # Levels that differ by this share count as equal.
 _OPPONENTS = ("luminance", "red-blue", "green-magenta")
 
 
@@ -164,20 +163,6 @@ def local_noise(profile: NoiseProfile, x: Tensor) -> LocalNoise:
 def effective_level(octaves: Tensor) -> Tensor:
     """The white level that is about as hard to tell from the picture, over ``sigma``."""
     return _mean_level(octaves, (0.3, 0.35, 0.25, 0.1))
-
-
-def is_white(profile: NoiseProfile) -> Tensor:
-    """For each image, whether its noise is about the same at every scale and brightness."""
-    flat = (profile.octaves - 1).abs() <= _NEARLY
-    even = (profile.sigma - profile.level[..., None]).abs() <= _NEARLY * profile.sigma
-    alike = (profile.level - white_level(profile).flatten(1)).abs() <= 5 * _NEARLY * profile.level
-    return flat.all(2).all(1) & even.all(2).all(1) & alike.all(1)
-
-
-def white_level(profile: NoiseProfile) -> Tensor:
-    """``(B, C, 1, 1)``; for RGB, one level for all three."""
-    level = profile.level
-    return (level.mean(1, keepdim=True) if level.shape[1] == 3 else level)[..., None, None]
 
 
 # A profile holds only tensors, so ``torch.load`` may open it.

@@ -73,14 +73,14 @@ def despeckle(
     warn_if_unheeded(method, variance=variance)
     if logarithmic and variance is not None:
         raise ValueError("variance is for linear scans; drop it, or give tc.denoise a sigma")
-    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
+    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=True)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.
         return job.finish(job.run(method), keep=job.missing)
     mean = job.known_mean(job.pixels)
     if logarithmic is None and variance is None:
-        linear = _is_linear(profile_of(job.observed(job.pixels)))
+        linear = _is_linear(profile_of(job.observed(job.pixels), doubts=False))
         linear = linear.view(-1, *(1,) * (mean.ndim - 1))
     else:
         linear = torch.full_like(mean, not logarithmic, dtype=torch.bool)
@@ -98,5 +98,7 @@ def despeckle(
     light = _from_logs(scan.masked_fill(~linear, 0))
     light = light * (mean / job.known_mean(light).clamp(min=1e-6))
     result = torch.where(linear, light, scan + (mean - job.known_mean(scan)))
-    result = safeguarded(job.pixels, result) if variance is None else result
-    return job.finish(result, keep=job.missing)
+    if variance is not None:
+        return job.finish(result, keep=job.missing)
+    blank = job.blank_pixels(True)
+    return job.finish(safeguarded(job.pixels, result, blank), keep=blank)

@@ -10,7 +10,6 @@ from .._utils.checks import check_choice
 from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
 from ._denoise.methods import pick
-from ._denoise.safeguards import with_blank_areas
 from ._denoise.task import run_tiled
 from ._shared.job import Image, Job
 
@@ -49,12 +48,12 @@ def smooth_surface(
     tensor(True)
     """
     check_choice(method, "method", _RULES)
-    job = Job(z, missing, tile, holes=True)
+    job = Job(z, missing, tile, fills=True)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     heights, noise = job.pixels, job.given_noise(sigma)
     if noise is None:
-        noise = profile_of(job.observed(heights), apart=True)
+        noise = profile_of(job.observed(heights), apart=True, doubts=False)
     elif isinstance(noise, NoiseProfile):
         raise TypeError("sigma is a NoiseProfile; give a level, or nothing to have it estimated")
     else:
@@ -65,6 +64,4 @@ def smooth_surface(
         noise = (noise.level * noise.octaves[..., 0])[..., None, None]
     plane = _tilt(surfaces)
     level = run_tiled(pick(_RULES[method], heights, fused), surfaces - plane, noise, job.tile)
-    return job.finish(
-        with_blank_areas(heights, (level + plane).reshape(heights.shape)), keep=job.missing
-    )
+    return job.finish((level + plane).reshape(heights.shape), keep=job.blank_pixels(False))

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._utils.checks import check_choice
@@ -16,8 +15,6 @@ from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, noise_units, plane_levels
 from ...ops._colour import decorrelate, recorrelate
-from ...ops._differences import grad
-from ...ops._filters import enlarged, local_mean, reduced
 from ...priors._curvature import CurvaturePrior
 from ...solvers import (
     ElasticaALM,
@@ -33,12 +30,6 @@ from .._shared import rules
 from .._shared.learned import pixel_setting
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
-
-_CORRELATED = 1.5  # The second octave's level over the first's, from which noise counts as such.
-_SHARES = 0.25, 0.5  # Of the network for white noise: under that, and well over it.
-_LEFT = 0.5  # The share of the noise floor that is taken to survive in the blotches.
-_FLAT, _CLIFF = 5, 120  # Steps between pixels, in sigmas: noise alone, and a bright star's flank.
-_BOOST = 0.35  # The share by which the level is raised at a star's foot.
 
 
 class Method(nn.Module):
@@ -62,55 +53,17 @@ class NetworkDenoiser(Method):
         return with_zero_gradients(self.model.residual(planes, noise), self.model)
 
 
-class WhiteNetwork(NetworkDenoiser):
-    """The shipped CurvNet for white noise.
-
-    At the foot of a bright star on flat ground it takes some noise for structure, so there it is
-    told a higher level. In a busy picture that would do harm.
-    """
+class ShippedNetwork(NetworkDenoiser):
+    """On a large image with real noise, it uses a processor's bfloat16, if there is that."""
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        down, along = grad(planes)
-        step = torch.maximum(down.abs(), along.abs())
-        cliff = (step > _CLIFF * noise.sigma).to(step.dtype)
-        flat = (step < _FLAT * noise.sigma).to(step.dtype)
-        at_foot = F.max_pool2d(cliff, 3, stride=1, padding=1) * (local_mean(flat, 16) > 0.8)
-        return self.model.residual(planes, LocalNoise(noise.sigma * (1 + _BOOST * at_foot)))
-
-
-def _suits_bfloat16(x: Tensor) -> bool:
-    """Whether it would speed up the hidden layers, which were trained in it."""
-    is_large = x.shape[-2:].numel() >= 256**2
-    can = x.is_cpu and x.dtype == torch.float32 and plain() and not recorded(x)
-    processor: Any = getattr(torch.cpu, "get_capabilities", dict)  # Older torch does not say.
-    return is_large and can and bool(processor().get("avx512_bf16"))
-
-
-class TwoNetworks(NetworkDenoiser):
-    """The profiled CurvNet, helped on grey images by the one for white noise.
-
-    With no colour to tell them apart, faint texture looks just like correlated noise. The profiled
-    network then smooths it away, the other leaves some noise, and a blend beats both. A last pass
-    at half the size takes out the blotches that strong noise leaves. It goes by the noise floor,
-    since photon noise is highest on bright, fine structure, which that pass would blur.
-    """
-
-    def __init__(self, profiled: CurvNet, for_white: CurvNet) -> None:
-        super().__init__(profiled)
-        self.for_white = for_white
-
-    def forward(self, planes: Tensor, noise: LocalNoise, detail: None) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=_suits_bfloat16(planes)):
-            residual = self.model.residual(planes, noise)
-        if planes.shape[1] == 3 or noise.octaves is None:
-            return residual
-        rise = noise.octaves[..., 1] / noise.octaves[..., 0].clamp(min=1e-6)
-        share = (_SHARES[0] + rise - _CORRELATED).clamp(*_SHARES)[..., None, None]
-        residual = torch.lerp(residual, self.for_white.residual(planes, noise), share)
-        floor = noise.sigma.amin((2, 3), keepdim=True) * noise.octaves[..., :1, None]
-        left = LocalNoise(_LEFT * floor / 2)  # A mean of four pixels has half their noise.
-        blotches = self.for_white.residual(reduced(planes + residual, 2), left)
-        return residual + enlarged(blotches, 2, planes)
+        is_large = noise.octaves is not None and planes.shape[-2:].numel() >= 256**2
+        can = planes.is_cpu and planes.dtype == torch.float32 and plain() and not recorded(planes)
+        processor: Any = getattr(torch.cpu, "get_capabilities", dict)  # Older torch does not say.
+        if not (is_large and can and processor().get("avx512_bf16")):
+            return self.model.residual(planes, noise)
+        with torch.autocast("cpu", torch.bfloat16):
+            return self.model.residual(planes, noise)
 
 
 class TrainedSolver(Method):
@@ -193,17 +146,11 @@ _TABLE: dict[str, Callable[..., Any]] = {
 METHODS = tuple(name for name in _TABLE if name != "surface")  # That is smooth_surface's own.
 
 
-def _build(
-    name: str, fused: bool, profiled: bool, volume: Sequence[float] | None, weights: bool = True
-) -> Method:
-    def network(profiled: bool) -> CurvNet:
-        if not weights:
-            return CurvNet(num_iters=1, profiled=profiled, clip_slopes=True, fused=fused)
-        return CurvNet._shipped("curvnet-profiled" if profiled else "curvnet-white", fused)
-
+def _build(name: str, fused: bool, volume: Sequence[float] | None, weights: bool = True) -> Method:
     if name == "curvnet":
-        for_white = network(False)
-        return TwoNetworks(network(True), for_white) if profiled else WhiteNetwork(for_white)
+        shape: Any = {"num_iters": 1, "clip_slopes": True, "fast_colour": True}
+        make = CurvNet.pretrained if weights else partial(CurvNet, **shape)
+        return ShippedNetwork(make(profiled=True, fused=fused))
     if name == "learned-curvature":
         prior = None if weights else CurvaturePrior()
         return EnergyDenoiser(_TABLE[name](prior=prior, fused=fused, spacing=volume))
@@ -211,25 +158,21 @@ def _build(
 
 
 def pick(
-    method: str | nn.Module,
-    x: Tensor,
-    fused: bool,
-    profiled: bool = False,
-    spacing: Sequence[float] | None = None,
+    method: str | nn.Module, x: Tensor, fused: bool, spacing: Sequence[float] | None = None
 ) -> Method:
-    """The method for the batch ``x``. ``profiled`` says that its noise is not white."""
+    """The method for the batch ``x``."""
     if isinstance(method, CurvNet):
         return NetworkDenoiser(method)
     if isinstance(method, Solver):
         return TrainedSolver(method)
     if x.ndim < 5 or method == "curvnet":
-        return cached_module(_build, x, method, fused, profiled and method == "curvnet", None)
+        return cached_module(_build, x, method, fused, None)
     if method == "gaussian-curvature":
         raise ValueError(
             "method='gaussian-curvature' does not take volumes: it treats an image as a surface; "
             "use 'curvnet', 'learned-curvature', 'elastica' or 'tv'"
         )
-    return cached_module(_build, x, method, fused, False, rules.volume_spacing(spacing))
+    return cached_module(_build, x, method, fused, rules.volume_spacing(spacing))
 
 
 def check_method(method: str | nn.Module, names: Sequence[str] = METHODS) -> None:

@@ -1,4 +1,4 @@
-"""Denoising, in the order in which it runs: estimate the noise, pick a method, tile, run."""
+"""Denoising, in the order in which it runs: estimate, one method in tiles, one safeguard."""
 
 # torch 2.9 cannot trace the annotations of an inner function.
 from __future__ import annotations
@@ -12,18 +12,18 @@ from torch import Tensor, nn
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_level
-from ..._utils.modes import has_values
+from ...noise._blanks import without_fill
 from ...noise._estimate import profile_of
-from ...noise._profile import NoiseProfile, is_white, white_level
+from ...noise._profile import NoiseProfile
 from ...noise._units import Noise, amplified, apply_residual, channel_sigma
 from ...ops._pointwise import spatial
 from ...solvers import Solver
 from .._shared import rules
 from .._shared.job import Image, Job
-from .._shared.tiling import Blocks, groups, tiled
+from .._shared.tiling import Blocks, tiled
 from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded
 from .outliers import OVERLAP, without_outliers
-from .safeguards import safeguarded, with_blank_areas
+from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
 
 _SOLVE_VOLUMES = ("learned-curvature", "elastica", "tv")
@@ -62,7 +62,7 @@ def denoise(
         method: ``"curvnet"``, ``"learned-curvature"``, ``"elastica"``, ``"gaussian-curvature"``,
             ``"tv"``, or a model from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
-            So do solid areas of zeros, and zeros that lie far from all other values.
+            So do solid areas of zeros, and a fill value that lies far from all the others.
         volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
         spacing: of a volume's slices, rows and columns. CurvNet has no need of it, since it
             measures how alike the slices are.
@@ -78,7 +78,7 @@ def denoise(
     warn_if_unheeded(method, sigma=sigma, noise=noise)
     check_level(strength, "strength")
     job = Job(
-        x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), holes=not outliers
+        x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=not outliers
     )
     found, pixels = job.given_noise(sigma, noise), job.pixels
     if job.is_empty:
@@ -94,16 +94,18 @@ def denoise(
             )
         found = amplified(found, strength)
     result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
-    if isinstance(found, NoiseProfile) and not sees_raw_pixels(method):
-        result = safeguarded(pixels, result)
-    elif not sees_raw_pixels(method):
-        result = with_blank_areas(pixels, result)
+    is_blind = isinstance(found, NoiseProfile)
+    blank = job.missing if sees_raw_pixels(method) else job.blank_pixels(is_blind)
+    if is_blind and not sees_raw_pixels(method):
+        result = safeguarded(pixels, result, blank)
     result = torch.lerp(pixels, result, strength) if strength < 1 else result
-    return job.finish(result, keep=job.missing)
+    return job.finish(result, keep=blank)
 
 
 def estimated_noise(job: Job, outliers: bool) -> NoiseProfile:
-    return profile_of(job.observed(_without_outliers(job, None) if outliers else job.pixels))
+    if outliers:  # A dead pixel looks like a fill value, so those are sought only once it is gone.
+        return profile_of(without_fill(job.observed(_without_outliers(job, None))))
+    return profile_of(job.observed(job.pixels))
 
 
 def _without_outliers(job: Job, noise: Noise | None) -> Tensor:
@@ -130,17 +132,7 @@ def denoise_batch(
         return tiled(method, x, tile=tile)
     if x.ndim == 5 and method in _SOLVE_VOLUMES and rules.slices_stand_apart(x, spacing):
         return _slice_by_slice(x, noise, method, tile, fused)
-    if not isinstance(noise, NoiseProfile):
-        return run_tiled(pick(method, x, fused, False, spacing), x, noise, tile)
-    # White noise is given as its level, which is quicker and better.
-    kinds = groups(is_white(noise).tolist() if has_values(x) else [False] * len(x))
-    for white, images in kinds.items():
-        index = torch.tensor(images, device=x.device) if len(kinds) > 1 else None
-        part, own = (x, noise) if index is None else (x[index], noise[index])
-        level: Noise = white_level(own)[(..., *(None,) * (x.ndim - 4))] if white else own
-        u = run_tiled(pick(method, x, fused, not white, spacing), part, level, tile)
-        x = u if index is None else x.index_copy(0, index, u)
-    return x
+    return run_tiled(pick(method, x, fused, spacing), x, noise, tile)
 
 
 def _slice_by_slice(

@@ -42,7 +42,7 @@ def _by_denoiser(job: Job, peak: Any, sigma: Any, method: str | nn.Module, fused
     profile = photon_profile(PoissonGaussian(*model), planes)
     if peak is None and sigma is None:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
-        seen = profile_of(job.observed(x), apart=True)
+        seen = profile_of(job.observed(x), apart=True, doubts=False)
         profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
     u = denoise_batch(planes, profile, method, job.tile, fused).reshape(x.shape)
     # Light is not negative, and the noise leaves the input's mean unbiased.
@@ -77,7 +77,7 @@ def denoise_poisson_gaussian(
     """
     check_method(method, ("curvnet", "bcaf", "bca"))
     warn_if_unheeded(method, peak=peak, sigma=sigma)
-    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver))
+    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=True)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     warn_of(
@@ -93,5 +93,5 @@ def denoise_poisson_gaussian(
         model = _photons(job, peak, sigma)
         result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
     if peak is None and sigma is None:
-        result = safeguarded(job.pixels, result).clamp(min=0)
+        result = safeguarded(job.pixels, result, job.blank_pixels(True)).clamp(min=0)
     return job.finish(result, keep=job.missing)

@@ -11,13 +11,13 @@ from ..._utils import arrays
 from ..._utils.arrays import Array
 from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
 from ..._utils.modes import full_precision, has_values
+from ...noise._blanks import fill_values, solid_areas
 from ...noise._estimate import profile_of
 from ...noise._profile import NoiseProfile, rescaled
 from ...noise._units import Noise, noise_argument, sigma_layout
 from ...ops._lattice import check_spacing
 from ...ops._pointwise import spatial, within
 from .fill import pyramid_fill
-from .holes import holes_of_zeros
 from .tiling import LEAST_TILE, tiled
 
 Image = TypeVar("Image", Tensor, np.ndarray)
@@ -50,11 +50,11 @@ class Job:
         volume: bool | None = False,
         spacing: Sequence[float] | None = None,
         turn: bool = True,
-        holes: bool = False,
+        fills: bool = False,
     ) -> None:
         """With ``turn``, a volume's slices come first in ``pixels``, wherever they were.
 
-        With ``holes``, zeros that lie far from all other values count as missing.
+        With ``fills``, a fill value that lies far from all the others counts as missing.
         """
         self.dims = arrays.spatial_dims(x, volume)
         if spacing is not None and self.dims == 2:
@@ -68,7 +68,7 @@ class Job:
             self.missing = None
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
-        if holes and (found := holes_of_zeros(known)) is not None:
+        if fills and (found := fill_values(known)) is not None:
             self.missing = found if self.missing is None else self.missing | found
         self._axis = arrays.slice_axis(known.shape, steps) if turn else 2
         if self._axis != 2:
@@ -90,6 +90,16 @@ class Job:
     def observed(self, x: Tensor) -> Tensor:
         """``x`` with NaN where a pixel is missing: what estimates are made from."""
         return x if self.missing is None else x.masked_fill(self.missing, torch.nan)
+
+    def blank_pixels(self, is_blind: bool) -> Tensor | None:
+        """Those to give back as they were: the missing, and solid areas of one exact value.
+
+        A caller who names the noise's level may mean to smooth a drawing, so then only zeros count.
+        """
+        solid = solid_areas(self.pixels, is_blind)
+        if solid is None or self.missing is None:
+            return self.missing if solid is None else solid
+        return solid | self.missing
 
     def known_mean(self, x: Tensor) -> Tensor:
         """Of each channel."""
@@ -150,7 +160,7 @@ class Job:
     def noise(self, sigma: Any) -> Noise:
         """What the caller has said, or else an estimate."""
         given = self.given_noise(sigma)
-        return profile_of(self.observed(self.pixels)) if given is None else given
+        return profile_of(self.observed(self.pixels), doubts=False) if given is None else given
 
     def run(self, function: Callable[..., Tensor], *others: Any, **options: Any) -> Tensor:
         with full_precision(self.pixels):

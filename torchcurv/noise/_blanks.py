@@ -1,0 +1,129 @@
+"""Pixels that hold no reading: fill values, padding, and what a mask has blanked."""
+
+import functools
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._utils.modes import has_values
+from ..ops._pointwise import spatial
+from ._patch_features import sample_patches
+
+_GAP = 16  # Times the step between the two nearest readings. Counts and grey levels have no gap.
+_SHARE = 0.02  # Of the distance to the farthest reading.
+_FEWEST = 16  # An extreme that is rarer than this is a reading, such as the peak of a star.
+_PART = 1 << 20  # Samples at once, where more would only take memory.
+_PATCHES = 256
+AREA = 32
+"""The height of a band is a multiple of this."""
+
+
+def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
+    return mask.amin(dim, keepdim=True) if mask.shape[dim] == 3 else mask
+
+
+@torch.no_grad()
+def fill_values(x: Tensor) -> Tensor | None:
+    """Where ``x`` is zero, least or greatest, and all its other values lie far from that; or None.
+
+    Such are the holes of a depth map, and the −3024 round a CT scan. NaN is passed over.
+    """
+    if not has_values(x) or x.numel() == 0:
+        return None
+    axes, parts = spatial(x), [x[..., rows, :] for rows in bands(x)]
+    low = torch.stack([p.nan_to_num(torch.inf).amin(axes, True) for p in parts]).amin(0)
+    high = torch.stack([p.nan_to_num(-torch.inf).amax(axes, True) for p in parts]).amax(0)
+    values = torch.zeros_like(low), low.masked_fill(low == 0, torch.nan), high
+    counts = torch.stack([sum((p == v).sum(axes, True) for p in parts) for v in values])  # type: ignore[misc]
+    counts[0] *= _FEWEST  # A single zero is enough.
+
+    def nearest(value: Tensor, beyond: Tensor | float) -> Tensor:
+        gaps = ((part - value).abs_() for part in parts)
+        found = [gap.masked_fill_(~(gap > beyond), torch.inf).amin(axes, True) for gap in gaps]
+        return torch.stack(found).amin(0)
+
+    found, occurs = None, counts >= _FEWEST
+    for value, is_common, some in zip(
+        values, occurs, occurs.flatten(1).any(1).tolist(), strict=True
+    ):
+        if not some:
+            continue
+        gap, reach = nearest(value, 0), torch.maximum(high - value, value - low)
+        is_far = is_common & (gap > _GAP * (nearest(value, gap) - gap)) & (gap > _SHARE * reach)
+        if is_far.any():
+            here = _in_all_colours((x == value) & is_far)
+            found = here if found is None else found | here
+    return found if found is not None and found.any() else None
+
+
+def without_fill(x: Tensor) -> Tensor:
+    """``x`` with NaN for its :func:`fill_values`."""
+    found = fill_values(x)
+    return x if found is None else x.masked_fill(found, torch.nan)
+
+
+def bands(x: Tensor) -> list[slice]:
+    """Runs of rows. Working on one at a time, a large image needs no temporary of its own size."""
+    rows = max(1, _PART * x.shape[-2] // x[0].numel() // AREA) * AREA
+    return [slice(top, top + rows) for top in range(0, x.shape[-2], rows)]
+
+
+def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
+    """Where ``x`` has solid areas of any of a stack of values.
+
+    A ``strict`` value must fill whole areas; of any other, a frame one pixel wide will do.
+    """
+
+    @functools.lru_cache(1)
+    def neighbours(top: int, stop: int) -> tuple[Tensor, Tensor]:
+        """In these rows, which pixels have each value, and how many of their neighbours do."""
+        same = _in_all_colours(x[..., max(0, top - 1) : stop + 1, :] == values, 2)
+        m = F.pad(same.view(torch.uint8), (1, 1, int(top == 0), int(stop >= x.shape[-2])))
+        around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
+        return m[..., 1:-1, 1:-1] > 0, around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
+
+    counts: Any = 0
+    for band in bands(x):
+        same, around = neighbours(band.start, band.stop)
+        rim = (around > 0) & ~same
+        masks = same & (around >= 2 + 2 * strict), same, rim & (around >= 3), rim
+        counts += torch.stack([m.sum(spatial(m)[1:], True, dtype=torch.float32) for m in masks])
+    inner, area, enclosed, rim = counts
+    is_solid = (inner > (0.8 - 0.3 * strict) * area) & ~(enclosed > 0.2 * rim)
+    found = x.new_empty(len(x), same.shape[2], *x.shape[2:], dtype=torch.bool)
+    for band in bands(x):
+        same, around = neighbours(band.start, band.stop)
+        found[..., band, :] = (same & (around > 0) & is_solid).amax(0)
+    return found
+
+
+def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The pixels of a solid area with one exact value: the least, the greatest or the typical.
+
+    The zeros of a few photons are no such area, since lone counts are strewn all over them. Nor is
+    a highlight that is clipped in one of R, G and B alone.
+    """
+    sample = sample_patches(x, _PATCHES)
+    is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
+    flat = sample.masked_fill(~_in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
+    flat = flat.flatten(2).sort(2).values
+    usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)
+    values = torch.stack((low, high, usual.view_as(low)))
+    # A value between the extremes also occurs by chance.
+    strict = (torch.arange(3, dtype=torch.uint8, device=x.device) // 2).view(3, *(1,) * x.ndim)
+    return _solid(x, values, strict).expand_as(x).contiguous().logical_or_(low == high)
+
+
+@torch.no_grad()
+def solid_areas(x: Tensor, any_value: bool) -> Tensor | None:
+    """Those of zeros, or with ``any_value`` all padding; or None. Noise leaves no such area."""
+    if any_value:
+        found = _padding(x, x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True))
+    elif has_values(x) and not x.all():
+        zero = x.new_zeros((1,) * (x.ndim + 1))
+        found = _solid(x, zero, zero.to(torch.uint8))
+    else:
+        return None
+    return found if not has_values(found) or found.any() else None
