@@ -30,6 +30,7 @@ def test_holes_of_zeros_stay_and_do_not_pull_their_neighbours(task, sigma):
 def test_nodata_marks_holes_of_any_value():
     holes = np.random.default_rng(0).random((64, 64)) < 0.1
     noisy = tc.noise.gaussian(1000 + 100 * scenes.ramp(64), 9.0).numpy().round().astype("u2")
+    noisy[0, 0], holes[0, 0] = 1300, False  # The greatest value would be found unaided.
     tifffile.imwrite("x.tif", np.where(holes, np.uint16(1200), noisy))
     for name, flags in (("with.tif", ("--nodata", 1200)), ("without.tif", ())):
         command("denoise", "x.tif", "-o", name, "--sigma", 30, *flags)

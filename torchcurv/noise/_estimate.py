@@ -15,7 +15,14 @@ from ..ops._filters import local_mean
 from ._blanks import without_fill
 from ._known_noise import profile_from_pair
 from ._network import Estimator, knot_shares
-from ._patch_features import MOST_PATCHES, finest_level, patch_features, sample_patches, some_slices
+from ._patch_features import (
+    MOST_PATCHES,
+    finest_level,
+    is_mosaic,
+    patch_features,
+    sample_patches,
+    some_slices,
+)
 from ._profile import NoiseProfile, effective_level, joined, normalised, white
 
 _SURE = 2.5  # The log odds from which a judgement of the network counts in full.
@@ -73,7 +80,8 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     floor = torch.lerp(torch.minimum(floor, finest_level(features)), floor, trust)
     relative = torch.lerp(curve, floor[..., None], whiteness).exp()
     # Noise under the picture's finest detail does not stand out, yet its level may be sure.
-    odds = torch.maximum(predicted.noisy, -predicted.overrated - 1)
+    hidden = torch.minimum(-predicted.overrated - 1, predicted.noisy + 3)
+    odds = torch.maximum(predicted.noisy - 1.5, hidden)
     presence = _belief(odds) * features.live.any(-1)
     if is_small:  # The noise must then be about white as a whole.
         presence = presence * ((octaves[..., 0] - 0.5) / 0.3).clamp(0, 1)
@@ -99,8 +107,8 @@ def profile_of(batch: Tensor, apart: bool = False, doubts: bool = True) -> Noise
     group = max(1, (_CPU_PATCHES if batch.is_cpu else _DEVICE_PATCHES) // each)
     with full_precision(batch):
         profiles, in_doubt = zip(*map(_profile, batch.split(group)), strict=True)
-    if doubts and not _is_small(batch):
-        warn_of(torch.cat(in_doubt).view(count, -1).any(1), _IN_DOUBT, 5)
+    if doubts and not _is_small(batch):  # A raw mosaic gets better advice from the tasks.
+        warn_of((torch.cat(in_doubt) & ~is_mosaic(batch)).view(count, -1).any(1), _IN_DOUBT, 5)
     return joined(profiles)
 
 

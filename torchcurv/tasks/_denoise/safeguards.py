@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._utils.findings import warn_of
 from ..._utils.modes import writable
 from ...noise._blanks import AREA, bands
-from ...noise._patch_features import sample_patches
+from ...noise._patch_features import is_mosaic, sample_patches
 from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
 
@@ -17,7 +17,6 @@ _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 
 _BINARY = 1.5  # Under this it is a mask, even with no correlation; uniform noise has 1.8.
 _PERIODIC = 0.3  # Correlation at three pixels and more along both axes; noise stays under 0.15.
 _SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth of a photon a pixel.
-_MOSAIC = 1.25  # Noise has the same steps at both distances, and a picture larger ones at two.
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
 
 
@@ -45,18 +44,6 @@ def _looks_like_structure(removed: Tensor, span: Tensor, side: int) -> Tensor:
     odd = is_periodic | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
-
-
-def _is_mosaic(x: Tensor) -> Tensor:
-    """For each image, whether pixels are more like their second neighbours than their first."""
-    patches = sample_patches(x, _PATCHES)
-    near, far = (
-        torch.stack(
-            [(p[..., k:] - p[..., :-k]).abs().mean((1, 2, 3, 4)) for p in (patches, patches.mT)]
-        )
-        for k in (1, 2)
-    )
-    return (near > _MOSAIC * far).all(0) & (x.shape[1] == 1 and min(x.shape[-2:]) >= 16)
 
 
 def safeguarded(x: Tensor, u: Tensor, blank: Tensor | None) -> Tensor:
@@ -87,18 +74,18 @@ def safeguarded(x: Tensor, u: Tensor, blank: Tensor | None) -> Tensor:
         span = high.amax(within(x)) - low.amin(within(x))
         removed = sample_patches(x, _PATCHES) - sample_patches(u, _PATCHES)
         harmed = _looks_like_structure(removed, span, min(x.shape[-2:]))
-        is_mosaic = _is_mosaic(x)
+        is_raw = is_mosaic(x)
     warn_of(
-        is_mosaic,
+        is_raw,
         "it looks like a raw Bayer mosaic, so the image is left as it was; demosaic it, or denoise "
         "its four planes apart, as torch.pixel_unshuffle(x, 2) gives them",
         4,
     )
     warn_of(
-        harmed & ~is_mosaic,
+        harmed & ~is_raw,
         "what would be removed does not look like noise, so the image is left as it was; "
         "give sigma to denoise it all the same",
         4,
     )
-    is_left = (harmed | is_mosaic).view(-1, *(1,) * (x.ndim - 1))
+    is_left = (harmed | is_raw).view(-1, *(1,) * (x.ndim - 1))
     return torch.where(is_left, x, u, out=u if writable(u) else None)
