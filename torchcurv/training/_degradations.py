@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..noise._simulate import INSTRUMENTS, Random, blurred, jpeg_round_trip
-from ._scenes import drawn
+from ._scenes import drawn, field_like
 
 CAMERAS = ("camera", "snapshot")
 _MOST_CONTRAST = 50_000  # Over the noise: a 16-bit file whose noise is one count.
@@ -30,7 +30,7 @@ def _mottle(like: Tensor, sigma: float, rng: Random) -> Tensor:
 def _two_parts(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     """White noise beside a coarse part, as ice gives in electron microscopy."""
     width, share = rng.log_uniform(0.8, 3.5), rng.uniform(0.1, 0.7)
-    coarse = blurred(rng.normal(clean), width, width) * (3.5 * width)  # Of about unit size.
+    coarse = field_like(clean, width, rng)
     return clean + sigma * (share**0.5 * coarse + (1 - share) ** 0.5 * rng.normal(clean))
 
 

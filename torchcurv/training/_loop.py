@@ -76,7 +76,7 @@ def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
     squares = error.square().flatten(1).mean(1)
     if kind == "gain":  # A floor that follows the noise lets the faintest count too.
         before = (batch.noisy - batch.clean).square().flatten(1).mean(1)
-        return (squares / (before + 1e-12) + 0.08).log().mean()
+        return (squares / (before + 1e-12) + 0.03).log().mean()
     # The logarithm weighs all noise levels alike; its floor keeps blank patches from ruling.
     return squares.mean() if kind == "mse" else (squares + 2e-5).log().mean()
 

@@ -11,7 +11,7 @@ from ..noise._profile import NoiseProfile, normalised, white
 from ..noise._simulate import Random, blurred
 from ..ops._padding import mirror_pad
 from ._degradations import CAMERAS, degrade
-from ._scenes import PAINTERS, drawn
+from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 
 _GREY = {
     "white": 46,
@@ -114,7 +114,7 @@ def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Ran
     if not rng.chance(share):
         return photograph(images, kind, side, colour, rng)
     is_usual = share == 1 or rng.chance(0.75)
-    x = drawn(rng.choice(usual if is_usual else list(PAINTERS)), side, colour, rng)
+    x = drawn(rng.choice(usual if is_usual else [*PAINTERS, *TEXTURES]), side, colour, rng)
     if usual is _STAINED and rng.chance(0.4):  # A real specimen is stained unevenly, and glows.
         shade = photograph(images, "sensor", side, False, rng)
         shade = shade / shade.max().clamp(min=1e-6)
@@ -133,8 +133,7 @@ def _scatterers(clean: Tensor, rng: Random) -> Tensor:
     """Tissue scatters unevenly. That is speckle too, though a profile takes it for the scene."""
     signal = (clean - clean.min()) / (clean.max() - clean.min()).clamp(min=0.1)
     width, grain = rng.log_uniform(0.6, 4.5), rng.uniform(0.06, 0.2)
-    field = blurred(rng.normal(clean), width, width) * (3.5 * width)  # Of about unit size.
-    return field * grain * signal.sqrt()
+    return field_like(clean, width, rng) * grain * signal.sqrt()
 
 
 def perturbed_profile(
@@ -161,6 +160,8 @@ def example(
     """A noisy patch, the clean one, and what a model is told of the noise."""
     kind = choose_kind(colour, rng)
     clean = scene(images, kind, side, colour, rng)
+    if kind == "sensor" and rng.chance(0.5):  # A specimen is uneven at every scale.
+        clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
     noisy, seen, sigma = degrade(clean + hidden, kind, rng)
     clean = seen - hidden

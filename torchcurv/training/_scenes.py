@@ -30,9 +30,20 @@ def _blur(x: Tensor, width: float) -> Tensor:
     return blurred(x, width, width)
 
 
-def _field(side: int, width: float, rng: Random) -> Tensor:
+def field_like(x: Tensor, width: float, rng: Random) -> Tensor:
     """A smooth random field with a standard deviation of about one."""
-    return _blur(rng.normal(torch.empty(1, 1, side, side)), width) * (3.5 * width)
+    return _blur(rng.normal(x), width) * (3.5 * width)
+
+
+def _field(side: int, width: float, rng: Random) -> Tensor:
+    return field_like(torch.empty(1, 1, side, side), width, rng)
+
+
+def clouds(side: int, rng: Random) -> Tensor:
+    """A field with detail of every size, under a power law, and a standard deviation of one."""
+    finest, power = rng.log_uniform(0.7, 2), rng.uniform(0, 0.8)
+    x = torch.stack([2 ** (k * power) * _field(side, finest * 2**k, rng) for k in range(4)]).sum(0)
+    return x / x.square().mean().sqrt()
 
 
 def _axes(side: int, rng: Random, turn: float | None = None) -> tuple[Tensor, Tensor]:
