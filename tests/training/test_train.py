@@ -12,6 +12,7 @@ from scripts import scenes
 from tests.helpers import command, two_ranks
 from torchcurv.solvers import BY_NAME
 from torchcurv.training import _loop
+from torchcurv.training._checkpoint import start_from
 from torchcurv.training._config import Config, Data, Noise, Train, read_config
 from torchcurv.training._data import Dataset
 
@@ -220,6 +221,18 @@ def test_fine_tuning_starts_from_the_weights_that_it_is_given(start):
     )
     for other, words in ((SMALL_NET, "does not fit"), ({"name": "BCA"}, "holds a CurvNet")):
         assert words in command(*configure(other, start=start), "-o", "other", status=1)
+
+
+@pytest.mark.parametrize("start", ["shipped", "shipped-profiled"])
+def test_a_reconstructor_of_any_length_starts_from_shipped_weights(start):
+    model = tc.Reconstructor(stages=4)
+    start_from(start, model)
+    source = tc.Reconstructor.pretrained()
+    prior = source.prior if start == "shipped" else tc.CurvNet.pretrained(profiled=True)
+    assert torch.equal(model.prior.network.tail.weight, prior.network.tail.weight)
+    assert model.prior.solver.tau[0] == prior.solver.tau[0] and not model.prior.fast_colour
+    every_third = torch.equal(model.controller.offsets, source.controller.offsets[::3])
+    assert every_third == (start == "shipped")
 
 
 @pytest.mark.parametrize(

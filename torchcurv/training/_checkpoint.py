@@ -5,21 +5,23 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._utils.archive import model_state, read_archive, write_archive
 from .._utils.checks import is_finite
 from ..models._curvnet import CurvNet, shipped_weights
 from ..models._reconstructor import Reconstructor
-from ._config import Config
+from ._config import SHIPPED, Config
 from ._optimiser import Optimiser
 
 CHECKPOINT = "checkpoint.safetensors"
+_SCHEDULES = ("solver.", "controller.clock", "controller.offsets")  # With a row for each step.
 
 
 def _start_file(start: str, name: str, profiled: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
     own = "reconstructor" if name == "Reconstructor" else "curvnet" + "-profiled" * profiled
-    shipped = {"shipped": own, "shipped-plain": "curvnet"}
+    shipped = dict(zip(SHIPPED, (own, "curvnet", "curvnet-profiled"), strict=True))
     source = shipped_weights(shipped[start]) if start in shipped else Path(start)
     with resources.as_file(source) as path:
         return read_archive(path)
@@ -37,22 +39,30 @@ def with_inherited_settings(config: Config, checkpoint: Path | None) -> Config:
     return replace(config, model=header["arguments"] | config.model) if is_alike else config
 
 
+def _resampled(schedule: Tensor, steps: int) -> Tensor:
+    return schedule[torch.linspace(0, len(schedule) - 1, steps).round().long()]
+
+
 def start_from(start: str, model: nn.Module) -> None:
-    """Load the weights that ``train.start`` names. The larger networks take a plain CurvNet's."""
-    if isinstance(model, Reconstructor) and start == "shipped-plain":
-        model = model.prior
+    """Load the weights that ``train.start`` names. A larger network also takes a smaller one's."""
     profiled = isinstance(model, CurvNet) and model.profiled
     tensors, header = _start_file(start, type(model).__name__, profiled)
+    state = model_state(tensors)
+    is_larger = profiled and not header["arguments"].get("profiled")
+    if isinstance(model, Reconstructor) and header["model"] == "CurvNet":
+        model, is_larger = model.prior, True
+        # Its prior has other maps as inputs, and takes colour at full resolution.
+        state = {k: v for k, v in state.items() if "head_maps" not in k and "chroma" not in k}
     if header["model"] != type(model).__name__:
         raise ValueError(
             f"train.start={start!r} holds a {header['model']}, but model.name is "
             f"{type(model).__name__}; make them agree"
         )
-    state, own = model_state(tensors), model.state_dict()
-    if isinstance(model, CurvNet):  # A solver with another number of steps starts anew.
-        steps = {k for k in own if k.startswith("solver.")}
-        state |= {k: own[k] for k in steps if k in state and own[k].shape != state[k].shape}
-    if profiled and not header["arguments"].get("profiled"):
+    own = model.state_dict()
+    if isinstance(model, CurvNet | Reconstructor):
+        steps = [k for k in own if k.startswith(_SCHEDULES) and k in state and own[k].ndim]
+        state |= {k: _resampled(state[k], len(own[k])) for k in steps}
+    if is_larger:
         state = own | {k: v for k, v in state.items() if k in own or not k.startswith("solver.")}
     try:
         model.load_state_dict(state)

@@ -13,7 +13,7 @@ from ..noise._simulate import INSTRUMENTS
 
 Span = tuple[float, float]
 
-SHIPPED = ("shipped", "shipped-plain")
+SHIPPED = ("shipped", "shipped-plain", "shipped-profiled")
 """The values of ``train.start`` that are not paths."""
 
 _PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
