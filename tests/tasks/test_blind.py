@@ -84,6 +84,12 @@ def test_only_a_value_far_from_all_others_is_a_fill(value):
     assert fill_values(counts) is None
 
 
+def test_a_mask_of_missing_pixels_does_not_hide_a_fill_value():
+    holes, missing = torch.rand(2, 48, 48) < 0.1
+    noisy = (1000 + 3 * torch.randn(48, 48)).masked_fill(holes, 500)
+    assert (tc.denoise(noisy, 300.0, missing=missing, method="tv")[holes] == 500).all()
+
+
 def test_a_colour_that_is_clipped_alone_is_no_padding():
     clean = torch.full((3, 96, 96), 0.5)
     clean[0, :48], clean[2] = 1.2, 0
@@ -247,7 +253,7 @@ def test_in_doubt_only_white_noise_goes_and_the_warning_names_sigma(
     noise = blurred(torch.randn(128, 128), 1, 1)
     profile = tc.noise.estimate(scenes.shapes() + 0.1 * noise)
     assert bool(profile.level < 0.06 * noise.std()) == overrated
-    assert bool((profile.octaves - 1).abs().max() < 0.5) == overrated
+    assert bool((profile.octaves - 1).abs().max() < 1e-3) == overrated
     assert any("sigma=" in str(warning.message) for warning in recwarn) == overrated
 
 

@@ -26,6 +26,9 @@ from ._patch_features import (
 from ._profile import NoiseProfile, effective_level, joined, normalised, white
 
 _SURE = 2.5  # The log odds from which a judgement of the network counts in full.
+# Margins in log odds. Noise must stand out by the first. Or else its level must be sure by the
+# second, and then it may fall short of standing out by the third.
+_STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
 _FAINT = 10 ** (-46 / 20)  # Of the image's range: fainter noise is not worth a warning.
 _LEFT = 0.75  # Of the level that the noise may have: a profile under this is worth a warning.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
@@ -80,8 +83,8 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     floor = torch.lerp(torch.minimum(floor, finest_level(features)), floor, trust)
     relative = torch.lerp(curve, floor[..., None], whiteness).exp()
     # Noise under the picture's finest detail does not stand out, yet its level may be sure.
-    hidden = torch.minimum(-predicted.overrated - 1, predicted.noisy + 3)
-    odds = torch.maximum(predicted.noisy - 1.5, hidden)
+    hidden = torch.minimum(-predicted.overrated - _LEVEL_SURE, predicted.noisy + _HIDDEN)
+    odds = torch.maximum(predicted.noisy - _STANDS_OUT, hidden)
     presence = _belief(odds) * features.live.any(-1)
     if is_small:  # The noise must then be about white as a whole.
         presence = presence * ((octaves[..., 0] - 0.5) / 0.3).clamp(0, 1)
@@ -92,7 +95,7 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     return profile, (is_left & features.live.any(-1))[:, : 1 if x.shape[1] == 3 else None].any(1)
 
 
-def profile_of(batch: Tensor, apart: bool = False, doubts: bool = True) -> NoiseProfile:
+def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> NoiseProfile:
     """For a batch in which NaN and Inf are missing.
 
     ``apart`` takes each channel for an image. ``doubts`` warns of noise that may be left out.
@@ -156,7 +159,7 @@ def estimate(
         batch = batch.masked_fill(missing_mask(missing, batch, x), torch.nan)
     axis = slice_axis(batch.shape, None)
     if repeat is None:
-        return profile_of(without_fill(batch).movedim(axis, 2))
+        return profile_of(without_fill(batch).movedim(axis, 2), doubts=True)
     second = float_batch(as_tensor(repeat, "repeat", dims), dims)
     if second.shape != batch.shape:
         raise ValueError(

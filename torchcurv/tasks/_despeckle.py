@@ -80,7 +80,7 @@ def despeckle(
         return job.finish(job.run(method), keep=job.missing)
     mean = job.known_mean(job.pixels)
     if logarithmic is None and variance is None:
-        linear = _is_linear(profile_of(job.observed(job.pixels), doubts=False))
+        linear = _is_linear(profile_of(job.observed(job.pixels)))
         linear = linear.view(-1, *(1,) * (mean.ndim - 1))
     else:
         linear = torch.full_like(mean, not logarithmic, dtype=torch.bool)
@@ -91,7 +91,7 @@ def despeckle(
             )
     scan = torch.where(linear, _to_logs(job.pixels, mean), job.pixels)
     if variance is None:
-        noise: Noise = profile_of(job.observed(scan))
+        noise: Noise = profile_of(job.observed(scan), doubts=True)
     else:
         noise = _log_sigma(job.level(variance, "variance", zero=False))
     scan = denoise_batch(scan, noise, method, job.tile, fused, job.spacing)

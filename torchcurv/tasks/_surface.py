@@ -53,7 +53,7 @@ def smooth_surface(
         return job.finish(job.pixels.clone())
     heights, noise = job.pixels, job.given_noise(sigma)
     if noise is None:
-        noise = profile_of(job.observed(heights), apart=True, doubts=False)
+        noise = profile_of(job.observed(heights), apart=True)
     elif isinstance(noise, NoiseProfile):
         raise TypeError("sigma is a NoiseProfile; give a level, or nothing to have it estimated")
     else:

@@ -104,8 +104,8 @@ def denoise(
 
 def estimated_noise(job: Job, outliers: bool) -> NoiseProfile:
     if outliers:  # A dead pixel looks like a fill value, so those are sought only once it is gone.
-        return profile_of(without_fill(job.observed(_without_outliers(job, None))))
-    return profile_of(job.observed(job.pixels))
+        return profile_of(without_fill(job.observed(_without_outliers(job, None))), doubts=True)
+    return profile_of(job.observed(job.pixels), doubts=True)
 
 
 def _without_outliers(job: Job, noise: Noise | None) -> Tensor:

@@ -42,7 +42,7 @@ def _by_denoiser(job: Job, peak: Any, sigma: Any, method: str | nn.Module, fused
     profile = photon_profile(PoissonGaussian(*model), planes)
     if peak is None and sigma is None:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
-        seen = profile_of(job.observed(x), apart=True, doubts=False)
+        seen = profile_of(job.observed(x), apart=True)
         profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
     u = denoise_batch(planes, profile, method, job.tile, fused).reshape(x.shape)
     # Light is not negative, and the noise leaves the input's mean unbiased.

@@ -66,10 +66,10 @@ class Job:
         self.missing = None if missing is None else arrays.missing_mask(missing, known, x)
         if self.missing is not None and has_values(self.missing) and not self.missing.any():
             self.missing = None
+        if fills and (found := fill_values(self.observed(known))) is not None:
+            self.missing = found if self.missing is None else self.missing | found
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
-        if fills and (found := fill_values(known)) is not None:
-            self.missing = found if self.missing is None else self.missing | found
         self._axis = arrays.slice_axis(known.shape, steps) if turn else 2
         if self._axis != 2:
             known = self._turned(known).contiguous()
@@ -160,7 +160,7 @@ class Job:
     def noise(self, sigma: Any) -> Noise:
         """What the caller has said, or else an estimate."""
         given = self.given_noise(sigma)
-        return profile_of(self.observed(self.pixels), doubts=False) if given is None else given
+        return profile_of(self.observed(self.pixels)) if given is None else given
 
     def run(self, function: Callable[..., Tensor], *others: Any, **options: Any) -> Tensor:
         with full_precision(self.pixels):
