@@ -4,8 +4,8 @@
     python train/fit_estimator.py --data PHOTOS -o runs/estimator --dense 9000 --steps 4000 --go-on
 
 The surveys are kept in the run's folder, so the second run makes only its new ones: scenes full of
-fine detail, on which the first errs most. The result, estimator.safetensors, belongs in
-torchcurv/noise/.
+fine detail, on which the first errs most. It goes on from first.safetensors, and its result,
+estimator.safetensors, belongs in torchcurv/noise/.
 """
 
 import argparse
@@ -200,8 +200,9 @@ def main() -> None:
         if (count := getattr(args, part))
     ]
     torch.manual_seed(0)
-    path, peak = args.output / "estimator.safetensors", 2e-3 if args.go_on else 4e-3
-    model = load_model(path, lambda *_: Estimator())[0] if args.go_on else Estimator()
+    start, result = args.output / "first.safetensors", args.output / "estimator.safetensors"
+    path, peak = (result, 2e-3) if args.go_on else (start, 4e-3)
+    model = load_model(start, lambda *_: Estimator())[0] if args.go_on else Estimator()
     first = copy.deepcopy(model.state_dict())
     hidden = [p for p in model.parameters() if p.ndim == 2 and len(p) >= 48]
     rest = [p for p in model.parameters() if not any(p is q for q in hidden)]
