@@ -77,6 +77,12 @@ def _plane_conditions(planes: Tensor, octaves: Tensor | None) -> Tensor:
 
 
 @stage
+def _map_conditions(share: Tensor, growth: Tensor | None, guide: Tensor | None) -> Tensor:
+    maps = 3 * torch.cat((torch.zeros_like(share) if growth is None else growth, 1 - share), 1)
+    return maps if guide is None else torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
+
+
+@stage
 def _energy_maps(
     fields: Tensor, slope: Field, unit: Tensor, trust: Field | None, curved: bool
 ) -> tuple[Tensor, Tensor | None, Field, Field]:
@@ -180,8 +186,12 @@ class CurvNet(Versioned):
     def fast_colour(self) -> bool:
         return isinstance(self.network, ProfiledUNet) and self.network.chroma is not None
 
+    @property
+    def _is_fused(self) -> bool:
+        return self.solver is not None and self.solver.fused
+
     def _compiles(self, batch: Tensor) -> bool:
-        return self.solver is not None and self.solver.fused and can_fuse(batch)
+        return self._is_fused and can_fuse(batch)
 
     @classmethod
     def pretrained(cls, *, profiled: bool = False, fused: bool = False) -> "CurvNet":
@@ -283,12 +293,8 @@ class CurvNet(Versioned):
     def _conditioning(
         self, planes: Tensor, noise: LocalNoise, share: Tensor, guide: Tensor | None
     ) -> Conditioning:
-        faint = 1 - F.avg_pool2d(share, 2)
-        growth = torch.zeros_like(faint)
-        if noise.growth is not None:
-            growth = pad_to(_as_planes(noise.growth), (faint.shape[-2], faint.shape[-1]))
-        maps = 3 * torch.cat((growth, faint), 1)
-        if guide is not None:
-            guide = pad_to(_as_planes(guide), (share.shape[-2], share.shape[-1]))
-            maps = torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
+        (height, width), growth = share.shape[-2:], noise.growth
+        growth = None if growth is None else pad_to(_as_planes(growth), (height // 2, width // 2))
+        guide = None if guide is None else pad_to(_as_planes(guide), (height, width))
+        maps = _map_conditions(F.avg_pool2d(share, 2), growth, guide)
         return Conditioning(_plane_conditions(planes, noise.octaves), maps, planes.shape[1] == 3)

@@ -17,7 +17,7 @@ from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
 from ..noise._profile import OCTAVES, LocalNoise
 from ..ops._colour import decorrelate, recorrelate
-from ..ops._fusion import fusing, stage
+from ..ops._fusion import can_fuse, fusing, stage
 from ..ops._lattice import Boundary, Lattice, lattice
 from ..ops._spectral import Spectrum
 from ..ops._tables import sharing_tables
@@ -62,7 +62,7 @@ class Stage(NamedTuple):
 
 
 def data_term(
-    y: Tensor, keywords: dict[str, Any], grid: Lattice, freeze: bool = False
+    y: Tensor, keywords: dict[str, Any], grid: Lattice, fused: bool = False, freeze: bool = False
 ) -> tuple[DataTerm | Tensor, Layout]:
     """For an empty batch, the result stands in place of the term."""
     given = {name: value for name, value in keywords.items() if value is not None}
@@ -71,7 +71,9 @@ def data_term(
         f, like, layout = batched(y, given, dims, restores=True, coupled=True, freeze=freeze)
         if len(f) == 0:
             return like.clone(), layout
-        return DataTerm(f, like, given, grid, Spectrum(like, grid, "kernel" not in given)), layout
+        spectrum = Spectrum(like, grid, "kernel" not in given)
+        with fusing(fused and can_fuse(like)):
+            return DataTerm(f, like, given, grid, spectrum), layout
 
 
 def stated_sigma(sigma: Any, operator: Any) -> Any:
@@ -181,6 +183,17 @@ def _corrected(
     )
 
 
+@stage
+def _with_momentum(state: Stage, momentum: Tensor) -> Tensor:
+    return state.image + momentum * (state.image - state.previous)
+
+
+@stage
+def _guide(fitted: Tensor, ahead: Tensor, level: Tensor) -> Tensor:
+    """What the data step has changed, as the prior is shown it."""
+    return torch.asinh((fitted - ahead) / level)
+
+
 @public()
 class Reconstructor(Versioned):
     """An unrolled network for MRI, CT, deconvolution, super-resolution and inpainting.
@@ -257,7 +270,8 @@ class Reconstructor(Versioned):
         check_level(strength, "strength", zero=False)
         check_count(inner_iters, "inner_iters")
         grid, sigma = lattice(boundary, 2 + volume), stated_sigma(sigma, operator)
-        data, layout = data_term(y, keywords | {"operator": operator}, grid, self.checkpoint)
+        keywords |= {"operator": operator}
+        data, layout = data_term(y, keywords, grid, self.prior._is_fused, self.checkpoint)
         u = data if isinstance(data, Tensor) else self._run(data, sigma, strength, inner_iters)[0]
         return layout.restore(with_zero_gradients(u, self))
 
@@ -274,10 +288,11 @@ class Reconstructor(Versioned):
 
         ``least`` is a floor under the noise that it finds, for an operator that is not exact.
         """
-        with full_precision(data.y):
+        compiled = self.prior._compiles(data.start)
+        with full_precision(data.y), fusing(compiled):
             scales = scales_of(data)
         level = sigma_argument(0.0 if sigma is None else sigma, data.y)
-        compiled = self.prior._compiles(data.start)
+        wishes = level, level.new_full((), strength), level.new_full((), least)
         saves = self.checkpoint and torch.is_grad_enabled() and plain()
         guard = operator_guard(data) if saves else lambda: None
 
@@ -286,13 +301,13 @@ class Reconstructor(Versioned):
             guard()
             with full_precision(data.y), fusing(compiled):
                 if plan is None:
-                    now, memory = self._settings(k, state, data, scales, level, strength, least)
+                    now, memory = self._settings(k, state, data, scales, *wishes)
                 else:
                     now, memory = plan[k], state.memory
-                ahead = state.image + now.momentum * (state.image - state.previous)
+                ahead = _with_momentum(state, now.momentum)
                 u = fitted = data.prox(ahead, now.weight, ahead, inner_iters)
+                guide = _guide(fitted, ahead, now.level)
             if k < self.stages:
-                guide = torch.asinh((fitted - ahead) / now.level)
                 u = self._denoise(k, fitted, guide, now.level, now.octaves.flatten(1)[:, None])
             return Stage(u, state.image, fitted, memory), now
 
@@ -312,8 +327,8 @@ class Reconstructor(Versioned):
         data: DataTerm,
         scales: Scales,
         sigma: Tensor,
-        strength: float,
-        least: float,
+        strength: Tensor,
+        least: Tensor,
     ) -> tuple[Settings, Tensor]:
         """Of stage k; and the controller's new memory."""
         errors = tuple([data.forward(u) - data.y for u in (state.image, state.fitted)])
@@ -321,8 +336,8 @@ class Reconstructor(Versioned):
         seen = _evidence(state, errors, data.weights, force, scales, sigma)
         control, memory = self.controller(k, seen.features, state.memory)
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
-        numbers = [seen.unit.new_full((), x) for x in ((_FIRST_LEVEL * fall) ** 2, strength, least)]
-        now = _corrected(control, seen, scales, *numbers)
+        variance = seen.unit.new_full((), (_FIRST_LEVEL * fall) ** 2)
+        now = _corrected(control, seen, scales, variance, strength, least)
         if k == self.stages:
             now = now._replace(weight=_LAST_STEP * now.weight, momentum=0 * now.momentum)
         return now, memory

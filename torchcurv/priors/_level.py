@@ -61,6 +61,7 @@ class Level(nn.Module):
         self.floor = None if filters.slopes is None else nn.Parameter(torch.zeros(1))
         self.colours = nn.Parameter(torch.tensor([0.0, 0.5]))
 
+    @stage
     def forward(
         self, conditions: Tensor, finer_vectors: int, spacing: Sequence[float] | None
     ) -> Weights:
@@ -85,8 +86,12 @@ class Level(nn.Module):
         return Weights(self.filters(conditions, spacing), pools, heights, roots, floor, colours)
 
 
-def _over_channels(x: Tensor) -> Tensor:
-    return x if x.shape[1] == 1 else x.sum(1, keepdim=True)
+@stage
+def _squares(responses: Tensor, finer: Tensor | None) -> Tensor:
+    """Summed over the channels; and after them, those of the finer level."""
+    x = responses * responses
+    x = x if x.shape[1] == 1 else x.sum(1, keepdim=True)
+    return x if finer is None else torch.cat((x, finer), 2)
 
 
 def _recoloured(x: Tensor, gains: Tensor) -> Tensor:
@@ -170,15 +175,14 @@ def evaluate(
         banks, tensor = tuple(rows), flat(near.smoothed(planes(_structure_tensor(along, down))))
         responses, *rows = _steer(banks, tensor, floor)
         frame = tuple(rows)
-    squares = _over_channels(responses * responses)
-    t = _mixed(pools, squares if finer is None else torch.cat((squares, finer), 2))
-    energy, slope = _potentials(t, heights, roots)
+    squares = _squares(responses, finer)
+    energy, slope = _potentials(_mixed(pools, squares), heights, roots)
 
     in_all = _mixed(pools.mT, slope)
     in_squares, in_finer = in_all.split((count, in_all.shape[2] - count), 2)
     from_coarser = None
     if levels[1:]:
-        coarse, pooled = halved(near.smoothed(x)) / 2, halved(planes(squares))
+        coarse, pooled = halved(near.smoothed(x)) / 2, halved(planes(squares[:, :, :count]))
         more, in_coarse, in_pooled = evaluate(coarse, levels[1:], boundary, flat(pooled))
         energy, from_coarser = energy + more, near.smoothed(doubled(in_coarse / 2, x))
         in_squares = in_squares + flat(doubled(in_pooled.reshape(pooled.shape), x))

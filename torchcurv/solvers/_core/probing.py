@@ -41,16 +41,16 @@ def radial_symbol(
     ``energy(z)`` is ``‖Az‖²``, and is measured on noise in bands under the eigenvalue ``top``. For
     a Radon transform this finds the ramp, so the symbol preconditions as filtering does.
     """
-    noise, gains = probe(like), []
+    noise, zero = probe(like), like.new_zeros(())
     place = ((top / (spectrum.stiffness + 1e-12)).log() / math.log(_RATIO)).clamp(0, _BANDS - 1)
-    hats = [torch.relu(1 - (place - k).abs()) for k in range(_BANDS)]
+    bands = torch.arange(_BANDS, device=like.device).view(-1, *(1,) * like.ndim)
+    hats = torch.relu(1 - (place - bands).abs())
     mean = quotient(energy(noise), total(noise * noise))
     mean = torch.where(mean > 0, mean, 1)
-    for hat in hats:
-        z = spectrum.solve(noise, noise.new_zeros(()), 1 / (hat + 1e-6))
-        gains.append((quotient(energy(z), total(z * z)) / mean + _FLOOR).log())
-    logs = torch.stack([gain * hat for gain, hat in zip(gains, hats, strict=True)])
-    return mean, mean * logs.sum(0).exp()
+    parts = (spectrum.solve(noise, zero, symbol) for symbol in 1 / (hats + 1e-6))
+    seen, given = zip(*[(energy(z), total(z * z)) for z in parts], strict=True)
+    gains = (quotient(torch.stack(seen), torch.stack(given)) / mean + _FLOOR).log()
+    return mean, mean * (gains * hats).sum(0).exp()
 
 
 @torch.no_grad()

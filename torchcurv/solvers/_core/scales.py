@@ -40,12 +40,18 @@ def contrast_of(u: Tensor) -> Tensor:
     return torch.where(contrast > 0, contrast, 1)
 
 
-def scales_of(data: DataTerm) -> Scales:
-    noise, u = probe(data.start), data.start
-    noise = noise / rms(noise)
-    answer = data.normal(noise)
-    mean = (noise * answer).mean(within(u), keepdim=True)
+@stage
+def _sizes(noise: Tensor, answer: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The last three :class:`Scales`, from what ``AᵀA`` makes of white noise."""
+    mean = (noise * answer).mean(within(noise), keepdim=True)
     mean = torch.where(mean > 0, mean, 1)
-    count = total((data.weighted(data.y) != 0).to(u.dtype)).clamp(min=1)
     gain = mean * (rms(answer / mean) ** 2).clamp(min=1)
-    return Scales(contrast_of(u), gain, mean * u[0].numel(), count)
+    return gain, mean * noise[0].numel(), total((y != 0).to(noise.dtype)).clamp(min=1)
+
+
+def scales_of(data: DataTerm) -> Scales:
+    noise = probe(data.start)
+    noise = noise / rms(noise)
+    return Scales(
+        contrast_of(data.start), *_sizes(noise, data.normal(noise), data.weighted(data.y))
+    )

@@ -74,7 +74,7 @@ def _by_learned(
 ) -> tuple[Tensor, list[Tensor]]:
     f, unknown, inside = _with_unknown_rim(x, missing, kernel)
     given = {"missing": unknown, "kernel": kernel, "init": f}
-    data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3))
+    data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3), fused)
     assert isinstance(data, DataTerm)
     least = _LEAST_NOISE["estimated"]
     u, chosen = by_learned_method(

@@ -164,7 +164,7 @@ def reconstruct(
     else:
         measured = list(map(_data, one_for_each(y, len(operators), "input"), operators))
         first = y[0]
-    data, layout = data_term(measured, keywords, lattice("neumann", 2 + volume))
+    data, layout = data_term(measured, keywords, lattice("neumann", 2 + volume), fused)
     if isinstance(data, Tensor):
         u = data
     else:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._utils.findings import warn_of
 from ...models._reconstructor import sigma_argument
+from ...ops._fusion import stage
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import spatial, total, within
 from ...solvers._core.data_term import DataTerm
@@ -26,6 +27,7 @@ _LEAST_SHIFT, _STEPS = 0.5, 12  # In detector cells; and steps of the least-squa
 _CUT_OFF, _CUT_MISFIT, _CUT_SMOOTH, _BRIGHT_RIM = 0.15, 0.01, 0.25, 1.4
 
 
+@stage
 def _cosine(p: Tensor, q: Tensor) -> Tensor:
     return (quotient(p, rms(p)) * quotient(q, rms(q))).mean(within(p), keepdim=True)
 
