@@ -10,11 +10,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchcurv as tc
 from scripts import scenes
 from tests.helpers import command, two_ranks
+from torchcurv.noise._simulate import Random
 from torchcurv.solvers import BY_NAME
 from torchcurv.training import _loop
 from torchcurv.training._checkpoint import start_from
-from torchcurv.training._config import Config, Data, Noise, Train, read_config
-from torchcurv.training._data import Dataset
+from torchcurv.training._config import Config, Data, Noise, Operator, Train, read_config
+from torchcurv.training._data import Batch, Dataset
+from torchcurv.training._operators import measure
 
 SMALL_NET = {"name": "CurvNet", "width": 8, "num_iters": 1}
 
@@ -221,6 +223,16 @@ def test_fine_tuning_starts_from_the_weights_that_it_is_given(start):
     )
     for other, words in ((SMALL_NET, "does not fit"), ({"name": "BCA"}, "holds a CurvNet")):
         assert words in command(*configure(other, start=start), "-o", "other", status=1)
+
+
+@pytest.mark.parametrize("kind", ["blur", "mask"])
+def test_the_loss_leaves_out_only_the_unseen_rim_of_a_blurred_patch(kind):
+    x = torch.rand(2, 1, 24, 24)
+    batch = Batch(x, x, measured=measure(kind, x, Operator(), 0, Random(0)))
+    corner, middle = x.clone(), x.clone()
+    corner[..., 0, 0] = middle[..., 12, 12] = 5
+    assert _loop._loss("mse", middle, batch) > 0
+    assert (_loop._loss("mse", corner, batch) == 0) == (kind == "blur")
 
 
 @pytest.mark.parametrize("start", ["shipped", "shipped-profiled"])

@@ -71,6 +71,8 @@ class _Restorer(nn.Module):
 
 def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
     error = as_channels(result - batch.clean)
+    if batch.measured is not None and (margin := batch.measured.margin):
+        error = error[..., margin:-margin, margin:-margin]
     if kind == "l1":
         return error.abs().mean()
     squares = error.square().flatten(1).mean(1)

@@ -28,6 +28,8 @@ class Measured(NamedTuple):
     """Of conjugate gradients, that a data step needs."""
     support: Tensor | float = 1.0
     """A factor on the noise: zero where nothing is measured."""
+    margin: int = 0
+    """Pixels at each edge that lie outside the picture, and that the loss leaves out."""
 
 
 def radon(
@@ -168,7 +170,8 @@ def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
         given = {"kernel": kernel.to(device), "missing": rim.to(device)}
         return {"operator": as_pair(given, x.to(device))} if as_operator else given
 
-    return Measured(data, x, keywords, 10 if as_operator else 6)
+    margin = min(width, min(x.shape[-2:]) // 4)
+    return Measured(data, x, keywords, 10 if as_operator else 6, margin=margin)
 
 
 def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
