@@ -31,7 +31,8 @@ from torchcurv.training._mixture import photograph, scene
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 PATCHES, SHARD = 169, 250
-PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 12)}  # The first seed; a batch.
+# For each part of the data, its first seed and its share of a batch.
+PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 12), "demosaiced": (2 * 10**6, 4)}
 KINDS = {
     False: {
         "clean": 23,
@@ -89,6 +90,9 @@ def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     if part == "dense":
         kind = rng.choice(("clean", "white", "sensor", "photons", "ct", "mri", "camera"))
         noisy = clean = dense_picture(rng)
+    elif part == "demosaiced":
+        noisy = clean = picture(images, "sensor", False, rng)
+        kind = part
     else:
         noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
     if kind != "clean":
@@ -189,6 +193,7 @@ def main() -> None:
     parser.add_argument("--grey", type=int, default=26000, help="how many grey images to simulate")
     parser.add_argument("--colour", type=int, default=6000)
     parser.add_argument("--dense", type=int, default=0)
+    parser.add_argument("--demosaiced", type=int, default=2000)
     parser.add_argument("--go-on", action="store_true", help="from the run's weights")
     parser.add_argument("--steps", type=int, default=12000)
     args = parser.parse_args()

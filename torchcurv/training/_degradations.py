@@ -47,6 +47,17 @@ def _coarse_speckle(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     return clean + sigma * (noise - noise.mean()) / noise.std()
 
 
+def _demosaiced(clean: Tensor, sigma: float, rng: Random) -> Tensor:
+    """One channel of a colour sensor. Its noise is interpolated, and so differs between pixels."""
+    rows, cols = (torch.arange(n) + rng.randint(0, 1) for n in clean.shape[-2:])
+    is_green = rng.chance(0.7)  # Read at every second pixel; red and blue at every fourth.
+    unread = (rows[:, None] + cols) % 2 if is_green else (rows[:, None] | cols) % 2
+    read, width = (1 - unread).to(clean).expand_as(clean), rng.uniform(0.5, 1)
+    light = (clean / clean.mean().clamp(min=1e-6) + rng.log_uniform(0.1, 10)).sqrt()
+    noise = light * blurred(read * rng.normal(clean), width, width) / blurred(read, width, width)
+    return clean + noise * (sigma / noise.std())
+
+
 def _sky(clean: Tensor, ratio: float, rng: Random) -> Tensor:
     """Read noise, and some photon noise, as a ``ratio`` to what the scene's faint parts vary by."""
     light = clean - clean.min()
@@ -69,6 +80,7 @@ _KINDS = INSTRUMENTS | {
     "snapshot": (_snapshot, (0.007, 0.035)),
     "two-part": (_two_parts, (0.02, 1.0)),
     "coarse-speckle": (_coarse_speckle, (0.05, 0.4)),
+    "demosaiced": (_demosaiced, (0.006, 0.15)),
     "sky": (_sky, (0.02, 4.0)),
     "depth": (_range_finder, (0.0005, 0.015)),
 }
