@@ -73,7 +73,7 @@ def _by_learned(
     method: Any, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, sigma: Any, *plan: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     f, unknown, inside = _with_unknown_rim(x, missing, kernel)
-    given = {"missing": unknown, "kernel": kernel, "init": f}
+    given = {"missing": unknown, "kernel": kernel}
     data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3), fused)
     assert isinstance(data, DataTerm)
     least = _LEAST_NOISE["estimated"]
