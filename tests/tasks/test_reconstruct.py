@@ -153,3 +153,12 @@ def test_a_volume_is_deconvolved_better_than_by_richardson_lucy(tmp_path):
     tifffile.imwrite(x, blurred.astype("f4")), tifffile.imwrite(k, psf)
     command("deblur", x, "--kernel", k, "-o", out)
     assert (tifffile.imread(out) - clean).std() < 0.89 * best
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_a_blank_first_guess_does_not_set_the_scale(unit):
+    bars = unit * (0.3 + 0.5 * (torch.arange(48) % 12 < 6)).expand(1, 1, 48, 48)
+    reduce = torch.nn.AvgPool2d(3)
+    y = tc.noise.gaussian(reduce(bars), 0.01 * unit, seed=0)
+    u = tc.reconstruct(y, reduce, 0.01 * unit, method="curvnet", init=torch.zeros_like(bars))
+    assert (reduce(u) - y).std() < 0.02 * unit

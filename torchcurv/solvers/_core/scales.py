@@ -17,7 +17,7 @@ class Scales(NamedTuple):
     """One value for each image."""
 
     contrast: Tensor
-    """Of the first guess, against its local mean."""
+    """Of a smooth least-squares fit, against its local mean."""
     gain: Tensor
     """The typical eigenvalue of ``AᵀA``, among those that are not zero."""
     trace: Tensor
@@ -52,6 +52,5 @@ def _sizes(noise: Tensor, answer: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Te
 def scales_of(data: DataTerm) -> Scales:
     noise = probe(data.start)
     noise = noise / rms(noise)
-    return Scales(
-        contrast_of(data.start), *_sizes(noise, data.normal(noise), data.weighted(data.y))
-    )
+    contrast = contrast_of(data.project(data.rough))  # Not of init, which may be blank.
+    return Scales(contrast, *_sizes(noise, data.normal(noise), data.weighted(data.y)))
