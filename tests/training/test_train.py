@@ -17,6 +17,7 @@ from torchcurv.training._checkpoint import start_from
 from torchcurv.training._config import Config, Data, Noise, Operator, Train, read_config
 from torchcurv.training._data import Batch, Dataset
 from torchcurv.training._operators import measure
+from torchcurv.training._optimiser import Optimiser
 
 SMALL_NET = {"name": "CurvNet", "width": 8, "num_iters": 1}
 
@@ -233,6 +234,20 @@ def test_the_loss_leaves_out_only_the_unseen_rim_of_a_blurred_patch(kind):
     corner[..., 0, 0] = middle[..., 12, 12] = 5
     assert _loop._loss("mse", middle, batch) > 0
     assert (_loop._loss("mse", corner, batch) == 0) == (kind == "blur")
+
+
+def test_a_controller_learns_ten_times_as_fast_and_keeps_its_place_in_a_checkpoint():
+    model = tc.Reconstructor(width=4, stages=1)
+    before = [p.detach().clone() for p in model.parameters()]
+    optimiser = Optimiser(model, Train(steps=1, lr=0.001))
+    for index, parameter in enumerate(model.parameters()):
+        parameter.grad = torch.full_like(parameter, index + 1.0)
+    optimiser.step(0)
+    stored = optimiser.tensors()
+    for index, (name, parameter) in enumerate(model.named_parameters()):
+        rate = 0.01 if name.startswith("controller") else 0.001
+        assert (before[index] - parameter).mean().item() == pytest.approx(rate, rel=0.01)
+        assert stored[f"optimiser.0.{index}.exp_avg"].mean() == pytest.approx((index + 1) / 10)
 
 
 @pytest.mark.parametrize("start", ["shipped", "shipped-profiled"])

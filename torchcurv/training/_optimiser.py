@@ -9,6 +9,7 @@ from ._config import Train
 
 _WARM_UP = 0.02
 _HOLD = 0.3
+_CONTROLLER_RATE = 10  # Its few weights must travel much further than those of a convolution.
 
 
 class Optimiser:
@@ -16,15 +17,16 @@ class Optimiser:
 
     def __init__(self, model: nn.Module, settings: Train) -> None:
         self.settings = settings
-        hidden = [
-            p
-            for name, p in model.named_parameters()
-            if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name
-        ]
-        rest = [p for p in model.parameters() if not any(p is q for q in hidden)]
+        hidden, plain, controller = [], [], []
+        for name, p in model.named_parameters():
+            if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name:
+                hidden.append(p)
+            else:
+                (controller if name.startswith("controller.") else plain).append(p)
         # Muon takes matrices, so it gets a flat view of each kernel's memory.
         self._views = [(p, p.detach().view(len(p), -1)) for p in hidden]
-        self._parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, betas=(0.9, 0.99))]
+        groups: Any = [{"params": plain}, {"params": controller, "factor": _CONTROLLER_RATE}]
+        self._parts: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.99))]
         if hidden:
             views = [view for _, view in self._views]
             muon = torch.optim.Muon(views, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
@@ -40,7 +42,8 @@ class Optimiser:
         for parameter, view in self._views:
             view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
         for part in self._parts:
-            part.param_groups[0]["lr"] = self.rate(step)
+            for group in part.param_groups:
+                group["lr"] = group.get("factor", 1) * self.rate(step)
             part.step()
 
     def tensors(self) -> dict[str, Tensor]:
