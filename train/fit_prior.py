@@ -84,8 +84,9 @@ def new_task(photos: list[Tensor], rng: Random, kind: str | None = None) -> Task
     sigma = torch.tensor([rng.log_uniform(*levels) for _ in x]).view(-1, 1, 1, 1)
     y, keywords, support = x, {}, 1.0
     if kind != "none":
-        y, x, described, _, support, _ = measure(kind, x, OPERATORS, 0, rng)
-        keywords = described(x.device)
+        measured = measure(kind, x, OPERATORS, 0, rng)
+        y, x, support = measured.data, measured.target, measured.support
+        keywords = measured.keywords(x.device)
         keywords = {"operator": as_pair(keywords, x)} if kind == "blur" else keywords
     if isinstance(support, float):
         sigma, support = sigma * support, 1.0
