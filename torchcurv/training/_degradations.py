@@ -99,14 +99,19 @@ def highlights(side: int, sigma: float, rng: Random) -> Tensor:
     return x * (sigma * rng.log_uniform(10, _MOST_CONTRAST))
 
 
-def degrade(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, Tensor, float]:
-    """The noisy image, the target, and the level that was asked of the instrument."""
+def degrade(
+    clean: Tensor, kind: str, rng: Random, level: float | None = None
+) -> tuple[Tensor, Tensor, float]:
+    """The noisy image, the target, and the level that was asked of the instrument.
+
+    An instrument's ``level`` is drawn from its usual range, unless it is given.
+    """
     if kind == "white":
         sigma = rng.uniform(0.01, 0.31) if rng.chance(0.45) else rng.log_uniform(0.002, 0.15)
         noisy = clean + sigma * rng.normal(clean)
     else:
         instrument, levels = _KINDS[kind]
-        sigma = rng.log_uniform(*levels)
+        sigma = level or rng.log_uniform(*levels)
         if kind == "photons":  # From a fiftieth of a photon in a pixel to two hundred.
             sigma = float(clean.mean() + 1e-4) / math.sqrt(rng.log_uniform(0.02, 200))
         mottled = kind in CAMERAS and clean.shape[1] == 3 and rng.chance(0.5)

@@ -16,11 +16,12 @@ from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 _GREY = {
     "white": 46,
     "camera": 1,
-    "sensor": 32,
+    "sensor": 22,
+    "demosaiced": 8,
     "photons": 4,
     "ct": 3,
     "mri": 1,
-    "log-speckle": 6,
+    "log-speckle": 9,
     "linear-speckle": 1,
     "two-part": 1,
     "coarse-speckle": 1,
@@ -28,12 +29,14 @@ _GREY = {
     "depth": 1,
 }
 _COLOUR = {"white": 18, "camera": 38, "snapshot": 36, "sensor": 6, "photons": 2}
+_MICROSCOPES = ("sensor", "demosaiced")
 _STAINED = ("spots", "filaments", "filaments", "cells", "fibres", "fibres")
 _DRAWN = {
     "white": (0.2, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
     "camera": (0.15, ("dead_leaves", "text")),
     "snapshot": (0.15, ("dead_leaves", "text")),
     "sensor": (0.55, _STAINED),
+    "demosaiced": (0.55, _STAINED),
     "photons": (0.6, _STAINED),
     "ct": (0.55, ("phantom",)),
     "mri": (0.5, ("phantom",)),
@@ -96,7 +99,7 @@ def photograph(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng
     x = x.mT if rng.chance(0.5) else x
     if rng.chance(0.15):
         x = _with_texture(x, rng)
-    if kind in ("sensor", "photons", "mri", "linear-speckle") and rng.chance(0.7):
+    if kind in (*_MICROSCOPES, "photons", "mri", "linear-speckle") and rng.chance(0.7):
         # Bright things in the dark.
         x = (1 - x if rng.chance(0.3) else x) ** rng.uniform(1, 4) * rng.uniform(0.4, 1)
     elif kind == "log-speckle":
@@ -132,7 +135,7 @@ def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Ran
 def _scatterers(clean: Tensor, rng: Random) -> Tensor:
     """Tissue scatters unevenly. That is speckle too, though a profile takes it for the scene."""
     signal = (clean - clean.min()) / (clean.max() - clean.min()).clamp(min=0.1)
-    width, grain = rng.log_uniform(0.6, 4.5), rng.uniform(0.06, 0.2)
+    width, grain = rng.log_uniform(0.6, 4.5), rng.log_uniform(0.025, 0.15)
     return field_like(clean, width, rng) * grain * signal.sqrt()
 
 
@@ -160,10 +163,14 @@ def example(
     """A noisy patch, the clean one, and what a model is told of the noise."""
     kind = choose_kind(colour, rng)
     clean = scene(images, kind, side, colour, rng)
-    if kind == "sensor" and rng.chance(0.5):  # A specimen is uneven at every scale.
-        clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
+    level = None
+    if kind in _MICROSCOPES:
+        if rng.chance(0.5):  # A specimen is uneven at every scale.
+            clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
+        if rng.chance(0.3):  # Little light spares a living one, but barely shows it.
+            level = float(clean.std() + 1e-3) * rng.log_uniform(0.5, 2.5)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
-    noisy, seen, sigma = degrade(clean + hidden, kind, rng)
+    noisy, seen, sigma = degrade(clean + hidden, kind, rng, level)
     clean = seen - hidden
     if kind == "white":
         if rng.chance(0.05):  # Under detail that dwarfs the noise, the best is to do nothing.
@@ -174,5 +181,6 @@ def example(
             noisy, clean = noisy + grain, clean + grain
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
     doubt = 0.14 if kind in CAMERAS else 0.08
-    underrated = 0.15 if kind == "log-speckle" else 0.1 * (kind in CAMERAS and colour)
+    # A specimen's own texture reads as coarse noise, and a camera's coarse noise as the scene.
+    underrated = -0.035 if kind in _MICROSCOPES else 0.1 * (kind in CAMERAS and colour)
     return noisy, clean, perturbed_profile(noisy, seen, doubt, rng, underrated)
