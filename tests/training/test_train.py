@@ -262,6 +262,18 @@ def test_a_reconstructor_of_any_length_starts_from_shipped_weights(start):
     assert every_third == (start == "shipped")
 
 
+def test_a_part_that_the_start_lacks_is_silent_and_one_that_the_model_lacks_is_refused():
+    start, x = tc.CurvNet(width=8, profiled=True), torch.rand(1, 1, 24, 24)
+    deeper = tc.CurvNet(width=8, profiled=True, deep_grey=True)
+    tc.save(start, "start.safetensors")
+    start_from("start.safetensors", deeper)
+    assert deeper.deep_grey
+    torch.testing.assert_close(deeper(x, 0.1), start(x, 0.1))
+    tc.save(deeper, "deeper.safetensors")
+    with pytest.raises(ValueError, match="does not fit"):
+        start_from("deeper.safetensors", start)
+
+
 @pytest.mark.parametrize(
     ("words", "said"),
     [

@@ -28,19 +28,20 @@ def restore_data_term(self: Any, state: dict[str, Any]) -> None:
 
 
 def restore_unet(self: Any, state: dict[str, Any]) -> None:
-    """It once had no buffer for its first layer's matrix, and no fast way with colour."""
+    """It once had no buffer for its first layer's matrix, and none of its optional parts."""
     nn.Module.__setstate__(self, state)
     self._add_integral()
-    if hasattr(self, "exchange") and not hasattr(self, "chroma"):
-        self.chroma = None
+    for name, _ in getattr(self, "optional_parts", ()):
+        setattr(self, name, getattr(self, name, None))
 
 
 def load_profiled_unet(self: Any, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-    """The shipped one once had no fast way with colour, so the weights decide if it has."""
-    is_fast = f"{prefix}chroma.up.weight" in state
-    if f"{prefix}tail.weight" in state and is_fast != (self.chroma is not None):
-        self.set_fast_colour(is_fast)
-        self.to(self.head.weight)
+    """The shipped one once had none of its optional parts, so the weights decide which it has."""
+    for name, kind in self.optional_parts if f"{prefix}tail.weight" in state else ():
+        is_stored = f"{prefix}{name}.up.weight" in state
+        if is_stored != (getattr(self, name) is not None):
+            part = kind(self.head.out_channels).to(self.head.weight) if is_stored else None
+            setattr(self, name, part)
     nn.Module._load_from_state_dict(self, state, prefix, *args)
 
 

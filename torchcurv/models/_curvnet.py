@@ -141,7 +141,9 @@ class CurvNet(Versioned):
             take a steeper one for a cut. Any contrast is then safe, and noise goes right up to an
             edge. Weights must be trained with it.
         fast_colour: a profiled network takes the two colour differences together, and at a lower
-            resolution, in about half the time. Loading a state dict sets this to match it.
+            resolution, in about half the time.
+        deep_grey: a profiled network refines a grey image with a second U-Net, and then takes
+            about as long as for colour. Loading a state dict sets this and the last to match it.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
@@ -161,16 +163,18 @@ class CurvNet(Versioned):
         profiled: bool = False,
         clip_slopes: bool = False,
         fast_colour: bool = False,
+        deep_grey: bool = False,
         fused: bool = False,
     ) -> None:
         super().__init__()
         check_choice(regulariser, "regulariser", _OUTPUTS)
         self.regulariser, self.width, self.profiled = regulariser, width, profiled
         self.clip_slopes = clip_slopes
-        if fast_colour and not profiled:
-            raise ValueError("fast_colour=True needs profiled=True; give both, or neither")
+        if (fast_colour or deep_grey) and not profiled:
+            name = "fast_colour" if fast_colour else "deep_grey"
+            raise ValueError(f"{name}=True needs profiled=True; give both, or neither")
         sizes = _OUTPUTS[regulariser], check_count(width, "width")
-        self.network = ProfiledUNet(*sizes, fast_colour) if profiled else UNet(*sizes)
+        self.network = ProfiledUNet(*sizes, fast_colour, deep_grey) if profiled else UNet(*sizes)
         self.solver = None
         if regulariser != "none":
             self.solver = ElasticaSplitting(
@@ -184,7 +188,11 @@ class CurvNet(Versioned):
 
     @property
     def fast_colour(self) -> bool:
-        return isinstance(self.network, ProfiledUNet) and self.network.chroma is not None
+        return self.profiled and self.network.chroma is not None
+
+    @property
+    def deep_grey(self) -> bool:
+        return self.profiled and self.network.refiner is not None
 
     @property
     def _is_fused(self) -> bool:

@@ -146,6 +146,45 @@ class Chroma(nn.Module):
         self.up = nn.ConvTranspose2d(width * 3 // 2, 2 * width, 2, stride=2)
 
 
+def _steering(width: int, widths: list[int]) -> nn.Module:
+    last = _zeroed(nn.Linear(width, 2 * sum(widths)))
+    return nn.Sequential(nn.Linear(CONDITIONS, width), nn.SiLU(), last)
+
+
+def _steers(steering: Tensor, widths: list[int]) -> list[Steer]:
+    """A gain and a bias for each block, for each plane."""
+    gains, biases = steering[..., None, None].chunk(2, 1)
+    return list(zip((1 + gains).split(widths, 1), biases.split(widths, 1), strict=True))
+
+
+class Refiner(nn.Module):
+    """A second U-Net, which corrects the features of the first. It starts out silent."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inner = width * 3 // 2
+        self._widths = [width, inner, inner, width, width]
+        self.steer = _steering(width, self._widths)
+        self.recall = _zeroed(nn.Conv2d(width, width, 1))
+        self.encode = Residual(width)
+        self.down = nn.Conv2d(width, inner, 2, stride=2)
+        self.middle = nn.ModuleList((Residual(inner), Residual(inner)))
+        self.up = _zeroed(nn.ConvTranspose2d(inner, width, 2, stride=2))
+        self.decode = nn.ModuleList((Residual(width), Residual(width)))
+        # A block that starts by adding noise is switched off by training, and its ReLUs stay dead.
+        for block in self.modules():
+            if isinstance(block, Residual):
+                _zeroed(block.convs[-1])
+
+    def forward(self, last: Tensor, first: Tensor, conditions: Tensor) -> Tensor:
+        """``first`` and ``last`` are the features at the two ends of the other U-Net."""
+        steers = _steers(self.steer(conditions), self._widths)
+        y = self.encode(self.recall(first).add_(last), steers[0])
+        z = self.middle[1](self.middle[0](self.down(y), steers[1]), steers[2])
+        y = self.up(z).add_(y)
+        return self.decode[1](self.decode[0](y, steers[3]), steers[4])
+
+
 class ProfiledUNet(UNet):
     """A :class:`UNet` that is told about the noise, with a third level for its coarse part.
 
@@ -155,16 +194,13 @@ class ProfiledUNet(UNet):
 
     stride = 8
     chroma: Chroma | None
+    refiner: Refiner | None
 
-    def __init__(self, outputs: int, width: int, fast_colour: bool = False) -> None:
+    def __init__(self, outputs: int, width: int, fast_colour: bool, deep_grey: bool) -> None:
         super().__init__(outputs, width)
         inner, deep = width * 3 // 2, width * 5 // 2
         self._widths = [width] * 3 + [inner] * 2 + [deep] * 2 + [width]
-        self.steer = nn.Sequential(
-            nn.Linear(CONDITIONS, width),
-            nn.SiLU(),
-            _zeroed(nn.Linear(width, 2 * sum(self._widths))),
-        )
+        self.steer = _steering(width, self._widths)
         self.head_maps = _zeroed(nn.Conv2d(2, width, 1, bias=False))
         self.exchange = nn.ModuleList((Exchange(width), Exchange(inner)))
         self.deeper = nn.Conv2d(inner, deep, 2, stride=2)
@@ -173,32 +209,28 @@ class ProfiledUNet(UNet):
         self.merge = Residual(inner)
         _zeroed(self.merge.convs[-1])
         self.shift = _zeroed(nn.Conv2d(width, 4, 1))
-        self.set_fast_colour(fast_colour)
-
-    def set_fast_colour(self, on: bool) -> None:
-        self.chroma = Chroma(self.head.out_channels) if on else None
+        self.chroma = Chroma(width) if fast_colour else None
+        self.refiner = Refiner(width) if deep_grey else None
 
     _load_from_state_dict: Any = load_profiled_unet
 
-    def _steers(self, conditions: Tensor) -> list[Steer]:
-        """A gain and a bias for each block, for each plane."""
-        gains, biases = self.steer(conditions)[..., None, None].chunk(2, 1)
-        pairs = (1 + gains).split(self._widths, 1), biases.split(self._widths, 1)
-        return list(zip(*pairs, strict=True))
+    optional_parts = (("chroma", Chroma), ("refiner", Refiner))
 
     def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
         assert conditioning is not None
         conditions, colour = conditioning.planes.to(y.dtype), conditioning.colour
-        steers = self._steers(conditions)
-        maps = self.head_maps(_channels_last(conditioning.maps.to(y.dtype)))
-        y = _affine(y, *steers[0]).add_(maps)
+        steers = _steers(self.steer(conditions), self._widths)
+        maps = _channels_last(conditioning.maps.to(y.dtype))
+        y = first = _affine(y, *steers[0]).add_(self.head_maps(maps))
         if colour and self.chroma is not None:
             y = self._fast_colour(y, conditions, self.chroma)
         else:
             y = self.encode[0](y, steers[1])
             y = self.encode[1](self.exchange[0](y) if colour else y, steers[2])
-            z = self._coarse(self.down(y), steers, 3 if colour else 1)
-            y = self.decode(self.up(z).add_(y), steers[7])
+            y = self.up(self._coarse(self.down(y), steers, 3 if colour else 1)).add_(y)
+            y = self.decode(y, steers[7])
+        if not colour and self.refiner is not None:
+            y = self.refiner(y, first, conditions)
         return torch.cat((self.tail(y), self.shift(y)), 1)
 
     def _coarse(self, z: Tensor, steers: list[Steer], parts: int) -> Tensor:
@@ -211,7 +243,7 @@ class ProfiledUNet(UNet):
     def _fast_colour(self, y: Tensor, conditions: Tensor, chroma: Chroma) -> Tensor:
         """Fine detail is in the luminance, so only that takes the costly top level."""
         (light, warm, pink), told = y.chunk(3), conditions.chunk(3)
-        both = self._steers(torch.cat((told[0], (told[1] + told[2]) / 2)))
+        both = _steers(self.steer(torch.cat((told[0], (told[1] + told[2]) / 2))), self._widths)
         steers = [(gain.chunk(2)[0], bias.chunk(2)[0]) for gain, bias in both]
         exchange: Any = self.exchange[0]
         light = self.encode[0](exchange.to_light(warm + pink).add_(light), steers[1])

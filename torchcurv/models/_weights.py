@@ -56,7 +56,7 @@ def _arguments(model: Any) -> dict[str, Any]:
         return {"regulariser": prior.regulariser, "width": prior.width, "stages": model.stages}
     if isinstance(model, CurvNet):
         steps = {} if model.solver is None else {"num_iters": model.solver.num_iters}
-        names = "profiled", "clip_slopes", "fast_colour"
+        names = "profiled", "clip_slopes", "fast_colour", "deep_grey"
         flags = {name: True for name in names if getattr(model, name)}
         return {"regulariser": model.regulariser, "width": model.width, **steps, **flags}
     arguments = {name: value for name, value in model._options().items() if name != "fused"}

@@ -17,12 +17,13 @@ from ._optimiser import Optimiser
 
 CHECKPOINT = "checkpoint.safetensors"
 _SCHEDULES = ("solver.", "controller.clock", "controller.offsets")  # With a row for each step.
+# A Reconstructor's prior has other maps as inputs, and none of the optional parts.
+_DENOISER_ONLY = ("network.head_maps.", "network.chroma.", "network.refiner.")
 
 
 def _start_file(start: str, name: str, profiled: bool) -> tuple[dict[str, Tensor], dict[str, Any]]:
     own = "reconstructor" if name == "Reconstructor" else "curvnet" + "-profiled" * profiled
-    shipped = dict(zip(SHIPPED, (own, "curvnet", "curvnet-profiled"), strict=True))
-    source = shipped_weights(shipped[start]) if start in shipped else Path(start)
+    source = shipped_weights(SHIPPED[start] or own) if start in SHIPPED else Path(start)
     with resources.as_file(source) as path:
         return read_archive(path)
 
@@ -48,29 +49,28 @@ def start_from(start: str, model: nn.Module) -> None:
     profiled = isinstance(model, CurvNet) and model.profiled
     tensors, header = _start_file(start, type(model).__name__, profiled)
     state = model_state(tensors)
-    is_larger = profiled and not header["arguments"].get("profiled")
     if isinstance(model, Reconstructor) and header["model"] == "CurvNet":
-        model, is_larger = model.prior, True
-        # Its prior has other maps as inputs, and takes colour at full resolution.
-        state = {k: v for k, v in state.items() if "head_maps" not in k and "chroma" not in k}
+        model = model.prior
+        state = {k: v for k, v in state.items() if not k.startswith(_DENOISER_ONLY)}
     if header["model"] != type(model).__name__:
         raise ValueError(
             f"train.start={start!r} holds a {header['model']}, but model.name is "
             f"{type(model).__name__}; make them agree"
         )
-    own = model.state_dict()
+    misfit = ValueError(
+        f"train.start={start!r} was made with {header['arguments']}, which does not fit "
+        "[model]; give [model] the same settings"
+    )
     if isinstance(model, CurvNet | Reconstructor):
-        steps = [k for k in own if k.startswith(_SCHEDULES) and k in state and own[k].ndim]
-        state |= {k: _resampled(state[k], len(own[k])) for k in steps}
-    if is_larger:
-        state = own | {k: v for k, v in state.items() if k in own or not k.startswith("solver.")}
+        own = model.state_dict()
+        if state.keys() - own.keys():
+            raise misfit
+        steps = [k for k in state if k.startswith(_SCHEDULES) and own[k].ndim]
+        state = own | state | {k: _resampled(state[k], len(own[k])) for k in steps}
     try:
         model.load_state_dict(state)
     except RuntimeError as error:
-        raise ValueError(
-            f"train.start={start!r} was made with {header['arguments']}, which does not fit "
-            "[model]; give [model] the same settings"
-        ) from error
+        raise misfit from error
 
 
 class Record(NamedTuple):

@@ -104,10 +104,12 @@ def degrade(
 ) -> tuple[Tensor, Tensor, float]:
     """The noisy image, the target, and the level that was asked of the instrument.
 
-    An instrument's ``level`` is drawn from its usual range, unless it is given.
+    The ``level`` is drawn from the usual range of its kind, unless it is given.
     """
     if kind == "white":
-        sigma = rng.uniform(0.01, 0.31) if rng.chance(0.45) else rng.log_uniform(0.002, 0.15)
+        sigma = level or (
+            rng.uniform(0.01, 0.31) if rng.chance(0.45) else rng.log_uniform(0.002, 0.15)
+        )
         noisy = clean + sigma * rng.normal(clean)
     else:
         instrument, levels = _KINDS[kind]

@@ -14,9 +14,9 @@ from ._degradations import CAMERAS, degrade
 from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 
 _GREY = {
-    "white": 46,
+    "white": 50,
     "camera": 1,
-    "sensor": 22,
+    "sensor": 19,
     "demosaiced": 8,
     "photons": 4,
     "ct": 3,
@@ -32,7 +32,7 @@ _COLOUR = {"white": 18, "camera": 38, "snapshot": 36, "sensor": 6, "photons": 2}
 _MICROSCOPES = ("sensor", "demosaiced")
 _STAINED = ("spots", "filaments", "filaments", "cells", "fibres", "fibres")
 _DRAWN = {
-    "white": (0.2, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
+    "white": (0.15, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
     "camera": (0.15, ("dead_leaves", "text")),
     "snapshot": (0.15, ("dead_leaves", "text")),
     "sensor": (0.55, _STAINED),
@@ -169,6 +169,8 @@ def example(
             clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
         if rng.chance(0.3):  # Little light spares a living one, but barely shows it.
             level = float(clean.std() + 1e-3) * rng.log_uniform(0.5, 2.5)
+    elif kind == "white" and rng.chance(0.3):  # Strong noise takes the longest to learn.
+        level = rng.uniform(0.1, 0.35)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
     noisy, seen, sigma = degrade(clean + hidden, kind, rng, level)
     clean = seen - hidden
