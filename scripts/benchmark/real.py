@@ -54,17 +54,17 @@ def _worst_gain(clean: Tensor, count: float, method: str) -> float:
     return min(gains)
 
 
-def _drawn_gains(draws: int) -> Iterator[float]:
-    """Blind, over the input's PSNR; or over 45 dB for a clean scene."""
+def _drawn_gains(draws: int) -> Iterator[tuple[float, bool]]:
+    """Blind, over the input's PSNR; or over 45 dB for a clean scene. And whether it warned."""
     rng, noises = Random(0), (None, "white", "sensor", "photons", "ct", "mri", "camera")
     for _, kind, noise in itertools.product(range(draws), PAINTERS | TEXTURES, noises):
         x = clean = 0.05 + 0.9 * drawn(kind, rng.choice((64, 96, 160, 256)), False, rng)
         if noise is not None:
             x, clean, _ = degrade(clean, noise, rng)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
             result = tc.denoise(x)
         before = 45.0 if noise is None else float(tc.metrics.psnr(x, clean))
-        yield float(tc.metrics.psnr(result, clean)) - before
+        yield float(tc.metrics.psnr(result, clean)) - before, bool(caught)
 
 
 @torch.no_grad()
@@ -84,9 +84,11 @@ def harm(args: Namespace) -> None:
     kept = [float(tc.metrics.psnr(tc.denoise(x), x).clamp(max=99)) for x in clean]
     print(f"\nClean Set12 comes back at {', '.join(f'{score:.1f}' for score in kept)} dB.")
 
-    gains = list(_drawn_gains(6))
+    gains, warned = zip(*_drawn_gains(6), strict=True)
+    silent = [gain for gain, said in zip(gains, warned, strict=True) if not said]
     print(f"\nOf {len(gains)} drawn scenes, {sum(g < -0.5 for g in gains)} lose over 0.5 dB.")
-    print(f"The worst loses {-min(gains):.1f} dB.")
+    print(f"The worst loses {-min(gains):.1f} dB, and {-min(silent):.1f} without a warning.")
+    print(f"{sum(warned)} get a warning.")
 
     def costs() -> Iterator[tuple[object, ...]]:
         for level in (5, 15, 25):

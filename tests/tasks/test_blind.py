@@ -257,6 +257,23 @@ def test_in_doubt_only_white_noise_goes_and_the_warning_names_sigma(
     assert any("sigma=" in str(warning.message) for warning in recwarn) == overrated
 
 
+@pytest.mark.parametrize(("width", "odds", "warns"), [(1, 4, True), (1, 8, False), (0, 4, False)])
+def test_coarse_noise_that_is_only_likely_is_counted_with_a_warning(
+    width, odds, warns, monkeypatch, recwarn
+):
+    forward = Estimator.forward
+
+    def judged(self, patches):
+        sure = torch.full((1, 1), float(odds))
+        white = torch.full((1, 1), -9.0 if width else 9.0)
+        return forward(self, patches)._replace(overrated=-sure, noisy=sure, white=white)
+
+    monkeypatch.setattr(Estimator, "forward", judged)
+    noise = 0.1 * blurred(torch.randn(128, 128), width, width)
+    assert tc.noise.estimate(scenes.shapes() + noise).level > 0.8 * noise.std()
+    assert any("texture lost" in str(warning.message) for warning in recwarn) == warns
+
+
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("kind", ["camera", "sensor"])
 def test_a_call_runs_one_network_once(channels, kind, monkeypatch):

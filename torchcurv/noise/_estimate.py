@@ -29,6 +29,9 @@ _SURE = 2.5  # The log odds from which a judgement of the network counts in full
 # Margins in log odds. Noise must stand out by the first. Or else its level must be sure by the
 # second, and then it may fall short of standing out by the third.
 _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
+# Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
+# that it is not mostly the picture, add up to less than this, the caller is warned.
+_BEYOND_DOUBT = 10.5
 _FAINT = 10 ** (-46 / 20)  # Of the image's range: fainter noise is not worth a warning.
 _LEFT = 0.75  # Of the level that the noise may have: a profile under this is worth a warning.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
@@ -38,7 +41,7 @@ _TOO_SMALL = (
     "give sigma if you know it"
 )
 _IN_DOUBT = (
-    "its fine texture cannot be told from noise, so coarse noise may be left in it; "
+    "its fine texture cannot be told from noise, so coarse noise may be left, or texture lost; "
     "give sigma= if you know the level, or a profile from a second exposure"
 )
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
@@ -56,14 +59,18 @@ def _is_small(x: Tensor) -> bool:
     return x.shape[-2:].numel() < _SMALL or min(x.shape[-2:]) < _NARROW
 
 
+def _together(odds: Tensor) -> Tensor:
+    """R, G and B are judged together, by the surest."""
+    return odds.amax(1, keepdim=True) if odds.shape[1] == 3 else odds
+
+
 def _belief(odds: Tensor) -> Tensor:
-    """From zero to one as the log odds become sure. R, G and B are judged together."""
-    odds = odds.amax(1, keepdim=True) if odds.shape[1] == 3 else odds
-    return (odds / _SURE).clamp(0, 1)
+    """From zero to one as the log odds become sure."""
+    return (_together(odds) / _SURE).clamp(0, 1)
 
 
 def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
-    """And for each image, whether much may be noise that the profile leaves out."""
+    """And for each image, whether the profile may leave out much noise, or count much texture."""
     features = patch_features(sample_patches(x), x.shape[2:].numel())
     predicted = cached_module(_estimator, x)(features)
     octaves = normalised(predicted.octaves.exp())
@@ -90,15 +97,18 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
         presence = presence * ((octaves[..., 0] - 0.5) / 0.3).clamp(0, 1)
     level, unit = level_of(relative), presence * features.unit
     is_left = (presence * level < _LEFT * likely) & (odds > -1) & (likely > _FAINT * span)
+    is_unsure = _together(predicted.noisy - predicted.overrated) < _BEYOND_DOUBT
+    is_taken = is_unsure & (presence * (1 - whiteness[..., 0]) > 0.5)
+    in_doubt = (is_left | is_taken) & features.live.any(-1)
     octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), whiteness))
     profile = NoiseProfile(features.knots, unit[..., None] * relative, octaves, unit * level)
-    return profile, (is_left & features.live.any(-1))[:, : 1 if x.shape[1] == 3 else None].any(1)
+    return profile, in_doubt[:, : 1 if x.shape[1] == 3 else None].any(1)
 
 
 def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> NoiseProfile:
     """For a batch in which NaN and Inf are missing.
 
-    ``apart`` takes each channel for an image. ``doubts`` warns of noise that may be left out.
+    ``apart`` takes each channel for an image. ``doubts`` warns where noise and texture look alike.
     """
     count = len(batch)
     if _is_small(batch):
