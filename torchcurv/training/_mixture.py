@@ -16,12 +16,12 @@ from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 _GREY = {
     "white": 50,
     "camera": 1,
-    "sensor": 19,
+    "sensor": 21,
     "demosaiced": 8,
     "photons": 4,
     "ct": 3,
     "mri": 1,
-    "log-speckle": 9,
+    "log-speckle": 7,
     "linear-speckle": 1,
     "two-part": 1,
     "coarse-speckle": 1,
@@ -30,7 +30,7 @@ _GREY = {
 }
 _COLOUR = {"white": 18, "camera": 38, "snapshot": 36, "sensor": 6, "photons": 2}
 _MICROSCOPES = ("sensor", "demosaiced")
-_STAINED = ("spots", "filaments", "filaments", "cells", "fibres", "fibres")
+_STAINED = ("spots", "filaments", "rods", "rods", "cells", "fibres", "fibres")
 _DRAWN = {
     "white": (0.15, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
     "camera": (0.15, ("dead_leaves", "text")),
@@ -167,10 +167,10 @@ def example(
     if kind in _MICROSCOPES:
         if rng.chance(0.5):  # A specimen is uneven at every scale.
             clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
-        if rng.chance(0.3):  # Little light spares a living one, but barely shows it.
+        if rng.chance(0.35):  # Little light spares a living one, but barely shows it.
             level = float(clean.std() + 1e-3) * rng.log_uniform(0.5, 2.5)
-    elif kind == "white" and rng.chance(0.3):  # Strong noise takes the longest to learn.
-        level = rng.uniform(0.1, 0.35)
+    elif kind == "white" and rng.chance(0.4):  # Strong noise takes the longest to learn.
+        level = rng.uniform(0.15, 0.35)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
     noisy, seen, sigma = degrade(clean + hidden, kind, rng, level)
     clean = seen - hidden

@@ -69,19 +69,24 @@ def spots(side: int, rng: Random) -> Tensor:
     return x / x.max() + rng.chance(0.4) * rng.uniform(0, 0.05) * _field(side, 12, rng)
 
 
-def filaments(side: int, rng: Random) -> Tensor:
+def filaments(side: int, rng: Random, bend: float = 1.0) -> Tensor:
     """Curves that cross and add up, seen through a lens."""
     x, heading, spread = torch.zeros(1, 1, side, side), rng.uniform(0, 7), rng.log_uniform(0.2, 3)
     for _ in range(3):
         image, draw = _canvas(side, 2)
         for _ in range(math.ceil(side * rng.log_uniform(0.01, 0.3))):
-            bends = rng.log_uniform(0.03, 0.3) * rng.normal(torch.empty(20))
+            bends = bend * rng.log_uniform(0.03, 0.3) * rng.normal(torch.empty(20))
             angles = heading + spread * rng.gauss() + bends.cumsum(0)
             path = (torch.stack((angles.cos(), angles.sin()), 1) * side / 12).cumsum(0)
             path = path - path[10] + 2 * side * torch.tensor([rng.random(), rng.random()])
             draw.line(path.flatten().tolist(), rng.randint(60, 255), rng.randint(1, 3))
         x = x + _pixels(image, 2)
     return _blur(x, rng.log_uniform(0.5, 2.2))
+
+
+def rods(side: int, rng: Random) -> Tensor:
+    """Filaments that are all but straight, as microtubules, stress fibres and nanowires are."""
+    return filaments(side, rng, bend=rng.uniform(0, 0.2))
 
 
 def cells(side: int, rng: Random) -> Tensor:
@@ -294,7 +299,7 @@ PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
 }
 TEXTURES = {painter.__name__: painter for painter in (grains, halftone, crowd, confetti)}
 """These fill the picture with fine detail, which the estimator must learn to tell from noise."""
-SPECIMENS = {painter.__name__: painter for painter in (stars, particles, relief, fibres)}
+SPECIMENS = {painter.__name__: painter for painter in (stars, particles, relief, fibres, rods)}
 """These are drawn only for the instruments that usually see them."""
 _PRINTED = ("text", "plot", "confetti")  # Mostly dark on light; others are mostly bright on dark.
 
