@@ -16,7 +16,7 @@ STORED = Path(__file__).parent / "stored"
 def test_the_shipped_models_are_small():
     assert sum(p.numel() for p in tc.CurvNet.pretrained().parameters()) <= 150_000
     sizes = {p.stem: p.stat().st_size for p in Path(tc.__file__).parent.rglob("*.safetensors")}
-    assert 1e6 < sizes.pop("reconstructor") < 4e6
+    assert 1e6 < sizes.pop("reconstructor") + sizes.pop("deblurrer") < 4e6
     assert 1e6 < sum(sizes.values()) < 4e6
 
 

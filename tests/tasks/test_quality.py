@@ -104,6 +104,14 @@ def test_deblurring_beats_scikit_image_up_to_the_edge(kernel, method):
         assert psnr(result[:, edge], sharp[:, edge]) > psnr(soft[:, edge], sharp[:, edge])
 
 
+def test_deblurring_does_not_ring_at_the_edge_of_a_bright_sky():
+    taps, scene = scenes.kernels()["motion"], torch.full((1, 138, 138), 0.9)
+    scene[:, 60:] = 0.3 * scenes.portrait()[:, 60:138, 60:198]
+    soft, sharp = scenes.blurred(scene, taps)
+    error = tc.deblur(tc.noise.gaussian(soft, 0.01, seed=0), taps) - sharp
+    assert error[:, :40].square().mean().sqrt() < 0.01
+
+
 @pytest.mark.parametrize("degrees", [0, 90, 45, 135])
 @pytest.mark.parametrize("grey", [0.0, 1e-3], ids=["binary", "grey"])
 def test_inpainting_joins_a_bar_that_tv_breaks(degrees, grey):

@@ -1,6 +1,7 @@
 """CurvNet: a small network that steers an unrolled elastica solver."""
 
 import functools
+from collections.abc import Callable
 from importlib import resources
 from importlib.resources.abc import Traversable
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
 from ..solvers._splitting import ElasticaSplitting
-from ._unet import Conditioning, ProfiledUNet, UNet
+from ._unet import Conditioning, M, ProfiledUNet, UNet
 
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
 # Of the mean level: where a map of sigma is zero, the network still has a unit.
@@ -32,6 +33,12 @@ _STEEP = 12 * NOISE_LEVEL  # A slope that dwarfs the noise.
 
 def shipped_weights(name: str) -> Traversable:
     return resources.files(__package__) / f"{name}.safetensors"
+
+
+def load_shipped(name: str, make: Callable[..., M]) -> M:
+    """``make`` builds the model from the settings in the file."""
+    with resources.as_file(shipped_weights(name)) as path:
+        return load_model(path, lambda _, arguments: make(**arguments))[0]
 
 
 def _as_planes(x: Tensor) -> Tensor:
@@ -209,8 +216,7 @@ class CurvNet(Versioned):
         profiled one suits any noise.
         """
         name = "curvnet-profiled" if profiled else "curvnet"
-        with resources.as_file(shipped_weights(name)) as path:
-            return load_model(path, lambda _, arguments: cls(**arguments, fused=fused))[0]
+        return load_shipped(name, functools.partial(cls, fused=fused))
 
     def forward(
         self, x: Tensor, sigma: Tensor | float | NoiseProfile, *, return_maps: bool = False

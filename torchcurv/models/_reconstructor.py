@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from importlib import resources
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._operators.forms import Layout
-from .._utils.archive import Versioned, load_model
+from .._utils.archive import Versioned
 from .._utils.checks import batch_parameter, check_count, check_level
 from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
@@ -25,7 +24,7 @@ from ..solvers._core.arguments import batched
 from ..solvers._core.data_term import DataTerm
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
 from ..solvers._core.scales import Scales, rms, scales_of
-from ._curvnet import CurvNet, shipped_weights
+from ._curvnet import CurvNet, load_shipped
 
 # Before training, in units of the image's contrast: the denoiser's level falls between these two,
 # and the data step weighs the prior by _TRUST·σ² / level².
@@ -237,8 +236,7 @@ class Reconstructor(Versioned):
     @classmethod
     def pretrained(cls, *, checkpoint: bool = False, fused: bool = False) -> "Reconstructor":
         """The shipped network, trained over many simulated operators and noise levels."""
-        with resources.as_file(shipped_weights("reconstructor")) as path:
-            return load_model(path, lambda _, kw: cls(**kw, checkpoint=checkpoint, fused=fused))[0]
+        return load_shipped("reconstructor", partial(cls, checkpoint=checkpoint, fused=fused))
 
     def forward(
         self,
@@ -292,7 +290,7 @@ class Reconstructor(Versioned):
         with full_precision(data.y), fusing(compiled):
             scales = scales_of(data)
         level = sigma_argument(0.0 if sigma is None else sigma, data.y)
-        wishes = level, level.new_full((), strength), level.new_full((), least)
+        factor, floor = level.new_full((), strength), level.new_full((), least)
         saves = self.checkpoint and torch.is_grad_enabled() and plain()
         guard = operator_guard(data) if saves else lambda: None
 
@@ -301,13 +299,13 @@ class Reconstructor(Versioned):
             guard()
             with full_precision(data.y), fusing(compiled):
                 if plan is None:
-                    now, memory = self._settings(k, state, data, scales, *wishes)
+                    now, memory = self._settings(k, state, data, scales, level, factor, floor)
                 else:
                     now, memory = plan[k], state.memory
                 ahead = _with_momentum(state, now.momentum)
                 u = fitted = data.prox(ahead, now.weight, ahead, inner_iters)
-                guide = _guide(fitted, ahead, now.level)
-            if k < self.stages:
+                guide = _guide(fitted, ahead, now.level) if k < self.stages else None
+            if guide is not None:
                 u = self._denoise(k, fitted, guide, now.level, now.octaves.flatten(1)[:, None])
             return Stage(u, state.image, fitted, memory), now
 
@@ -358,6 +356,10 @@ class Reconstructor(Versioned):
         return x + (residual.mT if k & 1 else residual)
 
 
-def shipped(fused: bool, weights: bool = True) -> Reconstructor:
-    """For ``cached_module``."""
-    return (Reconstructor.pretrained if weights else Reconstructor)(fused=fused)
+_SHIPPED_STAGES = {"reconstructor": 12, "deblurrer": 5}
+
+
+def shipped(name: str, fused: bool, weights: bool = True) -> Reconstructor:
+    """For ``cached_module``. The deblurrer is trained on blurs alone, so it needs fewer stages."""
+    make = partial(Reconstructor, stages=_SHIPPED_STAGES[name], fused=fused)
+    return load_shipped(name, make) if weights else make()

@@ -162,16 +162,18 @@ def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
         + 0.1 * error * kernel.amax() * rng.normal(kernel) / side
     )
     data = Blur(true / true.sum((2, 3), keepdim=True), x, "periodic")(x)
-    rim, width = torch.ones(x.shape[-2:], dtype=torch.bool), rng.randint(1, max(1, side // 4))
+    rim = torch.ones(x.shape[-2:], dtype=torch.bool)
+    width = rng.randint(1, max(1, min(side // 2, min(rim.shape) // 4)))
     rim[width:-width, width:-width] = False
-    as_operator = rng.chance(0.3)
+    # A network for several kinds of problem also meets a blur as a plain operator.
+    as_operator = rng.chance(0.3) and set(spec.kind) != {"blur"}
 
     def keywords(device: torch.device) -> dict[str, Any]:
         given = {"kernel": kernel.to(device), "missing": rim.to(device)}
         return {"operator": as_pair(given, x.to(device))} if as_operator else given
 
-    margin = min(width, min(x.shape[-2:]) // 4)
-    return Measured(data, x, keywords, 10 if as_operator else 6, margin=margin)
+    margin = min(width, min(rim.shape) // 4)
+    return Measured(data, x, keywords, 10 if as_operator else 4, margin=margin)
 
 
 def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:

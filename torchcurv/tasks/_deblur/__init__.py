@@ -15,6 +15,7 @@ from ..._utils.modes import full_precision
 from ...models._reconstructor import Reconstructor, data_term
 from ...noise._units import plane_levels
 from ...ops._colour import decorrelate, recorrelate
+from ...ops._fusion import can_fuse, fusing
 from ...ops._lattice import Lattice
 from ...ops._padding import fast_size
 from ...ops._pointwise import spatial, within
@@ -28,7 +29,10 @@ from .psf import normalised_psf
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.02}  # A measured kernel is never exact.
 _TV_WEIGHT = 0.5  # Times noise^1.5.
-_INNER_ITERATIONS = 6
+_START_STEPS, _START_SMOOTHING = 8, 15.0
+# By the number of axes: the shipped network, and its steps of conjugate gradients in each stage.
+# A volume needs more stages, since each sees only its slices, and far more of it is rim.
+_NETWORK = {2: ("deblurrer", 4), 3: ("reconstructor", 10)}
 _PILOT = {
     2: 512,
     3: 96,
@@ -76,9 +80,14 @@ def _by_learned(
     given = {"missing": unknown, "kernel": kernel}
     data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3), fused)
     assert isinstance(data, DataTerm)
-    least = _LEAST_NOISE["estimated"]
+    # The rim is slow to settle, and a few stages cannot mend it. So they start from a smooth fit,
+    # which itself starts from the image's repeated edge.
+    weight = 1 / (_START_SMOOTHING * data.gain)
+    with fusing(fused and can_fuse(f)):
+        data.start = data.solve(weight * data.back_projection, weight, f, _START_STEPS)
+    (network, steps), least = _NETWORK[kernel.ndim], _LEAST_NOISE["estimated"]
     u, chosen = by_learned_method(
-        method, data, sigma, fused, inner_iters=_INNER_ITERATIONS, least=least, plan=plan
+        method, data, sigma, fused, network=network, inner_iters=steps, least=least, plan=plan
     )
     return u[inside], chosen
 

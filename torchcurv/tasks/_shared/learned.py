@@ -117,6 +117,7 @@ def by_learned_method(
     sigma: Tensor | float | None,
     fused: bool,
     *,
+    network: str = "reconstructor",
     strength: float = 1.0,
     inner_iters: int = 10,
     least: float = 0.0,
@@ -124,9 +125,11 @@ def by_learned_method(
 ) -> tuple[Tensor, list[Tensor]]:
     """The image, and all that was chosen for it. Given that as ``plan``, tiles agree.
 
-    The network also finds the noise for the energy, where ``sigma`` is None or zero.
+    ``network`` names the shipped weights. The network also finds the noise for the energy, where
+    ``sigma`` is None or zero.
     """
-    net = method if isinstance(method, Reconstructor) else cached_module(shipped, data.y, fused)
+    is_own = isinstance(method, Reconstructor)
+    net: Any = method if is_own else cached_module(shipped, data.y, network, fused)
     count, fields = _ITERATIONS.get(method, 0), len(Settings._fields)  # type: ignore[arg-type]
     stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan) - fields + 1, fields)]
     level = sigma_argument(0.0 if sigma is None else sigma, data.y)
