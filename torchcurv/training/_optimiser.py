@@ -17,7 +17,9 @@ class Optimiser:
 
     def __init__(self, model: nn.Module, settings: Train) -> None:
         self.settings = settings
-        hidden, plain, controller = [], [], []
+        hidden: list[Tensor] = []
+        plain: list[Tensor] = []
+        controller: list[Tensor] = []
         for name, p in model.named_parameters():
             if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name:
                 hidden.append(p)
