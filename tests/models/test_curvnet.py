@@ -128,16 +128,17 @@ def test_onnx_agrees_at_another_size(profiled):
     torch.testing.assert_close(found.double(), exact, atol=2e-4, rtol=0)
 
 
-def test_a_state_dict_decides_how_a_profiled_network_takes_colour():
-    old, x = tc.CurvNet(profiled=True, clip_slopes=True, num_iters=1), torch.rand(1, 3, 16, 16)
-    new = tc.CurvNet.pretrained(profiled=True)
-    assert new.fast_colour and not old.fast_colour
+@pytest.mark.parametrize(("option", "channels"), [("fast_colour", 3), ("deep_grey", 1)])
+def test_a_state_dict_decides_which_parts_a_profiled_network_has(option, channels):
+    old = tc.CurvNet(profiled=True, clip_slopes=True, num_iters=1)
+    new, x = tc.CurvNet.pretrained(profiled=True), torch.rand(1, channels, 16, 16)
+    assert getattr(new, option) and not getattr(old, option)
     for source, target in ((old, copy.deepcopy(new)), (new, copy.deepcopy(old))):
         target.load_state_dict(source.state_dict())
-        assert target.fast_colour == source.fast_colour
+        assert getattr(target, option) == getattr(source, option)
         assert torch.equal(target(x, 0.1), source(x, 0.1))
-    with pytest.raises(ValueError, match="needs profiled=True"):
-        tc.CurvNet(fast_colour=True)
+    with pytest.raises(ValueError, match=f"{option}=True needs profiled=True"):
+        tc.CurvNet(**{option: True})
 
 
 def test_fast_colour_saves_two_fifths_of_the_arithmetic_and_keeps_images_apart():

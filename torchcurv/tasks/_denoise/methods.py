@@ -148,7 +148,7 @@ METHODS = tuple(name for name in _TABLE if name != "surface")  # That is smooth_
 
 def _build(name: str, fused: bool, volume: Sequence[float] | None, weights: bool = True) -> Method:
     if name == "curvnet":
-        shape: Any = {"num_iters": 1, "clip_slopes": True, "fast_colour": True}
+        shape: Any = {"num_iters": 1, "clip_slopes": True, "fast_colour": True, "deep_grey": True}
         make = CurvNet.pretrained if weights else partial(CurvNet, **shape)
         return ShippedNetwork(make(profiled=True, fused=fused))
     if name == "learned-curvature":
