@@ -25,7 +25,7 @@ RUN = 4
 _AREA = 16  # Pixels each way, over which the two results are compared.
 # The runs' result weighs up to _TRUST times that of the slices, and half that where the transform
 # leaves _EVEN of the slices' variation.
-_TRUST, _EVEN, _STEEP = 3.0, 0.97, 30.0
+_TRUST, _EVEN, _STEEP = 3.0, 0.97, 40.0
 
 
 def _by_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
