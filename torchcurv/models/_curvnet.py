@@ -149,8 +149,8 @@ class CurvNet(Versioned):
             edge. Weights must be trained with it.
         fast_colour: a profiled network takes the two colour differences together, and at a lower
             resolution, in about half the time.
-        deep_grey: a profiled network refines a grey image with a second U-Net, and then takes
-            about as long as for colour. Loading a state dict sets this and the last to match it.
+        deep_grey: a profiled network refines a grey image with a second U-Net, which adds half
+            to the time. Loading a state dict sets this and ``fast_colour`` to match it.
         fused: run the solver through ``torch.compile``.
 
     >>> model = tc.CurvNet.pretrained()
