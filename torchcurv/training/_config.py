@@ -14,8 +14,7 @@ from ..noise._simulate import INSTRUMENTS
 Span = tuple[float, float]
 
 SHIPPED = {"shipped": "", "shipped-plain": "curvnet", "shipped-profiled": "curvnet-profiled"}
-"""The names of ``train.start`` and their files. The first takes the one that suits the model."""
-"""The values of ``train.start`` that are not paths."""
+"""The values of ``train.start`` that are not paths, and their files; "" is the model's own."""
 
 _PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
 
