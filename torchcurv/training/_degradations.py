@@ -58,6 +58,15 @@ def _demosaiced(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     return clean + noise * (sigma / noise.std())
 
 
+def _intensified(clean: Tensor, ratio: float, rng: Random) -> Tensor:
+    """So little light that the noise is about as strong as the scene's contrast, by this ``ratio``.
+
+    An image intensifier or a scintillator spreads each count over its neighbours.
+    """
+    noise = blurred(rng.normal(clean), *[rng.uniform(0.2, 1.1)] * 2)
+    return clean + noise * (ratio * (clean.std() + 1e-3) / noise.std())
+
+
 def _sky(clean: Tensor, ratio: float, rng: Random) -> Tensor:
     """Read noise, and some photon noise, as a ``ratio`` to what the scene's faint parts vary by."""
     light = clean - clean.min()
@@ -81,6 +90,7 @@ _KINDS = INSTRUMENTS | {
     "two-part": (_two_parts, (0.02, 1.0)),
     "coarse-speckle": (_coarse_speckle, (0.05, 0.4)),
     "demosaiced": (_demosaiced, (0.006, 0.15)),
+    "intensified": (_intensified, (0.5, 2.5)),
     "sky": (_sky, (0.02, 4.0)),
     "depth": (_range_finder, (0.0005, 0.015)),
 }

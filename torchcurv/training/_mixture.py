@@ -14,11 +14,12 @@ from ._degradations import CAMERAS, degrade
 from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 
 _GREY = {
-    "white": 50,
+    "white": 54,
     "camera": 1,
     "sensor": 21,
     "demosaiced": 8,
     "photons": 4,
+    "intensified": 7,
     "ct": 3,
     "mri": 1,
     "log-speckle": 7,
@@ -38,6 +39,7 @@ _DRAWN = {
     "sensor": (0.55, _STAINED),
     "demosaiced": (0.55, _STAINED),
     "photons": (0.6, _STAINED),
+    "intensified": (1.0, _STAINED),
     "ct": (0.55, ("phantom",)),
     "mri": (0.5, ("phantom",)),
     "log-speckle": (0.6, ("layers",)),
@@ -118,7 +120,8 @@ def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Ran
         return photograph(images, kind, side, colour, rng)
     is_usual = share == 1 or rng.chance(0.75)
     x = drawn(rng.choice(usual if is_usual else [*PAINTERS, *TEXTURES]), side, colour, rng)
-    if usual is _STAINED and rng.chance(0.4):  # A real specimen is stained unevenly, and glows.
+    # A real specimen is stained unevenly, and glows. In very little light, that does not show.
+    if usual is _STAINED and kind != "intensified" and rng.chance(0.4):
         shade = photograph(images, "sensor", side, False, rng)
         shade = shade / shade.max().clamp(min=1e-6)
         x = shade * torch.lerp(x, x.mean(), rng.uniform(0, 0.6))
