@@ -51,8 +51,10 @@ class Kernels(TorchDispatchMode):
         is_free = op.__name__.startswith(
             ("empty", "new_empty", "_unsafe_view", "lift", "_reinterpret")
         )
-        self.count += not (op.is_view or is_free)
-        return op(*args, **(kwargs or {}))
+        result = op(*args, **(kwargs or {}))
+        is_on_host = isinstance(result, (torch.dtype, int, float))  # A type, or a number read.
+        self.count += not (op.is_view or is_free or is_on_host)
+        return result
 
 
 def set12(data: Path) -> list[Tensor]:
