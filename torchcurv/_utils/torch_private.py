@@ -68,6 +68,13 @@ def compiler_settings(variants: int) -> Iterator[None]:
         yield
 
 
+def uses_triton(x: Tensor) -> bool:
+    """Whether Inductor writes Triton or C++ for ``x``. For a CPU, only its settings say so."""
+    from torch._inductor import config
+
+    return not x.is_cpu or config.cpu_backend == "triton"
+
+
 def keep_saved_tensors(output: Tensor) -> None:
     """Lets the compiled function that made ``output`` be differentiated more than once.
 

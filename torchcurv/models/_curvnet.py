@@ -23,7 +23,7 @@ from ..ops._padding import cropped, fast_shape, pad_to
 from ..ops._pointwise import add, dot
 from ..solvers._core.gradients import with_zero_gradients
 from ..solvers._splitting import ElasticaSplitting
-from ._unet import Conditioning, M, ProfiledUNet, UNet
+from ._unet import Conditioning, M, ProfiledUNet, UNet, channels_last
 
 _OUTPUTS = {"elastica": 4, "tv": 3, "none": 1}
 # Of the mean level: where a map of sigma is zero, the network still has a unit.
@@ -62,14 +62,24 @@ def _cut(slope: Field, unit: Tensor) -> tuple[Field, Field, Tensor]:
 
 
 @stage
-def _effective(noise: LocalNoise) -> LocalNoise:
-    """The same noise, with its effective level as sigma."""
-    assert noise.octaves is not None
-    effective = effective_level(noise.octaves)[..., None]
-    return LocalNoise(noise.sigma * effective[..., None], noise.growth, noise.octaves / effective)
+def _in_noise_units(
+    planes: Tensor, sigma: Tensor, octaves: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """:func:`noise_units` for the noise's effective level; and the octaves over that level."""
+    if octaves is None:
+        return *noise_units(planes, sigma), None
+    effective = effective_level(octaves)[..., None]
+    return *noise_units(planes, sigma * effective[..., None]), octaves / effective
 
 
-_noise_units = stage(noise_units)
+@stage
+def _restored(plane: Tensor, level: Tensor, scale: Tensor, like: Tensor) -> Tensor:
+    """Undo the units, the padding and :func:`_as_planes`."""
+    cut = cropped(level * plane, like).reshape(like.transpose(0, 1).shape)
+    return scale * cut.transpose(0, 1)
+
+
+_slope = stage(grad)
 
 
 @stage
@@ -85,8 +95,10 @@ def _plane_conditions(planes: Tensor, octaves: Tensor | None) -> Tensor:
 
 @stage
 def _map_conditions(share: Tensor, growth: Tensor | None, guide: Tensor | None) -> Tensor:
+    share = F.avg_pool2d(share, 2)
     maps = 3 * torch.cat((torch.zeros_like(share) if growth is None else growth, 1 - share), 1)
-    return maps if guide is None else torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
+    maps = maps if guide is None else torch.cat((maps, F.pixel_unshuffle(guide, 2)), 1)
+    return channels_last(maps)
 
 
 @stage
@@ -261,15 +273,15 @@ class CurvNet(Versioned):
     def _residual(
         self, planes: Tensor, noise: LocalNoise, maps: list[Tensor] | None, guide: Tensor | None
     ) -> Tensor:
-        noise = noise if noise.octaves is None else _effective(noise)
-        f, level, scale = _noise_units(planes, noise.sigma)
+        f, level, scale, octaves = _in_noise_units(planes, noise.sigma, noise.octaves)
+        noise = noise._replace(octaves=octaves)
         shape = fast_shape(planes, self.network.stride)
         f = pad_to(_as_planes(f), shape)
         if noise.varies():
             level = pad_to(_as_planes(level.expand_as(planes)), shape)
         else:
             level = _as_planes(level.expand(*planes.shape[:2], 1, 1))
-        slope = grad(f)
+        slope = _slope(f)
         unit, trust, conditioning = level.clamp(min=_LEAST_LEVEL), None, None
         # Steep slopes in units of faint noise would overflow float16.
         if self.clip_slopes or (not self.profiled and self.network.precision(f) == torch.float16):
@@ -287,11 +299,7 @@ class CurvNet(Versioned):
         is_map = noise.varies() or (self.profiled and not self.clip_slopes)
         coarse = F.avg_pool2d(unit, 2) if is_map else unit
         fields = self.network(slope, coarse * (2 * NOISE_LEVEL), conditioning)
-
-        def restored(plane: Tensor) -> Tensor:
-            cut = cropped(level * plane, planes).reshape(planes.transpose(0, 1).shape)
-            return scale * cut.transpose(0, 1)
-
+        restored = functools.partial(_restored, level=level, scale=scale, like=planes)
         shift = NOISE_LEVEL * fields[:, -1:] if self.profiled else torch.zeros_like(f)
         if self.solver is None:
             return restored(shift + NOISE_LEVEL * fields[:, :1])
@@ -310,5 +318,5 @@ class CurvNet(Versioned):
         (height, width), growth = share.shape[-2:], noise.growth
         growth = None if growth is None else pad_to(_as_planes(growth), (height // 2, width // 2))
         guide = None if guide is None else pad_to(_as_planes(guide), (height, width))
-        maps = _map_conditions(F.avg_pool2d(share, 2), growth, guide)
+        maps = _map_conditions(share, growth, guide)
         return Conditioning(_plane_conditions(planes, noise.octaves), maps, planes.shape[1] == 3)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -94,12 +93,9 @@ def sigma_argument(sigma: Tensor | float, batch: Tensor) -> Tensor:
     return batch_parameter(sigma, batch, "sigma")
 
 
-@stage
-def _recalled(seen: Tensor, held: Tensor, memory: Tensor) -> Tensor:
-    """The gates of a GRU. The cell's own call has no rule for vmap, nor for fake tensors."""
-    new, old = seen.chunk(3, 1), held.chunk(3, 1)
-    reset, keep = (new[0] + old[0]).sigmoid(), (new[1] + old[1]).sigmoid()
-    return torch.lerp((new[2] + reset * old[2]).tanh(), memory, keep)
+def _linear(x: Tensor, weight: Tensor, bias: Any) -> Tensor:
+    """As a sum, which compiles into the kernels beside it. A matrix product would be its own."""
+    return (x[:, None] * weight).sum(2) + bias
 
 
 class Controller(nn.Module):
@@ -119,10 +115,20 @@ class Controller(nn.Module):
 
     def forward(self, k: int, features: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """Corrections, each between −1 and 1, and the new memory."""
-        cell, memory = self.cell, memory + self.clock[k]
-        seen = F.linear(features.to(memory.dtype), cell.weight_ih, cell.bias_ih)
-        memory = _recalled(seen, F.linear(memory, cell.weight_hh, cell.bias_hh), memory)
-        return torch.tanh(self.out(memory) + 3 * self.offsets[k]).to(features.dtype), memory
+        return self._step(features, memory, self.clock[k], self.offsets[k])
+
+    @stage
+    def _step(
+        self, features: Tensor, memory: Tensor, clock: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A GRU, written out: the cell's own call has no rule for vmap, nor for fake tensors."""
+        cell, out, memory = self.cell, self.out, memory + clock
+        new = _linear(features.to(memory.dtype), cell.weight_ih, cell.bias_ih).chunk(3, 1)
+        old = _linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
+        reset, keep = (new[0] + old[0]).sigmoid(), (new[1] + old[1]).sigmoid()
+        memory = torch.lerp((new[2] + reset * old[2]).tanh(), memory, keep)
+        control = torch.tanh(_linear(memory, out.weight, out.bias) + 3 * offsets)
+        return control.to(features.dtype), memory
 
 
 class Evidence(NamedTuple):
@@ -142,16 +148,20 @@ class Evidence(NamedTuple):
 @stage
 def _evidence(
     state: Stage,
-    errors: tuple[Tensor, ...],
+    seen: tuple[Tensor, ...],
+    y: Tensor,
     weights: Tensor | None,
     force: Tensor,
     scales: Scales,
     sigma: Tensor,
 ) -> Evidence:
-    """A sigma of zero counts as unknown, since exact data too is best met step by step."""
+    """``seen`` is what the operator makes of the image, and of the fit that it was denoised from.
+
+    A sigma of zero counts as unknown, since exact data too is best met step by step.
+    """
     unit = scales.contrast * scales.gain.sqrt()
     root = 1.0 if weights is None else (weights + 1e-30).sqrt()
-    sizes = [rms(root * r, scales.measurements) / unit for r in errors]
+    sizes = [rms(root * (x - y), scales.measurements) / unit for x in seen]
     sizes += [rms(force, scales.trace) / unit, rms(state.image - state.fitted) / scales.contrast]
     is_blind = (sigma == 0).expand_as(unit)
     noise = torch.where(is_blind, 0.7 * sizes[0], sigma / unit)
@@ -329,9 +339,9 @@ class Reconstructor(Versioned):
         least: Tensor,
     ) -> tuple[Settings, Tensor]:
         """Of stage k; and the controller's new memory."""
-        errors = tuple([data.forward(u) - data.y for u in (state.image, state.fitted)])
-        force = data.adjoint(data.weighted(errors[0]))
-        seen = _evidence(state, errors, data.weights, force, scales, sigma)
+        measured = data.forward(state.image), data.forward(state.fitted)
+        force = data.adjoint(data.weighted(measured[0] - data.y))
+        seen = _evidence(state, measured, data.y, data.weights, force, scales, sigma)
         control, memory = self.controller(k, seen.features, state.memory)
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** min(1, k / max(1, self.stages - 1))
         variance = seen.unit.new_full((), (_FIRST_LEVEL * fall) ** 2)
@@ -350,9 +360,13 @@ class Reconstructor(Versioned):
             u = self._denoise(k, slices[0], slices[1], each[0], each[1])
             return u.unflatten(0, (-1, count)).movedim(1, axis)
         flips = [dim for dim, on in ((-2, k & 2), (-1, k & 4)) if on]
-        planes, guide = (decorrelate((t.mT if k & 1 else t).flip(flips)) for t in (x, guide))
+
+        def flipped(t: Tensor) -> Tensor:
+            return t.flip(flips) if flips else t.contiguous()
+
+        planes, guide = (decorrelate(flipped(t.mT if k & 1 else t)) for t in (x, guide))
         noise = LocalNoise(level, None, octaves)
-        residual = recorrelate(self.prior.residual(planes, noise, guide=guide)).flip(flips)
+        residual = flipped(recorrelate(self.prior.residual(planes, noise, guide=guide)))
         return x + (residual.mT if k & 1 else residual)
 
 

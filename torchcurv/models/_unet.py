@@ -11,6 +11,7 @@ from .._compat.states import load_profiled_unet, restore_unet
 from .._utils.modes import recorded, writable
 from .._utils.torch_private import with_real_tensors
 from ..ops._differences import Field, grad
+from ..ops._fusion import stage
 from ..ops._transforms import along_axis
 
 CONDITIONS = 6
@@ -35,7 +36,7 @@ def _zeroed(layer: M) -> M:
     return layer
 
 
-def _channels_last(x: Tensor) -> Tensor:
+def channels_last(x: Tensor) -> Tensor:
     """Channels last, where convolutions are quickest; unlike ``contiguous``, vmap allows this."""
     return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
@@ -43,6 +44,36 @@ def _channels_last(x: Tensor) -> Tensor:
 def _affine(y: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
     """``gain·y + bias`` in one pass, over ``y`` itself unless a gradient needs that."""
     return torch.addcmul(bias, y, gain, out=y if writable(y) and not recorded(gain, bias) else None)
+
+
+@stage
+def _steered(y: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
+    return _affine(y, gain, bias).relu_()
+
+
+@stage
+def _informed(y: Tensor, gain: Tensor, bias: Tensor, maps: Tensor) -> Tensor:
+    return _affine(y, gain, bias).add_(maps)
+
+
+@stage
+def _in_unit(y: Tensor, unit: Tensor, bias: Tensor) -> Tensor:
+    return _affine(y, unit.reciprocal(), bias[:, None, None])
+
+
+@stage
+def _planes(blocks: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
+    """Blocks of 2×2, which were channels, as pixels again."""
+    fields = F.pixel_shuffle(blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1), 2)
+    return fields.to(dtype, memory_format=torch.contiguous_format)
+
+
+@stage
+def _blocks(slope: Field) -> Tensor:
+    """The slopes of a plane that is extended by two pixels, with blocks of 2×2 as channels."""
+    down = F.pad(F.pad(slope[0], (2, 2, 0, 0), "replicate"), (0, 0, 2, 2))
+    along = F.pad(F.pad(slope[1], (0, 0, 2, 2), "replicate"), (2, 2, 0, 0))
+    return channels_last(F.pixel_unshuffle(torch.cat((down, along), 1), 2))
 
 
 @functools.cache
@@ -60,11 +91,10 @@ class Residual(nn.Module):
         self.convs = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(depth))
 
     def forward(self, x: Tensor, steer: Steer | None = None) -> Tensor:
-        y = self.convs[0](x)
-        if steer is not None:
-            y = _affine(y, *steer)
-        for conv in self.convs[1:]:
-            y = conv(y.relu_())
+        first, *others = self.convs
+        y = first(x)
+        for k, conv in enumerate(others):
+            y = conv(y.relu_() if k or steer is None else _steered(y, *steer))
         return y.add_(x)
 
 
@@ -110,17 +140,14 @@ class UNet(nn.Module):
         with torch.autocast(device, enabled=False):
             filters = self.head.weight.to(x.dtype).flatten(1)
             weight = along_axis(self.integral.to(x.dtype).T, filters, -1).view(-1, 8, 3, 3)
-            down = F.pad(F.pad(slope[0], (2, 2, 0, 0), "replicate"), (0, 0, 2, 2))
-            along = F.pad(F.pad(slope[1], (0, 0, 2, 2), "replicate"), (2, 2, 0, 0))
-            y = F.conv2d(_channels_last(F.pixel_unshuffle(torch.cat((down, along), 1), 2)), weight)
+            y = F.conv2d(_blocks(slope), weight)
             assert self.head.bias is not None
-            y = _affine(y, unit.reciprocal(), self.head.bias.to(x.dtype)[:, None, None])
-        fields = F.pixel_shuffle(self._fields(y.to(dtype), conditioning), 2)
-        return fields.to(x.dtype, memory_format=torch.contiguous_format)
+            y = _in_unit(y, unit, self.head.bias.to(x.dtype))
+        return _planes(self._fields(y.to(dtype), conditioning), x.dtype)
 
-    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
+    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> tuple[Tensor, ...]:
         y = self.encode(y)
-        return self.tail(self.decode(self.up(self.middle(self.down(y))) + y))
+        return (self.tail(self.decode(self.up(self.middle(self.down(y))) + y)),)
 
 
 class Exchange(nn.Module):
@@ -216,12 +243,12 @@ class ProfiledUNet(UNet):
 
     optional_parts = (("chroma", Chroma), ("refiner", Refiner))
 
-    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> Tensor:
+    def _fields(self, y: Tensor, conditioning: Conditioning | None) -> tuple[Tensor, ...]:
         assert conditioning is not None
         conditions, colour = conditioning.planes.to(y.dtype), conditioning.colour
         steers = _steers(self.steer(conditions), self._widths)
-        maps = _channels_last(conditioning.maps.to(y.dtype))
-        y = first = _affine(y, *steers[0]).add_(self.head_maps(maps))
+        maps = conditioning.maps.to(y.dtype)
+        y = first = _informed(y, *steers[0], self.head_maps(maps))
         if colour and self.chroma is not None:
             y = self._fast_colour(y, conditions, self.chroma)
         else:
@@ -231,7 +258,7 @@ class ProfiledUNet(UNet):
             y = self.decode(y, steers[7])
         if not colour and self.refiner is not None:
             y = self.refiner(y, first, conditions)
-        return torch.cat((self.tail(y), self.shift(y)), 1)
+        return self.tail(y), self.shift(y)
 
     def _coarse(self, z: Tensor, steers: list[Steer], parts: int) -> Tensor:
         """The two lower levels. Each image has that many ``parts`` in the batch."""

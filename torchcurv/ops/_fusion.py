@@ -16,7 +16,12 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import compiling, plain, traced
-from .._utils.torch_private import compiler_errors, compiler_settings, keep_saved_tensors
+from .._utils.torch_private import (
+    compiler_errors,
+    compiler_settings,
+    keep_saved_tensors,
+    uses_triton,
+)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,6 +33,17 @@ _MAX_VARIANTS = 128
 # for each of the first few large shapes that it meets.
 _OWN_SHAPES, _LARGE = 3, 1 << 18
 _MIN_SIDE = 4  # Thinner images would each compile a special case, for no gain.
+# On a GPU a launch costs more than arithmetic, so tensors are joined in the kernel that makes them.
+_FOR_TRITON = {"force_pointwise_cat": True}
+# Reading through an index is slow in Inductor's vector code for CPUs. On a GPU it is cheap, and
+# reading again takes less than storing what was read.
+_GATHERING_FOR_CPP = {"cpp.simdlen": 1, "assert_indirect_indexing": False}
+_GATHERING_FOR_TRITON = {
+    "assert_indirect_indexing": False,
+    "realize_reads_threshold": 64,
+    "realize_acc_reads_threshold": 64,
+    "realize_opcount_threshold": 400,
+}
 
 
 class _Switch(threading.local):
@@ -77,13 +93,16 @@ def _cause(error: Exception) -> str:
     return " ".join([f"{type(inner).__name__}: {first}", *[x for x in rest if "error:" in x][:1]])
 
 
-def stage(function: Callable[P, R], options: dict[str, Any] | None = None) -> Callable[P, R]:
+def stage(function: Callable[P, R], gathers: bool = False) -> Callable[P, R]:
     """Mark a pure function of real tensors as one compilation unit of the fused path."""
 
     own_shapes: set[torch.Size] = set()
 
     @functools.cache
-    def compiled(dynamic: bool) -> Callable[P, R]:
+    def compiled(dynamic: bool, triton: bool) -> Callable[P, R]:
+        options: Any = _GATHERING_FOR_CPP if gathers else None
+        if triton:
+            options = _FOR_TRITON | (_GATHERING_FOR_TRITON if gathers else {})
         return torch.compile(function, dynamic=dynamic, fullgraph=True, options=options)
 
     def has_own_code(x: Tensor | None) -> bool:
@@ -99,7 +118,8 @@ def stage(function: Callable[P, R], options: dict[str, Any] | None = None) -> Ca
         if (key := (function, first is not None and (first.device.type, first.dtype))) in _failures:
             return function(*args, **kwargs)
         try:
-            result = compiled(not has_own_code(first))(*args, **kwargs)
+            triton = first is not None and uses_triton(first)
+            result = compiled(not has_own_code(first), triton)(*args, **kwargs)
         except compiler_errors() as error:
             if (cause := _cause(error)) not in _failures.values():
                 warnings.warn(
@@ -119,8 +139,8 @@ def stage(function: Callable[P, R], options: dict[str, Any] | None = None) -> Ca
 
 
 def gathering_stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A stage that reads through an index. On a CPU, Inductor's vector code is slow at that."""
-    return stage(function, {"cpp.simdlen": 1, "assert_indirect_indexing": False})
+    """A stage that reads through an index."""
+    return stage(function, gathers=True)
 
 
 def pinned(x: Tensor) -> Tensor:

@@ -177,12 +177,12 @@ def conjugate_gradient(
         solve = torch.no_grad()(lambda r: conjugate_gradient(matrix, r, iters, preconditioner))
         x = solve(rhs)
         return x + _SolveBackwards.apply(rhs - matrix(x), matrix, solve)
-    x, r, d = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
-    rz = rhs.new_zeros(rhs.shape[0], *(1,) * (rhs.ndim - 1))
+    x = rz = rhs.new_zeros(rhs.shape[0], *(1,) * (rhs.ndim - 1))
+    r = d = rhs  # The first direction forgets d.
     for _ in range(iters):
         d, rz = _redirect(r, r if preconditioner is None else preconditioner(r), d, rz)
         x, r = _descend(x, r, d, matrix(d), rz)
-    return x
+    return x if iters > 0 else torch.zeros_like(rhs)
 
 
 def chebyshev(matrix: LinearMap, rhs: Tensor, steps: Sequence[int]) -> Tensor:

@@ -10,6 +10,7 @@ from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
 from .._utils.modes import full_precision, has_values, is_free_size
 from .._utils.pickles import public
+from ..ops._fusion import stage
 from ..ops._lattice import Boundary, Lattice, lattice
 from ._filters import SteeredFilters
 from ._level import Level, Weights, evaluate
@@ -142,16 +143,25 @@ class CurvaturePrior(Versioned):
         return "" if self.curvature else "curvature=False"
 
 
+@stage
+def _mean_over_planes(
+    energies: tuple[Tensor, ...], halves: tuple[Tensor, ...], scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The energy and its gradient, in the unit of the image."""
+    sums = [energy.sum(1) for energy in energies]
+    energy, half = (sum(parts[1:], parts[0]) for parts in (sums, halves))
+    share = scale / len(halves)
+    return energy.reshape(-1, *(1,) * (half.ndim - 1)) * (share * scale), half * (2 * share)
+
+
 def energy_and_gradient(
     u: Tensor, scale: Tensor, tables: Tables, grid: Lattice
 ) -> tuple[Tensor, Tensor]:
     """R for each image of a batch, with all axes kept, and its gradient."""
-    x, energies, gradients = u / scale, [], []
+    x, energies, halves = u / scale, [], []
     for axis, levels in zip(_ACROSS, tables, strict=False):
         stack = x.movedim(axis, 1) if grid.volume else x[:, None]
-        energy, half, _ = evaluate(stack.reshape(-1, *stack.shape[2:]), levels, grid.boundary)
-        energies.append(energy.reshape(stack.shape[:2]).sum(1))
-        gradients.append(half.reshape(stack.shape).movedim(1, axis) if grid.volume else half)
-    energy, half = (sum(parts[1:], parts[0]) for parts in (energies, gradients))
-    share = scale / len(tables)
-    return energy.reshape(-1, *(1,) * (u.ndim - 1)) * (share * scale), half * (2 * share)
+        each, half, _ = evaluate(stack.reshape(-1, *stack.shape[2:]), levels, grid.boundary)
+        energies += [energy.reshape(stack.shape[:2]) for energy in each]
+        halves.append(half.reshape(stack.shape).movedim(1, axis) if grid.volume else half)
+    return _mean_over_planes(tuple(energies), tuple(halves), scale)

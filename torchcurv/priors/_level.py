@@ -35,6 +35,14 @@ class Weights(NamedTuple):
     """The gains on the mean of R, G and B, and on their differences from it."""
 
 
+class Frame(NamedTuple):
+    """cos 2θ and sin 2θ, which shrink where the direction is unsure; and what divided them."""
+
+    cos: Tensor
+    sin: Tensor
+    inverse: Tensor
+
+
 def _positive(raw: Tensor) -> Tensor:
     return raw.clamp(-2 * _MAX_LOG, _MAX_LOG).exp()
 
@@ -86,7 +94,6 @@ class Level(nn.Module):
         return Weights(self.filters(conditions, spacing), pools, heights, roots, floor, colours)
 
 
-@stage
 def _squares(responses: Tensor, finer: Tensor | None) -> Tensor:
     """Summed over the channels; and after them, those of the finer level."""
     x = responses * responses
@@ -102,93 +109,101 @@ def _recoloured(x: Tensor, gains: Tensor) -> Tensor:
 
 
 def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    """The rows of ``(B, C, rows, pixels)``, mixed by one matrix or by one for each image."""
-    planes = x.reshape(-1, *x.shape[2:])
+    """The rows of ``(B, C, rows, H, W)``, mixed by one matrix or by one for each image."""
+    planes = x.reshape(-1, x.shape[2], x.shape[3] * x.shape[4])
     mixed = exact_product(matrix.expand(planes.shape[0], -1, -1), planes)
-    return mixed.reshape(*x.shape[:2], *mixed.shape[1:])
+    return mixed.reshape(*x.shape[:2], mixed.shape[1], *x.shape[3:])
 
 
 @stage
 def _structure_tensor(along: Tensor, down: Tensor) -> Tensor:
     """``|∇u|²`` times cos 2θ, sin 2θ and one."""
-    xx, yy, xy = ((p * q).sum((1, 2)) for p, q in ((along, along), (down, down), (along, down)))
-    return torch.stack((xx - yy, 2 * xy, xx + yy), 1)
+    xx, yy = along * along, down * down
+    return torch.stack((xx - yy, 2 * along * down, xx + yy), 1).sum((2, 3))
 
 
 @stage
-def _steer(banks: tuple[Tensor, ...], tensor: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
-    """The responses; and cos 2θ and sin 2θ, which shrink where the direction is unsure."""
+def _steer(
+    banks: tuple[Tensor, ...], tensor: Tensor, floor: Tensor, finer: Tensor | None
+) -> tuple[Tensor, Tensor, Frame]:
+    """The responses, their :func:`_squares`, and the frame that they are taken in."""
     cos, sin, size = tensor[:, None].split(1, 2)
     inverse = (size + floor).reciprocal()
     cos, sin = cos * inverse, sin * inverse
-    return torch.addcmul(torch.addcmul(banks[0], cos, banks[1]), sin, banks[2]), cos, sin, inverse
+    responses = torch.addcmul(torch.addcmul(banks[0], cos, banks[1]), sin, banks[2])
+    return responses, _squares(responses, finer), Frame(cos, sin, inverse)
 
 
 @stage
 def _potentials(t: Tensor, heights: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
     """Each image's energy, and its gradient in t."""
-    t = t + 1  # On a CPU, log1p takes ten times as long as log.
-    inverse = t.rsqrt()
-    energy = t.log().sum((1, 3)) * heights + ((t * inverse).sum((1, 3)) - t.shape[3]) * roots
-    heights, roots = heights[:, None, :, None], roots[:, None, :, None]
+    t, axes = t + 1, (1, 3, 4)  # On a CPU, log1p takes ten times as long as log.
+    inverse, pixels = t.rsqrt(), t.shape[3] * t.shape[4]
+    energy = t.log().sum(axes) * heights + ((t * inverse).sum(axes) - pixels) * roots
+    heights, roots = heights[:, None, :, None, None], roots[:, None, :, None, None]
     return energy.sum(1), inverse * torch.addcmul(roots / 2, heights, inverse)
 
 
 @stage
-def _unsteer(d: Tensor, banks: tuple[Tensor, ...], frame: tuple[Tensor, ...]) -> Tensor:
-    """From the gradient in the responses, that in the smoothed structure tensor."""
-    cos, sin, inverse = frame
-    to_cos, to_sin = ((d * bank).sum((1, 2), keepdim=True) * inverse for bank in banks[1:])
-    return torch.cat((to_cos, to_sin, -(to_cos * cos + to_sin * sin)), 2)[:, 0]
+def _coarser(smooth: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+    """The next level's image, and its ``finer``."""
+    return halved(smooth) / 2, halved(squares)
 
 
 @stage
-def _unfilter(
-    d: Tensor, frame: tuple[Tensor, ...], tensor: Tensor, along: Tensor, down: Tensor
-) -> Tensor:
+def _from_coarser(
+    in_image: Tensor, in_finer: Tensor, in_squares: Tensor, responses: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From the gradients in what :func:`_coarser` gave, those in ``smooth`` and the responses."""
+    in_squares = in_squares + doubled(in_finer, responses)
+    return doubled(in_image / 2, responses), in_squares * responses
+
+
+@stage
+def _unsteer(d: Tensor, banks: tuple[Tensor, ...], frame: Frame) -> tuple[Tensor, ...]:
+    """From the gradient in the responses, that in the smoothed structure tensor."""
+    cos, sin, inverse = (x[:, 0] for x in frame)
+    to_cos, to_sin = ((d * bank).sum((1, 2))[:, None] * inverse for bank in banks[1:])
+    return to_cos, to_sin, -(to_cos * cos + to_sin * sin)
+
+
+@stage
+def _unfilter(d: Tensor, frame: Frame, tensor: Tensor, along: Tensor, down: Tensor) -> Tensor:
     """From the gradients in the responses and in the structure tensor, that in every filter."""
     cos, sin, size = (2 * tensor[:, None]).split(1, 2)
     slopes = (size + cos) * along + sin * down, (size - cos) * down + sin * along
-    return torch.cat((d, frame[0] * d, frame[1] * d, *slopes), 2)
+    return torch.cat((d, frame.cos * d, frame.sin * d, *slopes), 2)
 
 
 def evaluate(
     x: Tensor, levels: Sequence[Weights], boundary: Boundary, finer: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The energy of each image at this level and the coarser ones, and half its gradient.
+) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+    """Each image's energy at this level and at each coarser one, and half the sum's gradient.
 
     ``finer`` holds the squared responses of the level before. The gradient in them comes last.
     """
     (filters, pools, heights, roots, floor, colours), near = levels[0], Neighbourhoods(x, boundary)
     count = pools.shape[2] - (0 if finer is None else finer.shape[2])
-
-    def planes(flat: Tensor) -> Tensor:
-        return flat.reshape(*flat.shape[:-1], *x.shape[-2:])
-
-    def flat(planes: Tensor) -> Tensor:
-        return planes.reshape(*planes.shape[:-2], -1)
-
-    responses = filtered = _mixed(filters, near.patches(_recoloured(x, colours)))
-    if floor is not None:
+    filtered = _mixed(filters, near.patches(near.extended(_recoloured(x, colours))))
+    if floor is None:
+        responses, squares = filtered, _squares(filtered, finer)
+    else:
         slopes = (filtered.shape[2] - 3 * count) // 2
         *rows, along, down = filtered.split((count, count, count, slopes, slopes), 2)
-        banks, tensor = tuple(rows), flat(near.smoothed(planes(_structure_tensor(along, down))))
-        responses, *rows = _steer(banks, tensor, floor)
-        frame = tuple(rows)
-    squares = _squares(responses, finer)
+        banks, tensor = tuple(rows), near.smoothed(_structure_tensor(along, down))
+        responses, squares, frame = _steer(banks, tensor, floor, finer)
     energy, slope = _potentials(_mixed(pools, squares), heights, roots)
 
     in_all = _mixed(pools.mT, slope)
     in_squares, in_finer = in_all.split((count, in_all.shape[2] - count), 2)
-    from_coarser = None
     if levels[1:]:
-        coarse, pooled = halved(near.smoothed(x)) / 2, halved(planes(squares[:, :, :count]))
-        more, in_coarse, in_pooled = evaluate(coarse, levels[1:], boundary, flat(pooled))
-        energy, from_coarser = energy + more, near.smoothed(doubled(in_coarse / 2, x))
-        in_squares = in_squares + flat(doubled(in_pooled.reshape(pooled.shape), x))
-    d = in_squares * responses
+        coarse, pooled = _coarser(near.smoothed(x), squares[:, :, :count])
+        energies, in_coarse, in_pooled = evaluate(coarse, levels[1:], boundary, pooled)
+        in_smooth, d = _from_coarser(in_coarse, in_pooled, in_squares, responses)
+        energies, gradient = (energy, *energies), near.smoothed(in_smooth)
+    else:
+        energies, gradient, d = (energy,), torch.zeros_like(x), in_squares * responses
     if floor is not None:
-        in_tensor = flat(near.smoothed(planes(_unsteer(d, banks, frame))))
-        d = _unfilter(d, frame, in_tensor, along, down)
-    gradient = _recoloured(near.overlaid(_mixed(filters.T, d)), colours)
-    return energy, gradient if from_coarser is None else gradient + from_coarser, in_finer
+        d = _unfilter(d, frame, near.smoothed(*_unsteer(d, banks, frame)), along, down)
+    wide = _recoloured(near.overlaid(_mixed(filters.T, d)), colours)
+    return energies, near.folded_in(wide, gradient), in_finer

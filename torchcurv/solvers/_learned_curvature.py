@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
-from ..ops._differences import laplacian
+from ..ops._differences import div_inline, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._linear import is_at_rest
@@ -58,7 +58,7 @@ class State(NamedTuple):
 def _right_side(
     u: Tensor, gradient: Tensor, pull: Tensor, weight: Tensor, tau: Tensor, grid: Lattice
 ) -> Tensor:
-    return weight * pull - tau * gradient - laplacian(u, grid)
+    return weight * pull - tau * gradient - div_inline(grad_inline(u, grid), grid)
 
 
 def gradient_step(u: Tensor, gradient: Tensor, data: DataTerm, lam: Tensor, tau: Tensor) -> Tensor:
@@ -180,7 +180,8 @@ class LearnedCurvature(Solver[State]):
             self._apart(u, u), self._apart(scale, u), tables, grid
         )
         misfit = problem.data.misfit(u).detach()
-        prior = prior.detach().reshape(u.shape[0], -1).sum(1).reshape(misfit.shape)
+        prior = prior.detach().reshape(u.shape[0], -1)
+        prior = (prior if self.coupled else prior.sum(1)).reshape(misfit.shape)
         shape = torch.cat([x.detach().expand_as(prior) for x in (scale, problem["noise"])], 1)
         return Point(u, gradient.reshape(u.shape), prior, misfit, shape)
 

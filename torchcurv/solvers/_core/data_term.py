@@ -1,6 +1,6 @@
 """The data term that all restoring solvers share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._compat.states import restore_data_term
 from ..._utils.pickles import public
-from ...ops._differences import laplacian
+from ...ops._differences import div_inline, grad_inline
 from ...ops._fusion import stage
 from ...ops._lattice import Lattice
 from ...ops._linear import Blur, LinearMap, conjugate_gradient, is_at_rest
@@ -20,7 +20,8 @@ from .probing import probe, quotient, radial_symbol
 _STEPS = 3  # Of conjugate gradients in an iteration; the next one goes on from there.
 _BLUR_STEPS = 2  # A blur's symbol is all but exact.
 # The start is a least-squares fit under less and less smoothing, in units of the mean gain.
-_START_SMOOTHING, _START_STEPS = (1.0, 0.03), 4
+# Beside each smoothing stands its number of steps.
+_FIRST_FITS = ((1.0, 4), (0.03, 4))
 _POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from below.
 # A DataTerm's attributes, for copying one: torch 2.9 compiles neither copy.copy nor vars.
 _FIELDS = (
@@ -31,12 +32,18 @@ _FIELDS = (
 
 @stage
 def _diffused(weight: Tensor, normal: Tensor, x: Tensor, grid: Lattice) -> Tensor:
-    return weight * normal - laplacian(x, grid)
+    return weight * normal - div_inline(grad_inline(x, grid), grid)
 
 
 @stage
-def _damped(weight: Tensor, normal: Tensor, x: Tensor) -> Tensor:
-    return x + weight * normal
+def _added(x: Tensor, weight: Tensor, other: Tensor) -> Tensor:
+    return x + weight * other
+
+
+@stage
+def _half_squares(seen: Tensor, y: Tensor, weights: Tensor | None) -> Tensor:
+    squares = (seen - y) ** 2
+    return total(squares if weights is None else weights * squares) / 2
 
 
 @stage
@@ -143,10 +150,14 @@ class DataTerm:
         # The best constant in each channel, but for an operator that hardly sees one.
         least = 1e-3 * gain * total(torch.ones_like(like))
         sums = back.sum(spatial(like), keepdim=True) * like.shape[1]
-        u = quotient(sums, torch.maximum(total(level), least)).expand_as(like)
-        for smoothing in _START_SMOOTHING:
+        constant = quotient(sums, torch.maximum(total(level), least))
+        return self._fitted(constant.expand_as(like), _FIRST_FITS)
+
+    def _fitted(self, u: Tensor, fits: Sequence[tuple[float, int]]) -> Tensor:
+        gain = self.gain.mean(within(u), keepdim=True)
+        for smoothing, steps in fits:
             weight = 1 / (smoothing * torch.where(gain > 0, gain, 1))
-            u = self.solve(weight * back, weight, u, _START_STEPS)
+            u = self.solve(weight * self.back_projection, weight, u, steps)
         return u
 
     def _mean_weight(self) -> Tensor | float:
@@ -174,7 +185,7 @@ class DataTerm:
 
     def misfit(self, u: Tensor) -> Tensor:
         """The term's value, for each image."""
-        return total(self.weighted((self.forward(u) - self.y) ** 2)) / 2
+        return _half_squares(self.forward(u), self.y, self.weights)
 
     def gradient(self, u: Tensor) -> Tensor:
         """``Aᵀ w (A u − y)``."""
@@ -234,7 +245,7 @@ class DataTerm:
         mean = weight if self.operator is not None else weight * self._mean_weight()
         shift, symbol = mean, None
         if self._symbol is not None:
-            symbol = mean * self._symbol + spectrum.stiffness
+            symbol = _added(spectrum.stiffness, mean, self._symbol)
             shift = tiny(u) * mean * self._symbol_unit()
         elif self.weights is not None:
             shift = guarded(shift, 1e-6)  # With no data at all, the mean is free.
@@ -255,7 +266,7 @@ class DataTerm:
 
         It is exact where A is the identity, and otherwise nears that from ``u``, as :meth:`solve`.
         """
-        rhs = v + weight * self.back_projection
+        rhs = _added(v, weight, self.back_projection)
         if self.is_pointwise:
             return self.project(rhs / (1 + self.weighted(weight)))
 
@@ -265,7 +276,7 @@ class DataTerm:
             symbol = weight * self._mean_weight() * self._symbol
             inverse = partial(self._spectrum.solve, shift=v.new_ones(()), symbol=symbol)
         return self._descend(
-            lambda x: _damped(weight, self.normal(x), x), rhs, u, steps, inverse or (lambda r: r)
+            lambda x: _added(x, weight, self.normal(x)), rhs, u, steps, inverse or (lambda r: r)
         )
 
     def _descend(
@@ -280,7 +291,7 @@ class DataTerm:
         """Conjugate gradients over the pixels that no bound holds."""
         r, size = _residual(rhs, matrix(u))
         if self.bounds is None:
-            return u + size * conjugate_gradient(matrix, r, steps, inverse)
+            return _added(u, size, conjugate_gradient(matrix, r, steps, inverse))
         free = self.free(u, r)
         if is_at_rest():  # A bound that holds a pixel acts on its neighbours too.
             r = (rhs - matrix(self.moved(u, torch.zeros_like(u), free, r))) / size

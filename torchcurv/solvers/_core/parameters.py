@@ -11,11 +11,17 @@ from ..._utils.archive import Versioned
 from ..._utils.checks import batch_parameter, check_level
 from ..._utils.modes import has_values, traced
 from ..._utils.pickles import public
+from ...ops._fusion import stage
 
 Value = Tensor | float
 
 _MAX_LOG = 30.0
 _MAX_LOGIT = 15.0
+
+
+@stage
+def _exp(raw: Tensor) -> Tensor:
+    return raw.clamp(-_MAX_LOG, _MAX_LOG).exp()
 
 
 @public()
@@ -66,7 +72,7 @@ class Range:
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
         if self.below_one:
             return raw.clamp(-_MAX_LOGIT, _MAX_LOGIT).sigmoid()
-        return raw.clamp(-_MAX_LOG, _MAX_LOG).exp()
+        return _exp(raw)
 
 
 WEIGHT = Range(zero=True)

@@ -34,6 +34,7 @@ def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
     return size * mean.sqrt()
 
 
+@stage
 def contrast_of(u: Tensor) -> Tensor:
     """Of each image against its local mean; never zero."""
     contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)

@@ -209,9 +209,7 @@ class Solver(Parametrised, Generic[S]):
         if self._compiles(problem):
             # A compiled stage specialises on what its inputs are views of, so none may be a view.
             given = problem.f, problem.values
-            problem.f, problem.values = map_tensors(
-                lambda x: x if x._base is None else x.clone(), given
-            )
+            problem.f, problem.values = map_tensors(_no_view, given)
         problem.data = data_term_of(self, problem, at_rest)
         problem.values.update(self._hook("constants")(problem))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
@@ -336,6 +334,12 @@ class Solver(Parametrised, Generic[S]):
     def extra_repr(self) -> str:
         options = (f"{name}={value!r}" for name, value in self._options().items())
         return ", ".join((super().extra_repr(), *options))
+
+
+def _no_view(x: Tensor) -> Tensor:
+    if x._base is None:
+        return x
+    return x.clone() if x.requires_grad or not x.is_contiguous() else x.detach()
 
 
 def _tracked(x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...ops._fusion import stage
 from ...solvers._core.data_term import DataTerm
 from ...solvers._core.probing import probe
 from ...solvers._core.scales import scales_of
@@ -54,6 +55,16 @@ class Spread(NamedTuple):
     """For each kind, a mask of the measurements that have it."""
 
 
+class Lines(NamedTuple):
+    """One way to group the data, and for each group its means in units of the deviation."""
+
+    labels: Tensor
+    members: Tensor
+    levels: Tensor
+    residuals: Tensor
+    data: Tensor
+
+
 def _lines(shapes: Shapes, device: torch.device) -> Iterator[tuple[str, Tensor, int]]:
     """Each way to group the data by its layout: a name, a label for each value, and their count.
 
@@ -79,6 +90,7 @@ def _lines(shapes: Shapes, device: torch.device) -> Iterator[tuple[str, Tensor, 
                 )
 
 
+@stage
 def _means(x: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Over the valid members of each group, with NaN for too few; and how many they are."""
     labels, zeros = labels.expand_as(x), x.new_zeros(len(x), count + 1)
@@ -87,6 +99,7 @@ def _means(x: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor
     return (sums / members).masked_fill(members < _FEWEST, torch.nan), members
 
 
+@stage
 def _level(z: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     roots, members = _means(z.abs().sqrt(), valid, labels, count)
     return (roots / _ROOT_MEAN) ** 2, members
@@ -96,6 +109,24 @@ def _spikes(means: Tensor) -> Tensor:
     """By how much each value lies above, or below, both of its neighbours."""
     around = torch.stack((means.roll(1, 1), means, means.roll(-1, 1)))
     return (means - around.sort(0).values[1]).nan_to_num()
+
+
+@stage
+def _judged_lines(
+    lines: Lines, typical: Tensor, deviation: Tensor, floor: Tensor, limits: Limits
+) -> tuple[Tensor, Tensor]:
+    """The deviation, raised in the lines that are noisy or biased; and a mask of those lines."""
+    labels, members, levels = lines.labels.expand_as(deviation), lines.members, lines.levels
+    typical = torch.maximum(typical, (floor / deviation).amax(1, keepdim=True))
+    noisy = levels > typical * (limits.line + limits.chance * members.rsqrt())
+    means = lines.residuals / typical
+    # The image can hide most of an offset, as a ring. The data then still show all of it.
+    spikes = _spikes(lines.data / typical)
+    offsets, whole = means.abs(), torch.maximum(means.abs(), means.sign() * spikes)
+    biased = offsets > (_CHANCE * members.rsqrt()).clamp(min=_LEAST_OFFSET)
+    biased = biased & (whole > limits.offset)
+    factor = torch.where(biased, offsets * members.sqrt(), torch.where(noisy, levels / typical, 1))
+    return deviation * factor.gather(1, labels), (noisy | biased).gather(1, labels)
 
 
 def _spread(
@@ -123,19 +154,11 @@ def _spread(
         ordinary = valid & (z.abs() < _CHANCE * rough)
         levels, members = _level(z, ordinary, labels, count)
         typical = levels.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
-        typical = torch.maximum(typical, (floor / deviation).amax(1, keepdim=True))
-        noisy = levels > typical * (limits.line + limits.chance * members.rsqrt())
-        means = _means(z, ordinary, labels, count)[0] / typical
-        # The image can hide most of an offset, as a ring. The data then still show all of it.
-        spikes = _spikes(_means(y / deviation, ordinary, labels, count)[0] / typical)
-        offsets, whole = means.abs(), torch.maximum(means.abs(), means.sign() * spikes)
-        biased = offsets > (_CHANCE * members.rsqrt()).clamp(min=_LEAST_OFFSET)
-        biased = biased & (whole > limits.offset)
-        factor = torch.where(
-            biased, offsets * members.sqrt(), torch.where(noisy, levels / typical, 1)
+        means, whole = (_means(x, ordinary, labels, count)[0] for x in (z, y / deviation))
+        deviation, is_faulty = _judged_lines(
+            Lines(labels, members, levels, means, whole), typical, deviation, floor, limits
         )
-        deviation = deviation * factor.gather(1, labels.expand_as(z))
-        faults[name] = (noisy | biased).gather(1, labels.expand_as(z)) & valid
+        faults[name] = is_faulty & valid
 
     faults["outliers"] = r.abs() > limits.single * deviation + _MODEL_ERROR * seen
     return Spread(torch.where(faults["outliers"], 3 * r.abs(), deviation), faults)

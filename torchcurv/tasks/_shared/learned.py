@@ -11,6 +11,7 @@ from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
 from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
 from ...ops._fusion import fusing
+from ...ops._tables import sharing_tables
 from ...priors._curvature import CurvaturePrior
 from ...solvers import LearnedCurvature
 from ...solvers._core.calls import keep_temporaries_on_heap
@@ -91,7 +92,7 @@ def descend(
     for now, steps in phases:
         values = now._asdict() | {"tau": solver.tau.expand_as(now.lam)}
         problem = Problem(data.y, data.start, values, (), data.grid, None, data)
-        with full_precision(data.y), fusing(solver._compiles(problem)):
+        with full_precision(data.y), fusing(solver._compiles(problem)), sharing_tables():
             values |= solver.constants(problem)
             if state is None:
                 state = solver.init(problem)
