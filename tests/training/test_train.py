@@ -180,6 +180,7 @@ def test_two_ranks_average_their_gradients(monkeypatch):
         ({"data": {"noisy": "."}}, "no partner"),
         ({"operator": {"kind": "mri"}}, "operator="),
         ({"operator": {"kind": "pet"}}, "operator.kind='pet'"),
+        ({"operator": {"kind": "deblur"}}, "is for a Reconstructor"),
         ({"operator": {"views": 0.2}}, "operator.kind is not set"),
         ({"model": {"name": "Reconstructor"}}, "needs an operator.kind"),
         ({"model": {"name": "TotalVariation", "spatial_dims": 3}}, "has no slices"),
@@ -226,14 +227,20 @@ def test_fine_tuning_starts_from_the_weights_that_it_is_given(start):
         assert words in command(*configure(other, start=start), "-o", "other", status=1)
 
 
-@pytest.mark.parametrize("kind", ["blur", "mask"])
-def test_the_loss_leaves_out_only_the_unseen_rim_of_a_blurred_patch(kind):
-    x = torch.rand(2, 1, 24, 24)
-    batch = Batch(x, x, measured=measure(kind, x, Operator(), 0, Random(0)))
-    corner, middle = x.clone(), x.clone()
-    corner[..., 0, 0] = middle[..., 12, 12] = 5
-    assert _loop._loss("mse", middle, batch) > 0
-    assert (_loop._loss("mse", corner, batch) == 0) == (kind == "blur")
+def test_training_for_deblur_runs_the_network_as_the_task_does():
+    x, model = scenes.portrait()[None, :, 90:130, 100:140], tc.Reconstructor(width=4, stages=2)
+    seen = measure("deblur", x, Operator(kernel=(7, 7)), 0, Random(0))
+    kernel = seen.keywords("cpu")["psf"]
+    torch.testing.assert_close(seen.data, torch.conv2d(x, kernel.flip(2, 3)))
+    assert torch.equal(seen.target, x[..., 3:-3, 3:-3])
+    y = tc.noise.gaussian(seen.data, 0.02)
+    y = (y - y.mean()) / y.std(correction=0)  # The unit in which the task works.
+    found = _loop._Restorer(model)(Batch(y, seen.target, torch.tensor([0.1]), measured=seen))
+    torch.testing.assert_close(
+        found, tc.deblur(y, kernel[0, 0], 0.1, method=model), atol=1e-4, rtol=0
+    )
+    found.sum().backward()
+    assert all(p.grad is not None for p in model.parameters())  # As DDP demands.
 
 
 def test_a_controller_learns_ten_times_as_fast_and_keeps_its_place_in_a_checkpoint():

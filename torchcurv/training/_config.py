@@ -17,6 +17,7 @@ SHIPPED = {"shipped": "", "shipped-plain": "curvnet", "shipped-profiled": "curvn
 """The values of ``train.start`` that are not paths, and their files; "" is the model's own."""
 
 _PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
+_OPERATORS = ("mri", "ct", "reduction", "blur", "deblur", "mask")
 
 
 def _check_share(value: float | Span, name: str) -> None:
@@ -79,7 +80,7 @@ class Operator:
 
     def __post_init__(self) -> None:
         for kind in self.kind:
-            check_choice(kind, "operator.kind", ("mri", "ct", "reduction", "blur", "mask"))
+            check_choice(kind, "operator.kind", _OPERATORS)
         for name in ("fraction", "views"):
             check_level(getattr(self, name)[0], f"operator.{name}", zero=False)
         for name, least in (("factor", 1), ("kernel", 3)):
@@ -146,6 +147,10 @@ class Config:
             (is_inverse and self.train.loss == "gain", "train.loss='gain' is for denoising"),
             (not is_inverse and self.operator != Operator(), "operator.kind is not set; name one"),
             (not is_inverse and name == "Reconstructor", "Reconstructor needs an operator.kind"),
+            (
+                "deblur" in self.operator.kind and name != "Reconstructor",
+                "operator.kind='deblur' is for a Reconstructor; a solver takes 'blur'",
+            ),
         ):
             if is_wrong:
                 raise ValueError(mend)

@@ -17,6 +17,8 @@ from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
 from ..models._weights import build
 from ..solvers import Solver
+from ..solvers._core.gradients import with_zero_gradients
+from ..tasks._deblur.unknown_rim import deblurred
 from ..tasks._denoise import denoise
 from ._checkpoint import CHECKPOINT, Record, RunFolder, start_from, with_inherited_settings
 from ._config import Config
@@ -46,6 +48,10 @@ class _Restorer(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         if batch.measured is not None:
             keywords = batch.measured.keywords(batch.noisy.device)
+            if "psf" in keywords:
+                known = batch.noisy.new_zeros((), dtype=torch.bool)
+                u = deblurred(self.model, batch.noisy, keywords["psf"], known, batch.sigma)[0]
+                return with_zero_gradients(u, self.model)
             if isinstance(self.model, Reconstructor):
                 keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
                 keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}
@@ -71,8 +77,6 @@ class _Restorer(nn.Module):
 
 def _loss(kind: str, result: Tensor, batch: Batch) -> Tensor:
     error = as_channels(result - batch.clean)
-    if batch.measured is not None and (margin := batch.measured.margin):
-        error = error[..., margin:-margin, margin:-margin]
     if kind == "l1":
         return error.abs().mean()
     squares = error.square().flatten(1).mean(1)

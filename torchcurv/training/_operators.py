@@ -28,8 +28,6 @@ class Measured(NamedTuple):
     """Of conjugate gradients, that a data step needs."""
     support: Tensor | float = 1.0
     """A factor on the noise: zero where nothing is measured."""
-    margin: int = 0
-    """Pixels at each edge that lie outside the picture, and that the loss leaves out."""
 
 
 def radon(
@@ -153,27 +151,38 @@ def point_spread(side: int, rng: Random) -> Tensor:
     return taps / taps.sum()
 
 
-def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
-    """The convolution wraps, so a rim of the data is marked missing, as ``tc.deblur`` has it."""
+def _blurred(x: Tensor, spec: Operator, error: float, rng: Random) -> tuple[Tensor, Tensor]:
+    """The images under a convolution that wraps, and the kernels that a solver is told."""
     side = round(rng.uniform(*spec.kernel)) // 2 * 2 + 1
     kernel = torch.stack([point_spread(side, rng) for _ in x])[:, None]
     true = (
         kernel * (1 + 2 * error * rng.normal(kernel))
         + 0.1 * error * kernel.amax() * rng.normal(kernel) / side
     )
-    data = Blur(true / true.sum((2, 3), keepdim=True), x, "periodic")(x)
+    return Blur(true / true.sum((2, 3), keepdim=True), x, "periodic")(x), kernel
+
+
+def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
+    """With a rim of the data missing; and now and then given as a plain operator."""
+    data, kernel = _blurred(x, spec, error, rng)
     rim = torch.ones(x.shape[-2:], dtype=torch.bool)
-    width = rng.randint(1, max(1, min(side // 2, min(rim.shape) // 4)))
+    width = rng.randint(1, max(1, kernel.shape[-1] // 4))
     rim[width:-width, width:-width] = False
-    # A network for several kinds of problem also meets a blur as a plain operator.
-    as_operator = rng.chance(0.3) and set(spec.kind) != {"blur"}
+    as_operator = rng.chance(0.3)
 
     def keywords(device: torch.device) -> dict[str, Any]:
         given = {"kernel": kernel.to(device), "missing": rim.to(device)}
         return {"operator": as_pair(given, x.to(device))} if as_operator else given
 
-    margin = min(width, min(rim.shape) // 4)
-    return Measured(data, x, keywords, 10 if as_operator else 4, margin=margin)
+    return Measured(data, x, keywords, 10 if as_operator else 6)
+
+
+def _photograph(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
+    """What ``tc.deblur`` meets: a frame with light from outside it, and its ``psf``."""
+    data, kernel = _blurred(x, spec, error, rng)
+    rows, cols = (min(kernel.shape[-1], n - 1) // 2 for n in x.shape[-2:])
+    frame = ..., slice(rows, x.shape[-2] - rows), slice(cols, x.shape[-1] - cols)
+    return Measured(data[frame], x[frame], lambda on: {"psf": kernel.to(on)}, 0)
 
 
 def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
@@ -191,7 +200,14 @@ def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     return Measured(x * ~missing, x, lambda on: {"missing": missing.to(on)}, 1, ~missing)
 
 
-_KINDS = {"mri": _mri, "ct": _ct, "reduction": _reduction, "blur": _blur, "mask": _mask}
+_KINDS = {
+    "mri": _mri,
+    "ct": _ct,
+    "reduction": _reduction,
+    "blur": _blur,
+    "deblur": _photograph,
+    "mask": _mask,
+}
 
 
 def as_pair(keywords: dict[str, Any], like: Tensor) -> tuple[LinearMap, LinearMap]:

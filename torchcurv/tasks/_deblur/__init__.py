@@ -6,58 +6,34 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice
 from ..._utils.modes import full_precision
-from ...models._reconstructor import Reconstructor, data_term
+from ...models._reconstructor import Reconstructor
 from ...noise._units import plane_levels
 from ...ops._colour import decorrelate, recorrelate
 from ...ops._fusion import can_fuse, fusing
-from ...ops._lattice import Lattice
-from ...ops._padding import fast_size
 from ...ops._pointwise import spatial, within
 from ...solvers import ElasticaBCD, ElasticaSplitting, TotalVariation
-from ...solvers._core.data_term import DataTerm
 from .._shared.job import Image, Job
-from .._shared.learned import LEARNED, by_learned_method
+from .._shared.learned import LEARNED
 from .._shared.tiling import Blocks
 from .psf import normalised_psf
+from .unknown_rim import deblurred, with_unknown_rim
 
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.02}  # A measured kernel is never exact.
 _TV_WEIGHT = 0.5  # Times noise^1.5.
-_START_STEPS, _START_SMOOTHING = 8, 15.0
-# By the number of axes: the shipped network, and its steps of conjugate gradients in each stage.
-# A volume needs more stages, since each sees only its slices, and far more of it is rim.
-_NETWORK = {2: ("deblurrer", 4), 3: ("reconstructor", 10)}
-_PILOT = {
-    2: 512,
-    3: 96,
-}  # The side of the part of a large image that settles the plan for all tiles.
-
-
-def _with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, Any]:
-    """A larger periodic grid whose rim is unobserved, so that the edge assumes nothing.
-
-    Returns the data, its mask, and the index of the image in it.
-    """
-    rim: list[int] = []
-    inside = []
-    for size, taps in zip(x.shape[2:], kernel.shape, strict=True):
-        before = taps // 2 + 4
-        rim = [before, fast_size(size + 2 * before, 4) - size - before, *rim]
-        inside.append(slice(before, before + size))
-    unknown = F.pad(missing.expand(len(x), 1, *x.shape[2:]), rim, value=True)
-    return F.pad(x, rim, "replicate"), unknown, (..., *inside)
+# By the number of axes: the side of the part of a large image that settles the plan for all tiles.
+_PILOT = {2: 512, 3: 96}
 
 
 def _by_solver(
     method: str, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, noise: Tensor
 ) -> Tensor:
-    f, unknown, inside = _with_unknown_rim(decorrelate(x), missing, kernel)
+    f, unknown, inside = with_unknown_rim(decorrelate(x), missing, kernel)
     a = _TV_WEIGHT * noise**1.5
     given: Any = {"missing": unknown, "kernel": kernel}
     options: Any = {"boundary": "periodic", "spatial_dims": kernel.ndim, "fused": fused}
@@ -76,20 +52,9 @@ def _by_solver(
 def _by_learned(
     method: Any, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, sigma: Any, *plan: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
-    f, unknown, inside = _with_unknown_rim(x, missing, kernel)
-    given = {"missing": unknown, "kernel": kernel}
-    data, _ = data_term(f, given, Lattice("periodic", kernel.ndim == 3), fused)
-    assert isinstance(data, DataTerm)
-    # The rim is slow to settle, and a few stages cannot mend it. So they start from a smooth fit,
-    # which itself starts from the image's repeated edge.
-    weight = 1 / (_START_SMOOTHING * data.gain)
-    with fusing(fused and can_fuse(f)):
-        data.start = data.solve(weight * data.back_projection, weight, f, _START_STEPS)
-    (network, steps), least = _NETWORK[kernel.ndim], _LEAST_NOISE["estimated"]
-    u, chosen = by_learned_method(
-        method, data, sigma, fused, network=network, inner_iters=steps, least=least, plan=plan
-    )
-    return u[inside], chosen
+    least = _LEAST_NOISE["estimated"]
+    with fusing(fused and can_fuse(x)):
+        return deblurred(method, x, kernel, missing, sigma, fused=fused, least=least, plan=plan)
 
 
 def _busiest_part(x: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
