@@ -367,3 +367,14 @@ def test_grey_and_the_most_detailed_of_several_crops(tmp_path):
         assert clean.shape == (32, 1, 16, 16)
         spreads.append(clean.std((1, 2, 3)).mean())
     assert spreads[1] > 1.5 * spreads[0]
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_share_of_the_patches_gets_a_fine_texture(tmp_path, share):
+    for name in "ab":
+        tc.io.write(tmp_path / f"walls/{name}.png", torch.full((1, 48, 48), 0.5))
+    data = Data(str(tmp_path / "walls"), patch=32, textured=share)
+    clean = Dataset(Config(SMALL_NET, data, Noise(), Train(batch=64))).batch(1, 0).clean
+    assert (clean.std((1, 2, 3)) > 0.003).float().mean() == pytest.approx(share, abs=0.15)
+    with pytest.raises(ValueError, match=r"data\.textured is for clean images"):
+        Config(SMALL_NET, Data("walls", textured=0.1), Noise("mixed"), Train())

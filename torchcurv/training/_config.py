@@ -34,6 +34,7 @@ class Data:
     flips: bool = True
     zoom: Span = (1.0, 1.0)
     drawn: float = 0.0
+    textured: float = 0.0
     crops: int = 1
     grey: bool = False
 
@@ -47,6 +48,7 @@ class Data:
         check_count(self.crops, "data.crops")
         check_level(self.zoom[0], "data.zoom", zero=False)
         _check_share(self.drawn, "data.drawn")
+        _check_share(self.textured, "data.textured")
         if not 0 < self.validation < 1:
             raise ValueError(f"data.validation={self.validation} must lie between 0 and 1")
 
@@ -134,9 +136,12 @@ class Config:
                 "data.crops is for clean images under one kind of noise; remove it",
             ),
             (is_mixed and self.volume, "noise.kind='mixed' is for images; name another kind"),
-            (
-                self.data.drawn and (is_mixed or self.volume or self.data.noisy),
-                "data.drawn is for clean images under one kind of noise; remove it",
+            *(
+                (
+                    getattr(self.data, share) and (is_mixed or self.volume or self.data.noisy),
+                    f"data.{share} is for clean images under one kind of noise; remove it",
+                )
+                for share in ("drawn", "textured")
             ),
             (name == "CurvaturePrior", "a prior is trained in its solver; name LearnedCurvature"),
             (is_inverse and self.data.noisy, "[operator] simulates the data; remove data.noisy"),

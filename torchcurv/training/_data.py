@@ -23,6 +23,7 @@ from ._scenes import PAINTERS, drawn
 _VALIDATION_SIDE = 256
 _COLOUR_EVERY = 4  # Steps, in a mixture; the others are grey.
 _DOUBT = 0.12
+_CLOTH = "stripes", "stripes", "fibres"
 
 
 class Batch(NamedTuple):
@@ -87,6 +88,8 @@ class Dataset:
         patch = max(crops, key=_mixture.detail_of)
         if side != data.patch:
             patch = v2.functional.resize(patch, [data.patch] * 2, v2.InterpolationMode.BICUBIC)
+        if data.textured and (rng := _random()).chance(data.textured):
+            patch = _mixture.with_texture(patch[None], rng.choice(_CLOTH), rng)[0]
         if data.flips:
             patch = patch.rot90(int(torch.randint(4, ())), (-2, -1))
             patch = v2.functional.horizontal_flip(patch) if torch.rand(()) < 0.5 else patch

@@ -64,9 +64,9 @@ def detail_of(x: Tensor) -> float:
     return float(x.diff(dim=-1).abs().sum() + x.diff(dim=-2).abs().sum()) / x.numel()
 
 
-def _with_texture(x: Tensor, rng: Random) -> Tensor:
+def with_texture(x: Tensor, kind: str, rng: Random) -> Tensor:
     """Fine texture, of which the photographs have too little, over a range of their brightness."""
-    texture = drawn("fibres", x.shape[-1], False, rng)
+    texture = drawn(kind, x.shape[-1], False, rng)
     texture = (texture - blurred(texture, 4, 4)) / texture.std().clamp(min=1e-6)
     light = blurred(x.mean(1, keepdim=True), 1.5, 1.5)
     where = torch.sigmoid(rng.gauss(0, 40) * (light - light.mean()))
@@ -100,7 +100,7 @@ def photograph(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng
     x = x.flip([dim for dim in (-2, -1) if rng.chance(0.5)])
     x = x.mT if rng.chance(0.5) else x
     if rng.chance(0.15):
-        x = _with_texture(x, rng)
+        x = with_texture(x, "fibres", rng)
     if kind in (*_MICROSCOPES, "photons", "mri", "linear-speckle") and rng.chance(0.7):
         # Bright things in the dark.
         x = (1 - x if rng.chance(0.3) else x) ** rng.uniform(1, 4) * rng.uniform(0.4, 1)

@@ -293,13 +293,23 @@ def fibres(side: int, rng: Random) -> Tensor:
     return (rng.uniform(0.15, 0.6) * (x + haze)).exp()
 
 
+def stripes(side: int, rng: Random) -> Tensor:
+    """Striped cloth or a fence: lines of one pitch, which bend and crowd with the folds."""
+    across = _axes(side, rng)[0] * side / 2
+    reach = rng.log_uniform(8, 30)
+    across = across + rng.log_uniform(0.05, 0.4) * reach * _field(side, reach, rng)
+    return torch.sin(2 * math.pi * across / rng.log_uniform(2.6, 9))
+
+
 PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
     painter.__name__: painter
     for painter in (spots, filaments, cells, text, plot, phantom, layers, dead_leaves, pattern)
 }
 TEXTURES = {painter.__name__: painter for painter in (grains, halftone, crowd, confetti)}
 """These fill the picture with fine detail, which the estimator must learn to tell from noise."""
-SPECIMENS = {painter.__name__: painter for painter in (stars, particles, relief, fibres, rods)}
+SPECIMENS = {
+    painter.__name__: painter for painter in (stars, particles, relief, fibres, rods, stripes)
+}
 """These are drawn only for the instruments that usually see them."""
 _PRINTED = ("text", "plot", "confetti")  # Mostly dark on light; others are mostly bright on dark.
 
