@@ -32,6 +32,10 @@ _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
 # Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
 # that it is not mostly the picture, add up to less than this, the caller is warned.
 _BEYOND_DOUBT = 10.5
+# A small image is often one texture from edge to edge, which then looks like coarse noise. Under
+# this many pixels, the odds of noise that is not white fall with a power of the area.
+_AMPLE, _AREA_POWER = 256**2, 2.5
+_COARSE_SURE = 4.0  # Under these log odds, much coarse noise is worth a warning, taken or left.
 _FAINT = 10 ** (-46 / 20)  # Of the image's range: fainter noise is not worth a warning.
 _LEFT = 0.75  # Of the level that the noise may have: a profile under this is worth a warning.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
@@ -71,7 +75,8 @@ def _belief(odds: Tensor) -> Tensor:
 
 def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     """And for each image, whether the profile may leave out much noise, or count much texture."""
-    features = patch_features(sample_patches(x), x.shape[2:].numel())
+    area = x.shape[2:].numel()
+    features = patch_features(sample_patches(x), area)
     predicted = cached_module(_estimator, x)(features)
     octaves = normalised(predicted.octaves.exp())
     curve = predicted.levels - effective_level(octaves)[..., None].log()
@@ -85,7 +90,8 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     # In doubt, only the white part counts, since few pictures look like that; or else nothing.
     sure = torch.minimum(-predicted.overrated, predicted.noisy)
     trust = _belief(sure) * float(not is_small)
-    whiteness = (1 - trust * (-predicted.white).sigmoid())[..., None]
+    shaped = _AREA_POWER * math.log(min(1, area / _AMPLE)) - predicted.white
+    whiteness = (1 - trust * shaped.sigmoid())[..., None]
     floor = torch.minimum(predicted.white_level, likely.log() + 0.1)
     floor = torch.lerp(torch.minimum(floor, finest_level(features)), floor, trust)
     relative = torch.lerp(curve, floor[..., None], whiteness).exp()
@@ -98,8 +104,9 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     level, unit = level_of(relative), presence * features.unit
     is_left = (presence * level < _LEFT * likely) & (odds > -1) & (likely > _FAINT * span)
     is_unsure = _together(predicted.noisy - predicted.overrated) < _BEYOND_DOUBT
-    is_taken = is_unsure & (presence * (1 - whiteness[..., 0]) > 0.5)
-    in_doubt = (is_left | is_taken) & features.live.any(-1)
+    is_taken = is_unsure & (presence * trust * (-predicted.white).sigmoid() > 0.5)
+    is_coarse = (presence > 0.5) & (predicted.white < 0) & (_LEFT * effective_level(octaves) > 1)
+    in_doubt = (is_left | is_taken | is_coarse & (shaped < _COARSE_SURE)) & features.live.any(-1)
     octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), whiteness))
     profile = NoiseProfile(features.knots, unit[..., None] * relative, octaves, unit * level)
     return profile, in_doubt[:, : 1 if x.shape[1] == 3 else None].any(1)
