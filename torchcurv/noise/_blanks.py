@@ -14,7 +14,8 @@ from ._patch_features import sample_patches
 _GAP = 16  # Times the step between the two nearest readings. Counts and grey levels have no gap.
 _SHARE = 0.02  # Of the distance to the farthest reading.
 _FEWEST = 16  # An extreme that is rarer than this is a reading, such as the peak of a star.
-_PART = 1 << 20  # Samples at once, where more would only take memory.
+# Samples at once. A CPU's temporaries then fit in the gaps that the tiles leave in its heap.
+_PART, _DEVICE_PART = 1 << 18, 1 << 22
 _PATCHES = 256
 AREA = 32
 """The height of a band is a multiple of this."""
@@ -66,7 +67,8 @@ def without_fill(x: Tensor) -> Tensor:
 
 def bands(x: Tensor) -> list[slice]:
     """Runs of rows. Working on one at a time, a large image needs no temporary of its own size."""
-    rows = max(1, _PART * x.shape[-2] // x[0].numel() // AREA) * AREA
+    part = _PART if x.is_cpu else _DEVICE_PART
+    rows = max(1, part * x.shape[-2] // x[0].numel() // AREA) * AREA
     return [slice(top, top + rows) for top in range(0, x.shape[-2], rows)]
 
 
