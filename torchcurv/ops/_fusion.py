@@ -38,6 +38,8 @@ _FOR_TRITON = {"force_pointwise_cat": True}
 # Reading through an index is slow in Inductor's vector code for CPUs. On a GPU it is cheap, and
 # reading again takes less than storing what was read.
 _GATHERING_FOR_CPP = {"cpp.simdlen": 1, "assert_indirect_indexing": False}
+# A reordering reads rows in runs. Vector code pays there, though Inductor would not choose it.
+_REORDERING_FOR_CPP = {"cpp.enable_tiling_heuristics": False, "assert_indirect_indexing": False}
 _GATHERING_FOR_TRITON = {
     "assert_indirect_indexing": False,
     "realize_reads_threshold": 64,
@@ -93,16 +95,19 @@ def _cause(error: Exception) -> str:
     return " ".join([f"{type(inner).__name__}: {first}", *[x for x in rest if "error:" in x][:1]])
 
 
-def stage(function: Callable[P, R], gathers: bool = False) -> Callable[P, R]:
-    """Mark a pure function of real tensors as one compilation unit of the fused path."""
+def stage(function: Callable[P, R], gathering: dict[str, Any] | None = None) -> Callable[P, R]:
+    """Mark a pure function of real tensors as one compilation unit of the fused path.
+
+    One that reads through an index has Inductor's options for a CPU as ``gathering``.
+    """
 
     own_shapes: set[torch.Size] = set()
 
     @functools.cache
     def compiled(dynamic: bool, triton: bool) -> Callable[P, R]:
-        options: Any = _GATHERING_FOR_CPP if gathers else None
+        options: Any = gathering
         if triton:
-            options = _FOR_TRITON | (_GATHERING_FOR_TRITON if gathers else {})
+            options = _FOR_TRITON | (_GATHERING_FOR_TRITON if gathering else {})
         return torch.compile(function, dynamic=dynamic, fullgraph=True, options=options)
 
     def has_own_code(x: Tensor | None) -> bool:
@@ -140,7 +145,12 @@ def stage(function: Callable[P, R], gathers: bool = False) -> Callable[P, R]:
 
 def gathering_stage(function: Callable[P, R]) -> Callable[P, R]:
     """A stage that reads through an index."""
-    return stage(function, gathers=True)
+    return stage(function, _GATHERING_FOR_CPP)
+
+
+def reordering_stage(function: Callable[P, R]) -> Callable[P, R]:
+    """A stage that reads through an index which is regular along the rows."""
+    return stage(function, _REORDERING_FOR_CPP)
 
 
 def pinned(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._compat.modules import add_old_transforms
 from .._utils.modes import recorded, traced, writable
-from ._fusion import gathering_stage, is_fusing, stage
+from ._fusion import is_fusing, reordering_stage, stage
 from ._lattice import Lattice
 
 
@@ -161,13 +161,13 @@ def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return order, k.scatter(0, order, k)
 
 
-@gathering_stage
+@reordering_stage
 def _permute(x: Tensor, order: tuple[Tensor, ...]) -> Tensor:
     """Reorder the rows, which are copied whole, and then the columns."""
     return x.index_select(-2, order[0]).gather(-1, order[1].expand_as(x))
 
 
-@gathering_stage
+@reordering_stage
 def _divided_cosines(
     z: Tensor, twiddles: tuple[Tensor, ...], mirror: Tensor, shift: Tensor, symbol: Tensor
 ) -> Tensor:
@@ -178,9 +178,11 @@ def _divided_cosines(
         return x * cos - y * sin, x * sin + y * cos
 
     x, y = times(z[..., 0], z[..., 1], twiddles[0])
-    divisors = (shift + symbol).unflatten(-1, (-1, 2)).unbind(-1)
-    x, y = (x - y[..., mirror, :]) / divisors[0], (y + x[..., mirror, :]) / divisors[1]
-    return torch.stack(times(x + y[..., mirror, :], y - x[..., mirror, :], twiddles[1]), -1)
+    first, second = (shift + symbol).unflatten(-1, (-1, 2)).unbind(-1)
+    # The mirror's mirror is the row itself, which the compiler would gather once more.
+    mx, my, m_first, m_second = (t[..., mirror, :] for t in (x, y, first, second))
+    real, imaginary = (x - my) / first + (my + x) / m_second, (y + mx) / second - (mx - y) / m_first
+    return torch.stack(times(real, imaginary, twiddles[1]), -1)
 
 
 class DCT:
