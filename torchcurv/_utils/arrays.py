@@ -13,6 +13,9 @@ from .modes import has_values
 
 Array = Tensor | np.ndarray
 
+_TOTAL_TOLERANCE = 0.01
+_CHUNK = 1 << 20  # Samples of each image that are summed at once, which bounds the temporaries.
+
 
 def spatial_dims(x: Array, volume: bool | None) -> int:
     """A tensor with five axes is a batch of volumes, unless the caller says otherwise."""
@@ -105,6 +108,25 @@ def to_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.round_().clamp_(limits.min, top).to(dtype)
 
 
+@torch.no_grad()
+def needs_floats(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each image of a float batch, whether ``dtype`` would change its total by over 1 %.
+
+    Rounding does that to a few photons, and clipping to a peak that has outgrown the type. The
+    change is compared with the sum of the magnitudes, since signed values may total zero. An 8-bit
+    picture is meant to clip, so there only the rounding counts. NaN is passed over.
+    """
+    if dtype.is_floating_point or dtype == torch.bool or x.numel() == 0:
+        return x.new_zeros(len(x), dtype=torch.bool)
+    limits, change, total = torch.iinfo(dtype), x.new_zeros(len(x)), x.new_zeros(len(x))
+    for part in x.flatten(1).split(_CHUNK, 1):
+        clipped = part.clamp(float(limits.min), float(limits.max))
+        wanted = clipped if dtype == torch.uint8 else part
+        change += (clipped.round() - wanted).nansum(1)
+        total += wanted.abs().nansum(1)
+    return change.abs() > _TOTAL_TOLERANCE * total
+
+
 def select(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:
     """``torch.where``, which lacks the wide unsigned types."""
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
@@ -119,4 +141,4 @@ def like_array(result: Tensor, x: np.ndarray, dims: int) -> Any:
     array = result.detach().numpy()
     if array.ndim > dims:
         array = array[0] if len(array) != x.shape[-1] else np.moveaxis(array, 0, -1)
-    return np.ascontiguousarray(array, x.dtype)
+    return np.ascontiguousarray(array, x.dtype if array.dtype.kind == x.dtype.kind else None)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._utils import arrays
 from ..._utils.arrays import Array
 from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
+from ..._utils.findings import warn_of
 from ..._utils.modes import full_precision, has_values
 from ...noise._blanks import fill_values, solid_areas
 from ...noise._estimate import profile_of
@@ -166,6 +167,21 @@ class Job:
         with full_precision(self.pixels):
             return tiled(function, self.pixels, *others, tile=self.tile, **options)
 
+    def _result_dtype(self, result: Tensor, keep: Tensor | None) -> torch.dtype:
+        """The input's dtype, unless it is an integer type that would lose the result's total."""
+        dtype = self._tensor.dtype
+        if dtype.is_floating_point or not has_values(result):
+            return dtype
+        values = result if keep is None else torch.where(keep, result.round(), result)
+        is_lossy = arrays.needs_floats(values, dtype)
+        warn_of(
+            is_lossy,
+            f"rounding and clipping to {str(dtype).removeprefix('torch.')} would change the "
+            "result's total by over 1 %, so it comes back as floats",
+            5,
+        )
+        return result.dtype if is_lossy.any() else dtype
+
     def finish(self, result: Tensor, *, keep: Tensor | None = None, is_mask: bool = False) -> Any:
         """The result as the input's kind; where ``keep`` is set, the input's own values."""
         if self._unit is not None and not is_mask:
@@ -175,11 +191,13 @@ class Job:
                 "the solver diverged and its result is not finite; check sigma and the input's "
                 "range, or compute in float64"
             )
-        out = arrays.to_dtype(result, self._tensor.dtype)
+        dtype = self._tensor.dtype if is_mask else self._result_dtype(result, keep)
+        out = arrays.to_dtype(result, dtype)
         if self._axis != 2:
             out = out.movedim(2, self._axis).contiguous()
         if keep is not None:
-            out = arrays.select(keep.movedim(2, self._axis), self._tensor.reshape(out.shape), out)
+            own = self._tensor.reshape(out.shape).to(dtype)
+            out = arrays.select(keep.movedim(2, self._axis), own, out)
         out = out.reshape(out.shape[out.ndim - self._tensor.ndim :])
         return (
             out
