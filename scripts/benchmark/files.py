@@ -9,7 +9,6 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import torch
 
@@ -17,7 +16,6 @@ import torchcurv as tc
 from torchcurv.cli._main import main
 
 from .. import scenes
-from ..dicom import dataset
 from ..report import fastest, seconds, table
 
 
@@ -87,6 +85,10 @@ def report(args: Namespace) -> None:
 
 def dicom(args: Namespace) -> None:
     """The quickest method, under which reading and writing weigh most."""
+    import nibabel
+
+    from ..dicom import dataset
+
     plane, rows = (2000 * picture(512)[0]).short().numpy(), []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

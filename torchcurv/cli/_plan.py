@@ -99,7 +99,10 @@ def _with_series(sources: list[Path], volumes: bool) -> dict[Path, tuple[Path, .
             return path.is_file() and format_by_content(path) == "DICOM"
         return False
 
-    groups, others = sorted_out(list(filter(is_dicom, sources)))
+    try:
+        groups, others = sorted_out(list(filter(is_dicom, sources)))
+    except ImportError:  # Each DICOM file says so in its turn, and the other formats go on.
+        groups, others = [], {}
     for path, kind in others.items():
         if len(others) == len(sources) == 1:
             raise ValueError(f"{path} is passed over, since it is {kind} and not an image")

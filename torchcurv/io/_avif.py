@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import AvifImagePlugin
 
@@ -22,6 +21,8 @@ _ORDINARY = ((1, 2), (1, 2, 6, 13))  # The codes of sRGB's primaries and curve, 
 
 def _encoded(image: Stored, quality: int) -> bytes:
     """Without metadata; at a quality of 100 it is lossless."""
+    import imagecodecs
+
     primaries, transfer = image.own.get("space", (1, 13))
     colours: Any = {"primaries": primaries, "transfer": transfer, "pixelformat": "444"}
     samples, depth = np.ascontiguousarray(image.samples), image.maximum.bit_length()
@@ -50,6 +51,8 @@ def read(path: Path, reading: Reading) -> Stored:
     space = struct.unpack(">2H", coded[1]) if coded else (1, 13)
     unusual = any(code not in usual for code, usual in zip(space, _ORDINARY, strict=True))
     if depth > 8 or (unusual and not image.profile):
+        import imagecodecs
+
         samples = imagecodecs.avif_decode(data)
         samples = turned(samples.reshape(*samples.shape[:2], -1), turn)
         colour = samples.shape[-1] > 2

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import _dicom, _exif, _nifti, _tiff
+from . import _exif
+from ._codecs import codec
 from ._formats import FORMATS
 from ._image import Stored, is_nodata, quantise
 from ._layout import restored, unturned
@@ -27,9 +28,7 @@ def blank_form(values: np.ndarray, format: str) -> Stored:
 def mask_form(source: Stored) -> Stored:
     """One 8-bit channel, with the source's resolution and its place on Earth or in the scanner."""
     samples = np.empty((*source.samples.shape[:-1], 1), np.uint8)
-    place = {"TIFF": _tiff.for_mask, "NIFTI": _nifti.for_mask, "DICOM": _dicom.for_mask}.get(
-        source.format
-    )
+    place = getattr(codec(source.format), "for_mask", None)
     turn = source.orientation if source.format == "TIFF" else 1
 
     def undo(image: Stored) -> Stored:

@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import check_choice
 from .._utils.files import atomic_file
-from . import _avif, _dicom, _jpeg, _jpeg2000, _nifti, _npy, _photo, _png, _pnm, _tiff
+from . import _dicom
+from ._codecs import codec, naming_missing_packages
 from ._complaints import complaints
 from ._convert import blank_form, convert, is_turned
 from ._dicom import writing
@@ -22,10 +22,6 @@ from ._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_nam
 from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
 from ._sidecars import placed, with_sidecars
-
-_CODECS: dict[str, Any] = {"PNG": _png, "JPEG": _jpeg, "TIFF": _tiff, "NPY": _npy, "PNM": _pnm}
-_CODECS |= {"JPEG 2000": _jpeg2000, "AVIF": _avif, "NIFTI": _nifti, "PFM": _pnm}
-_CODECS |= dict.fromkeys(("BMP", "WEBP", "GIF"), _photo)
 
 
 def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Tensor, Stored]:
@@ -42,11 +38,11 @@ def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Ten
         cut = "it is truncated, or " * bool(format_by_name(path))
         raise ValueError(f"{cut}it is not a {KNOWN} file")
     try:
-        with complaints() as logged:
+        with complaints() as logged, naming_missing_packages(format):
             if format == "DICOM":
                 stored = _dicom.read(path, reading, series)
             else:
-                stored = with_sidecars(_CODECS[format].read(path, reading), path)
+                stored = with_sidecars(codec(format).read(path, reading), path)
             stored = interpreted(stored, reading)
         said = tuple({f"its decoder says: {record.getMessage()}": None for record in logged})
         if any(record.levelno >= logging.ERROR for record in logged):
@@ -64,7 +60,8 @@ def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Ten
 
 def _only_series(folder: Path) -> list[Path]:
     files = [path for path in images_under(folder) if format_by_content(path) == "DICOM"]
-    groups = _dicom.sorted_out(files)[0]
+    with naming_missing_packages("DICOM"):
+        groups = _dicom.sorted_out(files)[0]
     if len(groups) != 1:
         sizes = ", ".join(str(len(group)) for group in groups[:8]) + ", …" * (len(groups) > 8)
         found = f"{len(groups)} DICOM series or lone images, of {sizes} file(s)"
@@ -167,8 +164,8 @@ def store(
     if format == "DICOM":
         writing.write(paths, image, origin or writing.Origin.of_this_process(paths[0].parent))
         return notes
-    with atomic_file(path) as file:
-        notes += _CODECS[format].write(file, image) or ()
+    with naming_missing_packages(format), atomic_file(path) as file:
+        notes += codec(format).write(file, image) or ()
         for target, data in sidecars.items():  # Before the image, whose presence means all is done.
             with atomic_file(target) as small:
                 small.write(data)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, Image, WebPImagePlugin
 
@@ -142,6 +141,8 @@ def write(file: BinaryIO, image: Stored) -> list[str] | None:
             file, "WEBP", quality=QUALITY, lossless=not image.lossy, exact=True, **metadata(image)
         )
     elif picture.mode.endswith("A"):  # Pillow's header would not declare alpha.
+        import imagecodecs
+
         density = None if image.dpi is None else round(image.dpi[0] / 0.0254)
         file.write(imagecodecs.bmp_encode(np.asarray(picture.convert("RGBA")), ppm=density))
     else:

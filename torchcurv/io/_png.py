@@ -1,12 +1,12 @@
-"""PNG, through libpng: Pillow would cut 16-bit colour to 8 bits."""
+"""PNG, through libpng. Without imagecodecs, Pillow takes all but 16-bit colour, which it cuts."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 
 from . import _exif
@@ -56,6 +56,22 @@ def _portable(
     return kept, losses
 
 
+def _decoded(data: bytes, depth: int, kind: int) -> np.ndarray:
+    """Grey or RGB, with alpha where there is transparency, in 8 or 16 bits."""
+    try:
+        import imagecodecs
+    except ImportError:
+        from PIL import PngImagePlugin
+
+        image = PngImagePlugin.PngImageFile(io.BytesIO(data))
+        alpha = image.has_transparency_data
+        if (depth == 16 and (kind or alpha)) or (depth < 8 and not kind and alpha):
+            raise
+        mode = ("RGB" if kind & 2 else "L") + "A" * alpha
+        return np.asarray(image if depth == 16 else image.convert(mode))
+    return imagecodecs.png_decode(data)
+
+
 def read(path: Path, reading: Reading) -> Stored:
     with path.open("rb") as file:
         header = file.read(26)
@@ -69,7 +85,7 @@ def read(path: Path, reading: Reading) -> Stored:
     if b"acTL" in found:
         raise refuse_animation()
     check_length(height * width * depth * {2: 3, 4: 2, 6: 4}.get(kind, 1) // 8, len(data), DEFLATE)
-    samples = imagecodecs.png_decode(data).reshape(height, width, -1)
+    samples = _decoded(data, depth, kind).reshape(height, width, -1)
     bits = depth if depth < 8 and kind == 0 and samples.shape[2] == 1 else None
     profile = dpi = None
     if b"iCCP" in found:
@@ -115,13 +131,26 @@ def _encode_packed(samples: np.ndarray, bits: int) -> bytes:
     return SIGNATURE + header + body + _chunk(b"IEND", b"")
 
 
+def _encoded(samples: np.ndarray) -> bytes:
+    """Run-length coding of the filtered rows suits photographs, and is several times quicker."""
+    try:
+        import imagecodecs
+    except ImportError:
+        from PIL import Image
+
+        if samples.itemsize > 1 and samples.shape[-1] > 1:
+            raise
+        picture = Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+        picture.save(coded := io.BytesIO(), "PNG", compress_type=zlib.Z_RLE)
+        return coded.getvalue()
+    return bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE, filter=128))
+
+
 def write(file: BinaryIO, image: Stored) -> None:
     if image.bits:
         data = _encode_packed(image.samples, image.bits)
     else:
-        # Run-length coding of the filtered rows suits photographs, and is several times quicker.
-        samples = np.ascontiguousarray(image.samples)
-        data = bytes(imagecodecs.png_encode(samples, strategy=zlib.Z_RLE, filter=128))
+        data = _encoded(np.ascontiguousarray(image.samples))
     chunks = list(image.own.get("chunks", ()))
     if "chunks" not in image.own:
         if image.profile:

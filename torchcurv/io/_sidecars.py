@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from ._complaints import complaints
 from ._formats import split_name
@@ -53,6 +52,8 @@ def _companion(image: Path) -> Path | None:
     if ".ome.t" not in image.name.lower():
         return None
     try:
+        import tifffile
+
         with complaints(), tifffile.TiffFile(image, _multifile=False) as tiff:
             found = _COMPANION.search(tiff.pages.first.description)
     except Exception:  # Reading the image itself will say what is wrong with it.
@@ -88,6 +89,8 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
         if found := re.search(rb"<NoDataValue[^<>]*+>([^<]++)<", text):
             image = replace(image, nodata=float(found[1]) if image.nodata is None else image.nodata)
     if MASK in files and image.valid is None:
+        import tifffile
+
         with tifffile.TiffFile(paths[MASK]) as tiff:
             page = tiff.pages.first
             if page.shaped[2:4] != image.samples.shape[-3:-1]:

@@ -1,10 +1,10 @@
 """Which pages of a TIFF are images, and their samples."""
 
+import importlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION
@@ -14,6 +14,7 @@ from ._image import DEFLATE, Refused, check_length, check_size
 _DNG_VERSION, _CR2_SLICES = 50706, 50752
 _EXPANSION = {COMPRESSION.NONE: 2, COMPRESSION.PACKBITS: 128, COMPRESSION.LZW: 4096}
 _EXPANSION |= dict.fromkeys((COMPRESSION.DEFLATE, COMPRESSION.ADOBE_DEFLATE), DEFLATE)
+_BUILT_IN = COMPRESSION.NONE, COMPRESSION.DEFLATE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.LZMA
 
 
 class Pages(NamedTuple):
@@ -48,7 +49,11 @@ def sorted_pages(tiff: tifffile.TiffFile) -> Pages:
         raise Refused("its mask pages do not match its images in number or size")
     if images[0].dtype is None:
         raise Refused(f"its samples of {images[0].bitspersample} bits are of an unsupported type")
-    if (codec := images[0].compression) not in tifffile.TIFF.DECOMPRESSORS:
+    codec, predictor = images[0].compression, images[0].predictor
+    is_packed = images[0].bitspersample not in (1, 8 * images[0].dtype.itemsize)
+    if codec not in _BUILT_IN or predictor > 2 or is_packed:
+        importlib.import_module("imagecodecs")  # Without it, tifffile would call the file unsound.
+    if codec not in tifffile.TIFF.DECOMPRESSORS:
         raise Refused(f"its compression {getattr(codec, 'name', codec)} is not supported")
     return Pages(images, masks, len(full) < len(pages) or any(page.subifds for page in pages))
 
@@ -73,6 +78,8 @@ def _assembled(
 
 def _decoded(page: Any) -> np.ndarray:
     if page.compression == COMPRESSION.JPEG and page.shaped[0] > 1:
+        import imagecodecs
+
         # Each band is a grey JPEG of its own, whatever the page's colour model.
         blank = np.zeros(page.shaped, page.dtype)
         return _assembled(
@@ -83,6 +90,8 @@ def _decoded(page: Any) -> np.ndarray:
 
 def _lerc_mask(page: Any) -> np.ndarray:
     """LERC keeps its gaps in a mask, and decodes them as arbitrary numbers."""
+    import imagecodecs
+
     whole = np.ones(page.shaped, bool)
     return _assembled(page, whole, lambda data: imagecodecs.lerc_decode(data, masks=True)[1])
 

@@ -37,7 +37,7 @@ def _discreetly(name: str = "") -> Iterator[None]:
         yield
     except Refused as error:
         raise Refused(f"{prefix}{error}") from None
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, ImportError):
         raise
     except Exception as error:  # pydicom fails on damaged files in too many ways to list.
         raise Refused(

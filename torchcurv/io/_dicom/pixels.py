@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 
 from .._image import Refused, check_length
@@ -82,6 +81,7 @@ def padding_of(tags: Any, frames: np.ndarray) -> np.ndarray | None:
 
 
 def _decompressed(tags: Any, codec: str, shape: tuple[int, ...]) -> np.ndarray:
+    import imagecodecs
     from pydicom.encaps import generate_frames
     from pydicom.pixels import convert_color_space
 
