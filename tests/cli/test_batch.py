@@ -189,8 +189,14 @@ def test_equal_sizes_are_batched_and_split_when_memory_runs_out(monkeypatch):
 
 def test_only_long_jobs_are_fused():
     task = Task("denoise", {"method": "elastica"})
-    assert not task.repays_fusing(512 * 512)
-    assert task.repays_fusing(5000 * 512 * 512)
+    cpu, cuda, mps = map(torch.device, ("cpu", "cuda", "mps"))
+    assert not task.repays_fusing(cpu, 512 * 512, 1)
+    assert task.repays_fusing(cpu, 5000 * 512 * 512, 1250)
+    # A GPU is through those files before it has compiled, unless each is a batch of its own.
+    assert not task.repays_fusing(cuda, 5000 * 512 * 512, 80)
+    assert task.repays_fusing(cuda, 5000 * 512 * 512, 5000)
+    assert task.repays_fusing(cuda, 20_000 * 12_000_000, 1)
+    assert not task.repays_fusing(mps, 20_000 * 12_000_000, 20_000)
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,9 @@ class Pipeline:
             left = len(wanted)
             for works in self._batches(self._read(wanted)):
                 if self.settings.fused is None and not self.fused:
-                    self.fused = self.task.repays_fusing(_samples(works) * left // len(works))
+                    batches = left / len(works)
+                    samples = round(_samples(works) * batches)
+                    self.fused = self.task.repays_fusing(self.device, samples, batches)
                 left -= len(works)
                 self._solve(works)
             self._drain(0)

@@ -26,6 +26,7 @@ from ..tasks._surface import smooth_surface
 from ._console import say
 from ._devices import Link
 from ._findings import noise_facts
+from ._fusing import SAVINGS, repays
 from ._inputs import Masks, Repeats, pitch_of, read_kernel, zoom_between
 from ._plan import Item
 from ._work import Part, Work, marked, parts_of
@@ -33,11 +34,6 @@ from ._work import Part, Work, marked, parts_of
 _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
 _TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
-# Roughly what the fused path saves on a CPU, in nanoseconds for each sample, and what it costs.
-_SAVED = {"curvnet": 50, "tv": 30, "elastica": 90, "gaussian-curvature": 180}
-_SAVED |= {"bcaf": 150, "bca": 300, "learned-curvature": 3000}
-_SAVED_DEBLURRING = 150
-_COMPILE_SECONDS = 30
 
 
 class Task:
@@ -129,13 +125,12 @@ class Task:
             )
         return work
 
-    def repays_fusing(self, samples: int) -> bool:
+    def repays_fusing(self, device: torch.device, samples: int, batches: float) -> bool:
         if self._function in (inpaint, segment):  # Little of their time is in compiled steps.
             return False
         default = "gaussian-curvature" if self._function is smooth_surface else "curvnet"
-        saved = _SAVED.get(self._options.get("method", default), _SAVED["curvnet"])
-        saved = _SAVED_DEBLURRING if self._function is deblur else saved
-        return samples * saved * 1e-9 > _COMPILE_SECONDS
+        name = "deblur" if self._function is deblur else self._options.get("method", default)
+        return repays(SAVINGS.get(name, SAVINGS["curvnet"]), device, samples, batches)
 
     @torch.no_grad()
     def solve(
