@@ -6,7 +6,7 @@ import torch
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice
-from ..._utils.modes import full_precision
+from ..._utils.modes import full_precision, has_values
 from .._shared.job import Image, Job
 from .._shared.tiling import tiled
 from .holes import by_elastica, by_total_variation
@@ -33,7 +33,8 @@ def inpaint(
     ``"elastica"`` continues edges smoothly across a hole. ``"learned-curvature"`` goes on from
     there, and is better on photographs, but takes about ten times as long. ``"tv"`` takes the
     shortest way, even if that breaks a stroke. None invents texture. If the known pixels have just
-    two values, so has the result. For the other arguments see :func:`denoise`.
+    two values, so has the result. For the other arguments see :func:`denoise`; by default the
+    learned energy works in tiles of 256, and passes over those that have no hole.
 
     >>> bar, hole = torch.zeros(48, 48), torch.zeros(48, 48, dtype=torch.bool)
     >>> bar[20:28], hole[:, 16:32] = 1, True
@@ -46,7 +47,7 @@ def inpaint(
     job = Job(x, missing, tile)
     if job.missing is None or job.is_empty:
         return job.finish(job.pixels, keep=torch.ones_like(job.pixels[:, :1], dtype=torch.bool))
-    if job.missing.all((-2, -1)).any():
+    if has_values(job.missing) and job.missing.all((-2, -1)).any():
         raise ValueError("missing covers a whole image; True marks unknown pixels, so invert it")
     f, hole = job.pixels, job.missing.expand(len(job.pixels), -1, -1, -1)
     low = f.masked_fill(hole, torch.inf).amin((1, 2, 3), keepdim=True)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils.modes import has_values
 from ...ops._filters import enlarged
 from ...ops._morphology import depths, dilate, erode
 from ...solvers import ElasticaBCD, TotalVariation
@@ -40,7 +41,7 @@ def _around(
     return u
 
 
-def _join(started: bool, u: Tensor, missing: Tensor, deepest: list[float]) -> Tensor:
+def _join(started: bool, u: Tensor, missing: Tensor, deepest: list[int]) -> Tensor:
     """Join level lines across holes, trusting a wide neighbourhood first and a narrow one last."""
     firsts, rounds = ([3.0], 3) if started else ([max(0.8 * d, 2.0) for d in deepest], _ROUNDS)
     unknowns, sweeps = Unknowns(missing), [round(_SWEEPS * d) for d in deepest]
@@ -53,9 +54,14 @@ def _join(started: bool, u: Tensor, missing: Tensor, deepest: list[float]) -> Te
     return u
 
 
+def _listed(depth: Tensor) -> list[int]:
+    """A fake tensor has no values, so it gets the depth that takes the most work."""
+    return depth.flatten().tolist() if has_values(depth) else [_DEEPEST - 2] * len(depth)
+
+
 def _join_around(started: bool, u: Tensor, missing: Tensor, depth: Tensor) -> Tensor:
-    for box in windows(missing, 12 if started else 4 + max(2 * int(depth.max()), 5)):
-        deepest = depth[box.images].flatten().tolist()
+    for box in windows(missing, 12 if started else 4 + max(2 * max(_listed(depth)), 5)):
+        deepest = _listed(depth[box.images])
         u = box.paste(_join(started, box.cut(u), box.cut(missing), deepest), u)
     return u
 
@@ -63,7 +69,7 @@ def _join_around(started: bool, u: Tensor, missing: Tensor, depth: Tensor) -> Te
 def _first_guess(u: Tensor, missing: Tensor, tiler: Tiler) -> Tensor:
     depth = depths(missing, _DEEPEST).view(-1, 1, 1, 1)
     depth = depth + depth % 2
-    for started, images in groups((depth == _DEEPEST).flatten().tolist()).items():
+    for started, images in groups([d == _DEEPEST for d in _listed(depth)]).items():
         index = torch.tensor(images, device=u.device)
         part, hole = u[index], missing[index]
         if started:

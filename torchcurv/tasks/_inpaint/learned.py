@@ -33,6 +33,5 @@ def by_learned_curvature(u: Tensor, missing: Tensor, tiler: Tiler, fused: bool) 
     u = by_elastica(u, missing, tiler, fused)
     contrast = WARM_CONTRAST * contrast_of(u)
     setting = pixel_setting(contrast, torch.zeros_like(contrast))
-    return tiler(
-        functools.partial(_descend, fused), u, missing, *setting, tile=_TILE, overlap=2 * _MARGIN
-    )
+    fill = functools.partial(_descend, fused)
+    return tiler(fill, u, missing, *setting, default_tile=_TILE, overlap=2 * _MARGIN)

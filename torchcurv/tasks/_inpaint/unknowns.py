@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._utils.modes import has_values
 from ...ops._linear import LinearMap, chebyshev
 
 _FEW = 1 << 12  # Up to this many, the number of operations counts for more than their size.
@@ -21,7 +22,7 @@ class Unknowns:
     def __init__(self, missing: Tensor) -> None:
         self._missing, flat = missing, missing.flatten(2)
         counts = flat.sum(2, keepdim=True)
-        most = int(counts.max())
+        most = int(counts.max()) if has_values(counts) else flat.shape[2]
         self._listed = most <= max(_FEW, flat.shape[2] // _SPARSE)
         if self._listed:
             slots, pixels = (torch.arange(n, device=flat.device) for n in (most + 1, flat.shape[2]))

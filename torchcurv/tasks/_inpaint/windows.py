@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.modes import has_values
 from .._shared.tiling import groups
 
 _PHASE = 3  # Corners are multiples of this, so a pixel keeps its colour in a three-colour sweep.
+_LEAST_ON_GPU = 128  # A smaller box would be no quicker there.
 
 
 class Windows(NamedTuple):
@@ -31,13 +33,19 @@ def windows(masks: Tensor, margin: int, grain: int | None = None) -> list[Window
     """A box round each mask that is not empty, with at least that margin.
 
     All have one size, so they suit work that does not look past the margin. With a ``grain``, each
-    has its own size instead, rounded up to a multiple of that, and like ones are grouped.
+    has its own size instead, rounded up to a multiple of that, and like ones are grouped. A GPU
+    pays for each group and hardly for its size, so it gets squares whose side is a power of two.
     """
     sizes, width = masks.shape[-2:], masks.shape[-1]
     lines = [masks.any((1, other)).byte() for other in (3, 2)]
     ends = [t for line in lines for t in (line.argmax(1), line.shape[1] - line.flip(1).argmax(1))]
-    boxes = torch.stack((lines[0].amax(1).long(), *ends), 1).tolist()
+    extents = torch.stack((lines[0].amax(1).long(), *ends), 1)
+    boxes = extents.tolist() if has_values(masks) else [[1, 0, sizes[0], 0, width]] * len(masks)
     marked = [index for index, box in enumerate(boxes) if box[0]]
+
+    def square(box: list[int]) -> int:
+        need = max(box[2] - box[1], box[4] - box[3]) + 2 * margin
+        return max(_LEAST_ON_GPU, 1 << (need - 1).bit_length())
 
     def spans(axis: int) -> tuple[list[int], list[int]]:
         size = sizes[axis]
@@ -46,8 +54,10 @@ def windows(masks: Tensor, margin: int, grain: int | None = None) -> list[Window
         if grain is None:
             firsts, most = [at - at % _PHASE for at in firsts], max(needs, default=0) + _PHASE - 1
             lengths = [min(size, most + (size - most) % _PHASE)] * len(marked)
-        else:
+        elif masks.is_cpu:
             lengths = [min(size, -(-need // grain) * grain) for need in needs]
+        else:
+            lengths = [min(size, square(boxes[k])) for k in marked]
         return [min(at, size - n) for at, n in zip(firsts, lengths, strict=True)], lengths
 
     (tops, heights), (lefts, widths), found = spans(0), spans(1), []
