@@ -15,7 +15,7 @@ import torch
 import torchcurv as tc
 
 ROOT = Path(__file__).parents[1]
-LEVELS = ["_compat", "_utils", "ops", "_operators", "noise", "energy", "metrics", "priors"]
+LEVELS = ["_migrations", "_utils", "ops", "data", "noise", "energy", "metrics", "priors"]
 LEVELS += ["solvers", "models", "tasks", "io", "training", "cli"]
 
 

@@ -5,7 +5,7 @@ Names load on first use, so that the command line can answer ``--help`` without 
 
 import lazy_loader as _lazy_loader
 
-from ._compat.modules import add_old_paths as _add_old_paths
+from ._migrations.modules import add_old_paths as _add_old_paths
 
 __version__ = "0.1.0"
 

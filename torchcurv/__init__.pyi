@@ -5,6 +5,7 @@ from . import io as io
 from . import metrics as metrics
 from . import noise as noise
 from . import ops as ops
+from .data._term import DataTerm as DataTerm
 from .models._curvnet import CurvNet as CurvNet
 from .models._reconstructor import Reconstructor as Reconstructor
 from .models._weights import load as load
@@ -24,7 +25,6 @@ from .solvers import LearnedCurvature as LearnedCurvature
 from .solvers import Solver as Solver
 from .solvers import SplittingSegmentation as SplittingSegmentation
 from .solvers import TotalVariation as TotalVariation
-from .solvers._core.data_term import DataTerm as DataTerm
 from .solvers._core.parameters import Range as Range
 from .solvers._core.problem import Problem as Problem
 from .solvers._core.result import Result as Result

@@ -19,8 +19,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
-from torchcurv._operators.forms import as_channels
 from torchcurv._utils.archive import model_state, read_archive, write_archive
+from torchcurv.data._operators import as_channels
 from torchcurv.models._reconstructor import data_term
 from torchcurv.noise._simulate import Random
 from torchcurv.ops._lattice import Lattice

@@ -125,7 +125,7 @@ def test_the_probe_does_not_overflow_as_a_triton_kernel(tmp_path):
 from scripts.check_triton import use_the_interpreter
 use_the_interpreter({str(tmp_path)!r})
 import torch
-from torchcurv.solvers._core.probing import probe
+from torchcurv.data._probing import probe
 x = torch.rand(2, 1, 9, 11)
 torch.testing.assert_close(torch.compile(probe, dynamic=True)(x), probe(x))
 """

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compat.states import restore_stored
+from .._migrations.states import restore_stored
 from .._utils.pickles import public
 
 MAX_PIXELS = 1 << 28

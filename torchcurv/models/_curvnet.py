@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._compat.hooks import renamed_method
+from .._migrations.hooks import renamed_method
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, check_choice, check_count, like_input
 from .._utils.pickles import public

@@ -8,21 +8,21 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._operators.forms import Layout
 from .._utils.archive import Versioned
 from .._utils.checks import batch_parameter, check_count, check_level
 from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
+from ..data._arguments import batched
+from ..data._operators import Layout
+from ..data._scales import Scales, rms, scales_of
+from ..data._term import DataTerm
 from ..noise._profile import OCTAVES, LocalNoise
 from ..ops._colour import decorrelate, recorrelate
 from ..ops._fusion import can_fuse, fusing, stage
 from ..ops._lattice import Boundary, Lattice, lattice
 from ..ops._spectral import Spectrum
 from ..ops._tables import sharing_tables
-from ..solvers._core.arguments import batched
-from ..solvers._core.data_term import DataTerm
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
-from ..solvers._core.scales import Scales, rms, scales_of
 from ._curvnet import CurvNet, load_shipped
 
 # Before training, in units of the image's contrast: the denoiser's level falls between these two,

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._compat.states import load_profiled_unet, restore_unet
+from .._migrations.states import load_profiled_unet, restore_unet
 from .._utils.modes import recorded, writable
 from .._utils.torch_private import with_real_tensors
 from ..ops._differences import Field, grad

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._compat.states import load_estimator
+from .._migrations.states import load_estimator
 from ._patch_features import FEATURES, PatchFeatures
 from ._profile import KNOTS, OCTAVES
 

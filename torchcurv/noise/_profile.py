@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._compat.states import allow_old_profiles
+from .._migrations.states import allow_old_profiles
 from .._utils.pickles import public
 from ..ops._filters import binomial, enlarged, reduced
 from ..ops._pointwise import guarded

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._compat.modules import add_old_transforms
+from .._migrations.modules import add_old_transforms
 from .._utils.modes import recorded, traced, writable
 from ._fusion import is_fusing, reordering_stage, stage
 from ._lattice import Lattice

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops import norm, project_ball, shrink
 from ..ops._differences import Field, div, div_inline, grad, grad_inline, stored_field
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, dot, pooled, scale, subtract, within, zero_field
-from ._core.data_term import DataTerm
 from ._core.energies import elastica_objective
 from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import SCALAR, SPECTRAL, WEIGHT, Value

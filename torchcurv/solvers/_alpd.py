@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops._differences import Field, div, div_inline, grad
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
@@ -20,7 +21,6 @@ from ..ops._pointwise import (
     subtract,
     zero_field,
 )
-from ._core.data_term import DataTerm
 from ._core.energies import elastica_objective
 from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import SCALAR, WEIGHT, Value

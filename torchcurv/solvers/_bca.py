@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._utils.checks import check_count
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops import norm, project_ball
 from ..ops._differences import Field, div, div_inline, grad, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._pointwise import add, positive_root, reflection, scale, tiny, total, zero_field
-from ._core.data_term import DataTerm
 from ._core.keywords import Given, Options, PhotonCounts
 from ._core.parameters import SCALAR, SPECTRAL, Value
 from ._core.problem import Problem

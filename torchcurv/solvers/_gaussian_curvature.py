@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._utils.checks import check_choice, check_count, check_level
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops._densities import determinant, gaussian_curvature_density, hessian
 from ..ops._differences import Field, div_inline, grad
 from ..ops._filters import enlarged, reduced
@@ -14,7 +15,6 @@ from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._pointwise import dot, norm, prox_determinant, scale, shrink, total
 from ..ops._spectral import Spectrum
-from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem

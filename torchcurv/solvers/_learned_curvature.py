@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops._differences import div_inline, grad_inline
 from ..ops._fusion import stage
 from ..ops._lattice import Lattice
 from ..ops._linear import is_at_rest
 from ..priors._curvature import NOISE, SCALE, CurvaturePrior, Tables, energy_and_gradient
-from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import SCALAR, SPECTRAL, Range, Value
 from ._core.problem import Problem

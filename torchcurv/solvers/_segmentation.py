@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
+from ..data._arguments import image_argument
 from ..ops._pointwise import total
 from . import _alm, _alpd, _splitting
 from ._core import chan_vese
-from ._core.arguments import image_argument
 from ._core.energies import elastica_regulariser
 from ._core.keywords import Elastica, Given, Options
 from ._core.parameters import MOMENTUM, SCALAR, WEIGHT, Value

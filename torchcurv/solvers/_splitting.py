@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .._utils.pickles import public
+from ..data._arguments import image_argument
+from ..data._term import DataTerm
 from ..ops._differences import (
     Field,
     at_edges,
@@ -20,8 +22,6 @@ from ..ops._fusion import stage, stored
 from ..ops._lattice import Lattice
 from ..ops._mirrors import mean_of_mirrors, mirrored, mirrored_field
 from ..ops._pointwise import add, larger, norm, pooled, project_aligned, scale, soft_normal, total
-from ._core.arguments import image_argument
-from ._core.data_term import DataTerm
 from ._core.energies import elastica_regulariser, offset_slope
 from ._core.keywords import Given, Options, Restoring
 from ._core.parameters import MOMENTUM, SPECTRAL, WEIGHT, Value

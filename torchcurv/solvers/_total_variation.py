@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.checks import check_choice, check_level
 from .._utils.pickles import public
+from ..data._term import DataTerm
 from ..ops import norm
 from ..ops._differences import Field, div_inline, grad, grad_inline
 from ..ops._fusion import stage
@@ -24,7 +25,6 @@ from ..ops._pointwise import (
     total,
     within,
 )
-from ._core.data_term import DataTerm
 from ._core.keywords import Data, Given, Options
 from ._core.parameters import SPECTRAL, WEIGHT, Value
 from ._core.problem import Problem, map_tensors, tensors_in

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import metrics, noise
-from .._operators.forms import as_channels
 from .._utils.ranks import ranks
+from ..data._operators import as_channels
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
 from ..models._weights import build

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..._utils.checks import check_count
 from ..._utils.pickles import public
+from ...data._term import DataTerm
 from ...ops._differences import Field, div_inline, grad, shifted, stored_field
 from ...ops._fusion import stage
 from ...ops._lattice import Boundary
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import add, dot, scale, soft_normal, total
-from .._core.data_term import DataTerm
 from .._core.keywords import Data as Data
 from .._core.keywords import Elastica as Elastica
 from .._core.keywords import Given, Options, Restoring

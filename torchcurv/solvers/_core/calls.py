@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._operators.forms import Layout
 from ..._utils.checks import batch_parameter
 from ..._utils.modes import traced
+from ...data._arguments import batched
+from ...data._operators import Layout
+from ...data._term import DataTerm
 from ...ops._lattice import Lattice
 from ...ops._spectral import Spectrum
 from ...ops._tables import shared
-from .arguments import batched
-from .data_term import DataTerm
 from .problem import Problem
 from .unprobed import term_for
 

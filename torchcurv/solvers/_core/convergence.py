@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._operators.forms import Layout
 from ..._utils.checks import check_finite
+from ...data._operators import Layout
+from ...data._probing import check_adjoint
 from ...ops._pointwise import spatial, tiny
-from .probing import check_adjoint
 from .problem import Problem, map_tensors, tensors_in
 from .result import Result, Run, Snapshot
 

@@ -10,8 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ..._utils.modes import exporting, full_precision, has_values, traced, transformed
 from ..._utils.torch_private import in_backward_pass
-from .data_term import DataTerm
-from .probing import probe
+from ...data._probing import probe
+from ...data._term import DataTerm
 from .problem import Problem
 from .result import Run
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._compat.states import restore_problem
+from ..._migrations.states import restore_problem
 from ..._utils.pickles import public
+from ...data._term import DataTerm
 from ...ops._lattice import Boundary, Lattice
 from ...ops._spectral import Spectrum
-from .data_term import DataTerm
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:

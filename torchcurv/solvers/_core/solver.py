@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..._compat.hooks import link_hooks
+from ..._migrations.hooks import link_hooks
 from ..._utils.checks import check_choice, check_count, check_level
 from ..._utils.modes import full_precision, plain
 from ..._utils.pickles import public

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ...data._term import DataTerm
 from ...ops._linear import LinearMap, conjugate_gradient
 from ...ops._pointwise import guarded, total
-from .data_term import DataTerm
 
 
 class UnprobedTerm(DataTerm):

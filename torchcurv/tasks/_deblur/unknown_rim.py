@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._utils.modes import full_precision
+from ...data._term import DataTerm
 from ...ops._lattice import Lattice
 from ...ops._padding import fast_size
 from ...ops._spectral import Spectrum
-from ...solvers._core.data_term import DataTerm
 from .._shared.learned import by_learned_method
 
 # The first guess is fitted under strong smoothing, which settles the rim, and then under little.

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..._utils.checks import check_choice
 from ..._utils.modes import plain, recorded, traced
 from ..._utils.module_cache import cached_module
+from ...data._scales import contrast_of
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, noise_units, plane_levels
@@ -25,7 +26,6 @@ from ...solvers import (
     TotalVariation,
 )
 from ...solvers._core.gradients import with_zero_gradients
-from ...solvers._core.scales import contrast_of
 from .._shared import rules
 from .._shared.learned import pixel_setting
 from .._shared.tiling import OVERLAP

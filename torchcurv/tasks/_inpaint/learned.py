@@ -5,10 +5,10 @@ import functools
 import torch
 from torch import Tensor
 
+from ...data._scales import contrast_of
+from ...data._term import DataTerm
 from ...ops._lattice import Lattice
 from ...ops._spectral import Spectrum
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.scales import contrast_of
 from .._shared.learned import WARM_CONTRAST, Setting, descend, pixel_setting
 from .holes import Tiler, by_elastica
 from .windows import windows

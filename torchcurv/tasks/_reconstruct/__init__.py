@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._operators.stacks import one_for_each, operators_in
 from ..._utils.checks import check_choice, check_finite, check_level, is_finite
 from ..._utils.modes import full_precision, has_values, is_list
+from ...data._probing import check_adjoint
+from ...data._scales import scales_of
+from ...data._stacks import one_for_each, operators_in
+from ...data._term import DataTerm
 from ...models._reconstructor import Reconstructor, data_term, sigma_argument, stated_sigma
 from ...ops._fusion import can_fuse, fusing
 from ...ops._lattice import lattice
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.probing import check_adjoint
-from ...solvers._core.scales import scales_of
 from .._shared.learned import LEARNED, by_learned_method
 from .diagnosis import outside_the_view, warn_of_geometry, warn_of_misfit
 from .stated_noise import in_operators_unit, is_uneven, stated_weights

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ..._utils.findings import warn_of
+from ...data._probing import probe, quotient
+from ...data._scales import rms
+from ...data._term import DataTerm
 from ...models._reconstructor import sigma_argument
 from ...ops._fusion import stage
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import spatial, total, within
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.probing import probe, quotient
-from ...solvers._core.scales import rms
 from .uneven_noise import Shapes
 
 _DISAGREES = "the result does not agree with the measurements"

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...data._probing import probe
+from ...data._scales import scales_of
+from ...data._term import DataTerm
 from ...ops._fusion import stage
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.probing import probe
-from ...solvers._core.scales import scales_of
 
 Shapes = Sequence[tuple[int, ...]]
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...data._scales import scales_of
+from ...data._term import DataTerm
 from ...ops._pointwise import total
 from ...solvers import ElasticaSplitting, GaussianCurvature, TotalVariation
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.scales import scales_of
 
 METHODS = ("elastica", "gaussian-curvature", "tv")
 

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
+from ...data._probing import probe, quotient
+from ...data._scales import contrast_of, rms, scales_of
+from ...data._term import DataTerm
 from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
 from ...ops._fusion import fusing
 from ...ops._tables import sharing_tables
 from ...priors._curvature import CurvaturePrior
 from ...solvers import LearnedCurvature
 from ...solvers._core.calls import keep_temporaries_on_heap
-from ...solvers._core.data_term import DataTerm
-from ...solvers._core.probing import probe, quotient
 from ...solvers._core.problem import Problem
 from ...solvers._core.result import Run
-from ...solvers._core.scales import contrast_of, rms, scales_of
 
 LEARNED = ("auto", "learned-curvature", "curvnet")
 """The energy from the network's result, the energy alone, and the network alone."""

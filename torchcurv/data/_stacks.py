@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import is_list
-from .forms import Measurements
+from ._operators import Measurements
 
 
 def operators_in(operator: Any, y: Any) -> list[Any] | None:

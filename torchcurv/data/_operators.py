@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._utils.checks import as_batch, check_count, check_float
 from .._utils.modes import plain, recorded
 from ..ops._linear import LinearMap
-from .matrices import is_matrix, matrix_operator
+from ._matrices import is_matrix, matrix_operator
 
 
 class Layout(NamedTuple):

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._operators.forms import (
+from .._utils.checks import as_batch, batch_parameter, broadcast_map
+from .._utils.modes import traced
+from ._operators import (
     Layout,
     Measurements,
     as_channels,
@@ -14,9 +16,7 @@ from ..._operators.forms import (
     for_each_measurement,
     measurements,
 )
-from ..._operators.stacks import one_for_each, operators_in, stacked
-from ..._utils.checks import as_batch, batch_parameter, broadcast_map
-from ..._utils.modes import traced
+from ._stacks import one_for_each, operators_in, stacked
 
 _LEAST_SIDE = 8  # Two axes this long, and then one of two, are unlikely to be meant as an image.
 

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._compat.states import restore_data_term
-from ..._utils.pickles import public
-from ...ops._differences import div_inline, grad_inline
-from ...ops._fusion import stage
-from ...ops._lattice import Lattice
-from ...ops._linear import Blur, LinearMap, conjugate_gradient, is_at_rest
-from ...ops._pointwise import guarded, spatial, tiny, total, within
-from ...ops._spectral import Spectrum
-from .probing import probe, quotient, radial_symbol
+from .._migrations.states import restore_data_term
+from .._utils.pickles import public
+from ..ops._differences import div_inline, grad_inline
+from ..ops._fusion import stage
+from ..ops._lattice import Lattice
+from ..ops._linear import Blur, LinearMap, conjugate_gradient, is_at_rest
+from ..ops._pointwise import guarded, spatial, tiny, total, within
+from ..ops._spectral import Spectrum
+from ._probing import probe, quotient, radial_symbol
 
 _STEPS = 3  # Of conjugate gradients in an iteration; the next one goes on from there.
 _BLUR_STEPS = 2  # A blur's symbol is all but exact.

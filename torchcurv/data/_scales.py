@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops._filters import local_mean
-from ...ops._fusion import stage
-from ...ops._pointwise import total, within
-from .data_term import DataTerm
-from .probing import probe, quotient
+from ..ops._filters import local_mean
+from ..ops._fusion import stage
+from ..ops._pointwise import total, within
+from ._probing import probe, quotient
+from ._term import DataTerm
 
 
 class Scales(NamedTuple):

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._utils.modes import has_values
-from ...ops._fusion import pinned, stage
-from ...ops._linear import LinearMap
-from ...ops._pointwise import total
-from ...ops._spectral import Spectrum
+from .._utils.modes import has_values
+from ..ops._fusion import pinned, stage
+from ..ops._linear import LinearMap
+from ..ops._pointwise import total
+from ..ops._spectral import Spectrum
 
 _BANDS, _RATIO = 7, 5.0  # Of the Laplacian's eigenvalues, down to waves of some 400 pixels.
 _FLOOR = 1e-3  # Of the mean gain: a band that is not seen at all must not be amplified without end.

@@ -1,0 +1,1 @@
+"""Migrations, by which what users stored with an earlier release still opens."""
