@@ -232,6 +232,13 @@ def test_negative_weights_count_as_zero(kind):
     assert torch.equal(layer.solve(f, a=a, max_iters=5).image, layer(f, a=a.relu()))
 
 
+@pytest.mark.parametrize("kind", [tc.TotalVariation, tc.ElasticaALM, tc.ElasticaBCD])
+def test_weights_of_one_change_nothing(kind):
+    f, layer = torch.rand(2, 1, 9, 8).double(), kind(num_iters=3)
+    for given in ({"missing": torch.rand(9, 8) < 0.3}, {"operator": (torch.fliplr,) * 2}):
+        close(layer(f, weights=torch.ones(1), **given), layer(f, **given), atol=1e-6, rtol=0)
+
+
 def test_mistakes_are_named():
     f, tv = torch.rand(1, 1, 8, 8), tc.TotalVariation(num_iters=1)
     ffts, same = (torch.fft.fft2, torch.fft.ifft2), (lambda u: u,) * 2

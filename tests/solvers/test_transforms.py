@@ -134,37 +134,8 @@ def test_a_module_inside_a_subclass_gets_its_gradient(options):
     assert layer.conv.weight.grad.abs().sum() > 0
 
 
-def test_the_older_hooks_still_work_beside_the_public_ones():
-    from torchcurv.solvers._core.parameters import SPECTRAL
-
-    class Older(tc.Solver):
-        _ranges = {"step": SPECTRAL}
-
-        def _start(self, problem):
-            return State(problem.f)
-
-        def _step(self, state, problem):
-            return State(problem.spectrum.solve(state.u / problem["step"], 1 / problem["step"]))
-
-    class Doubled(tc.TotalVariation):
-        def _step(self, state, problem):
-            return super()._step(super()._step(state, problem), problem)
-
-    class Quadrupled(Doubled):
-        def step(self, state, problem):
-            return self.twice(self.twice(state, problem), problem)
-
-        twice = Doubled._step
-
-    f = torch.rand(6, 6)
-    close(Older({"step": 0.5}, 1, learnable=True)(f), tc.ops.solve_screened_poisson(2 * f, 2.0))
-    close(Doubled(num_iters=2)(f), tc.TotalVariation(num_iters=4)(f))
-    close(Quadrupled(num_iters=1)(f), tc.TotalVariation(num_iters=4)(f))
-
-
-@pytest.mark.parametrize("name", ["step", "_step"])
-def test_a_mixins_step_is_the_one_that_runs(name):
-    still = type("Still", (), {name: lambda self, state, problem: state})
+def test_a_mixins_step_is_the_one_that_runs():
+    still = type("Still", (), {"step": lambda self, state, problem: state})
     f = torch.rand(6, 6)
     close(type("Mixed", (still, tc.TotalVariation), {})(num_iters=3)(f), f)
 

@@ -8,7 +8,6 @@ from typing import Any
 _MOVED = {
     "torchcurv.solvers._base": "torchcurv.solvers._core.solver",
     "torchcurv.solvers._parameters": "torchcurv.solvers._core.parameters",
-    "torchcurv.solvers._problem": "torchcurv.solvers._core.problem",
     "torchcurv.solvers._result": "torchcurv.solvers._core.result",
     "torchcurv.tasks._denoiser": "torchcurv.tasks._denoise",
 }
@@ -25,7 +24,3 @@ class _Forwarder(ModuleType):
 
 def add_old_paths() -> None:
     sys.modules.update({name: _Forwarder(name) for name in _MOVED})
-
-
-def add_old_transforms(names: dict[str, Any]) -> None:
-    names.update(Products=names["MatrixTransform"], Cosine=names["DCT"])

@@ -1,6 +1,5 @@
 """Migrations of stored objects. Each class that needs one names it in a single line."""
 
-import sys
 from typing import Any
 
 import torch
@@ -11,20 +10,6 @@ from torch import Tensor, nn
 def restore_stored(self: Any, state: dict[str, Any]) -> None:
     """An image file's form, whose later fields take their defaults."""
     self.__init__(**state)
-
-
-def restore_problem(self: Any, state: dict[str, Any]) -> None:
-    """The spectral tables once held a tuple, with a part for each axis."""
-    vars(self).update(state)
-    if self.tables is not None and isinstance(self.tables.stiffness, tuple):
-        self.tables = type(self.tables)(self.domain, self.grid, self.get("kernel") is None)
-
-
-def restore_data_term(self: Any, state: dict[str, Any]) -> None:
-    """An unprobed data term was once the same class, with a flag."""
-    vars(self).update(state)
-    if vars(self).pop("basic", False):
-        self.__class__ = sys.modules["torchcurv.solvers._core.unprobed"].UnprobedTerm
 
 
 def restore_unet(self: Any, state: dict[str, Any]) -> None:

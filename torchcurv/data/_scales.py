@@ -53,5 +53,5 @@ def _sizes(noise: Tensor, answer: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Te
 def scales_of(data: DataTerm) -> Scales:
     noise = probe(data.start)
     noise = noise / rms(noise)
-    contrast = contrast_of(data.project(data.rough))  # Not of init, which may be blank.
+    contrast = contrast_of(data.project(data.smooth_fit()))
     return Scales(contrast, *_sizes(noise, data.normal(noise), data.weighted(data.y)))

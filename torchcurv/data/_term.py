@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._migrations.states import restore_data_term
 from .._utils.pickles import public
 from ..ops._differences import div_inline, grad_inline
 from ..ops._fusion import stage
@@ -26,7 +25,7 @@ _POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from belo
 # A DataTerm's attributes, for copying one: torch 2.9 compiles neither copy.copy nor vars.
 _FIELDS = (
     *("y", "grid", "bounds", "weights", "operator", "is_pointwise", "is_plain"),
-    *("start", "rough", "gain", "back_projection", "_maps", "_spectrum", "_symbol"),
+    *("start", "_fit", "gain", "back_projection", "_maps", "_spectrum", "_symbol"),
 )
 
 
@@ -76,9 +75,6 @@ class DataTerm:
     """
 
     keywords = ("operator", "kernel", "missing", "weights", "bounds", "init")
-    is_probed = True
-    """Whether the start and the preconditioner are fitted to the operator."""
-    __setstate__ = restore_data_term
 
     start: Tensor
     """The call's ``init``, or else a smooth least-squares fit; within the bounds."""
@@ -117,34 +113,28 @@ class DataTerm:
         is_known = self.operator is not None and given.get("weights") is None
         self.back_projection = like if is_known else self.adjoint(self.weighted(y))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
-            self._measure(like, kernel, missing)
-        self.start = self.project(self.rough if init is None else init)
+            self._measure(like, kernel)
+            self._fit = self._least_squares(like) if init is None else None
+        self.start = self.project(self._fit if init is None else init)
 
-    def _measure(self, like: Tensor, kernel: Tensor | None, missing: Tensor | None) -> None:
-        """Find the gain, the symbol that preconditions, and a first guess."""
-        if self.operator is None:
-            self._measure_pixels(kernel, missing, self._mean_weight())
-        else:
+    def _measure(self, like: Tensor, kernel: Tensor | None) -> None:
+        """Find the gain, and for an operator the symbol that preconditions."""
+        if self.operator is not None:
             assert self._spectrum is not None
             top = self.grid.stiffness() / 2
             self.gain, self._symbol = radial_symbol(self._energy, like, self._spectrum, top)
-        # Also with init, since the result must not depend on how flat a first guess is.
-        if not (self.is_pointwise and self.weights is None):
-            self.rough = self._least_squares(like)
+        elif kernel is not None:
+            self.gain = kernel.square().sum(spatial(like), keepdim=True) * self._mean_weight()
+        else:
+            self.gain = like.new_ones((1,) * like.ndim) if self.weights is None else self.weights
 
-    def _measure_pixels(self, kernel: Tensor | None, missing: Tensor | None, weight: Any) -> None:
-        y = self.rough = self.y
-        if missing is not None:  # Each channel's mean over the known pixels goes under the mask.
-            count = (~missing).sum(spatial(y), keepdim=True).clamp(min=1)
-            self.rough = y + missing * (y.sum(spatial(y), keepdim=True) / count)
-        self.gain = y.new_ones((1,) * y.ndim) if self.weights is None else self.weights
-        if kernel is not None:
-            self.gain = kernel.square().sum(spatial(y), keepdim=True) * weight
-
-    def _symbol_unit(self) -> Tensor | float:
-        return self.gain
+    def smooth_fit(self) -> Tensor:
+        """A smooth least-squares fit. Sizes are measured on it, since ``init`` may be blank."""
+        return self._least_squares(self.start) if self._fit is None else self._fit
 
     def _least_squares(self, like: Tensor) -> Tensor:
+        if self.is_pointwise and self.weights is None:
+            return self.y
         back, gain = self.back_projection, self.gain.mean(within(like), keepdim=True)
         level = self.weighted(self.forward(torch.ones_like(like)) ** 2)
         # The best constant in each channel, but for an operator that hardly sees one.
@@ -246,7 +236,7 @@ class DataTerm:
         shift, symbol = mean, None
         if self._symbol is not None:
             symbol = _added(spectrum.stiffness, mean, self._symbol)
-            shift = tiny(u) * mean * self._symbol_unit()
+            shift = tiny(u) * mean * self.gain
         elif self.weights is not None:
             shift = guarded(shift, 1e-6)  # With no data at all, the mean is free.
 

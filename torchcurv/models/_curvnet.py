@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._migrations.hooks import renamed_method
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, check_choice, check_count, like_input
 from .._utils.pickles import public
@@ -309,8 +308,6 @@ class CurvNet(Versioned):
             maps += map(restored, (a, torch.zeros_like(a) if b is None else b, *v, shift))
         # The unknown is the change u − f, which keeps its digits however faint the noise is.
         return restored(self.solver(shift, a=a, b=b, offset=offset))
-
-    change = renamed_method("change", residual)
 
     def _conditioning(
         self, planes: Tensor, noise: LocalNoise, share: Tensor, guide: Tensor | None

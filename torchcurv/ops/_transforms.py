@@ -8,7 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._migrations.modules import add_old_transforms
 from .._utils.modes import recorded, traced, writable
 from ._fusion import is_fusing, reordering_stage, stage
 from ._lattice import Lattice
@@ -219,6 +218,3 @@ class DCT:
             z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
         u = torch.fft.irfft2(z, self._size, norm="forward")
         return self._across.synthesise(_permute(u, self._restore))
-
-
-add_old_transforms(globals())

@@ -132,7 +132,6 @@ class ElasticaALM(Solver[State]):
 
     ranges = {"a": WEIGHT, "b": WEIGHT, "lam": SPECTRAL, **PENALTIES}
     extras = DataTerm.keywords
-    unprobed_keywords = ("missing",)
     can_couple = True
 
     if TYPE_CHECKING:

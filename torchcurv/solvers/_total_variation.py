@@ -127,7 +127,6 @@ class TotalVariation(Solver[State]):
 
     ranges = {"a": WEIGHT, "lam": SPECTRAL}
     extras = DataTerm.keywords
-    unprobed_keywords = ("missing", "kernel", "init")
     can_couple = is_convex = True
     shift, l2_weight, anisotropic = 0.0, 1.0, False
     option_names = ("fidelity", "shift", "l2_weight", "anisotropic")
@@ -188,10 +187,10 @@ class TotalVariation(Solver[State]):
     def constants(self, problem: Problem) -> dict[str, Any]:
         # The penalties follow the image's own slopes, so convergence is the same in any unit.
         data = problem.data
-        slope = grad(data.rough, problem.grid)
+        slope = grad(data.smooth_fit(), problem.grid)
         square = dot(slope, slope, problem.grid.coupled).mean(within(problem.f), True)
         rms_slope = torch.sqrt(guarded(square))
-        if data.is_probed and not data.is_pointwise:
+        if not data.is_pointwise:
             rms_slope = rms_slope * _SMOOTH_START
         if problem.grid.volume:
             across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
@@ -223,7 +222,7 @@ class TotalVariation(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         data, u, grid = problem.data, problem.data.start, problem.grid
-        is_rough = problem["init"] is None and (data.is_plain or not data.is_probed)
+        is_rough = problem["init"] is None and data.is_plain
         t = grad(u, grid)
         if is_rough:
             t = scale(0.25, t)

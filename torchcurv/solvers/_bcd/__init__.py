@@ -121,7 +121,6 @@ class ElasticaBCD(Solver[State]):
         "theta": FRACTION,
     }
     extras = DataTerm.keywords
-    unprobed_keywords = ("missing", "kernel", "operator", "init")
     uses_spectrum = False
     option_names = ("inner_iters",)
     why_2d_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"

@@ -17,7 +17,6 @@ from ...ops._lattice import Lattice
 from ...ops._spectral import Spectrum
 from ...ops._tables import shared
 from .problem import Problem
-from .unprobed import term_for
 
 _CHUNK_PIXELS = 1 << 18  # On a CPU, a batch goes through in pieces whose temporaries fit in cache.
 
@@ -33,7 +32,7 @@ def _restores(solver: Any) -> bool:
 
 
 def _data_keywords(solver: Any, values: Mapping[str, Any]) -> dict[str, Any]:
-    names = DataTerm.keywords if _restores(solver) else solver.unprobed_keywords
+    names = DataTerm.keywords if _restores(solver) else ()
     return {name: values[name] for name in names if values.get(name) is not None}
 
 
@@ -61,10 +60,8 @@ def problem_of(solver: Any, y: Tensor, arguments: dict[str, Any]) -> tuple[Probl
             values[name] = tuple(batch_parameter(v, domain, name) for v in value.unbind())
         else:
             values[name] = solver._parameter(name, value, domain)
-    term = term_for(_data_keywords(solver, values), solver.unprobed_keywords)
-    is_spectral = solver.uses_spectrum or term.is_probed
     even, tables = "kernel" not in extras, None
-    if is_spectral:
+    if solver.uses_spectrum or _data_keywords(solver, values):
         key = domain.shape[2:], domain.dtype, domain.device, grid, even
         tables = shared(lambda: Spectrum(domain, grid, even), key)
     return Problem(f, domain, values, scheduled, grid, tables), layout
@@ -72,8 +69,7 @@ def problem_of(solver: Any, y: Tensor, arguments: dict[str, Any]) -> tuple[Probl
 
 def data_term_of(solver: Any, problem: Problem, at_rest: bool) -> DataTerm:
     given = _data_keywords(solver, problem.values)
-    term = term_for(given, solver.unprobed_keywords)
-    return term(problem.f, problem.domain, given, problem.grid, problem.tables, at_rest=at_rest)
+    return DataTerm(problem.f, problem.domain, given, problem.grid, problem.tables, at_rest=at_rest)
 
 
 def pieces(solver: Any, problem: Problem) -> list[Problem]:

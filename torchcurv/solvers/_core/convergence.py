@@ -79,7 +79,7 @@ def _iterate(
     recent = None
     if stop == "residual":
         change = solver._residuals(new.state, now).amax(-1)
-    elif problem.data.is_probed:
+    elif not problem.data.is_plain:
         change, recent = _distance_left(new.state[0], old.state[0], so_far.recent)
     quiet = torch.where(running, (so_far.quiet + 1) * (change < tol), so_far.quiet)
 
@@ -91,7 +91,7 @@ def _iterate(
         new = map_tensors(pick, new, Run(old.state, None if new.previous is None else previous))
     energies = so_far.energies and (
         *so_far.energies,
-        solver._hook("energy")(new.state, now).flatten(),
+        solver.energy(new.state, now).flatten(),
     )
     return Progress(new, so_far.iterations + running, quiet, diverged, energies, recent)
 
@@ -187,12 +187,12 @@ def _result(
                 RuntimeWarning,
                 stacklevel=4,
             )
-    start = (solver._hook("energy")(run.state, problem.at(first)).flatten(),) if history else ()
+    start = (solver.energy(run.state, problem.at(first)).flatten(),) if history else ()
     progress = Progress(run, count, count, count.bool(), start)
     progress, done = _until_rest(solver, problem, layout, stopping, progress, first)
     now, (last, previous) = problem.at(first + max(done, 1) - 1), progress.run
     residuals = solver._residuals(last, now)
-    diverged = progress.diverged | ~solver._hook("energy")(last, now).flatten().isfinite()
+    diverged = progress.diverged | ~solver.energy(last, now).flatten().isfinite()
     if failed := [index for index, bad in enumerate(diverged.tolist()) if bad]:
         warnings.warn(
             f"{name} diverged on image(s) {failed}; "

@@ -71,7 +71,7 @@ class _FixedPoint(torch.autograd.Function):
 
 def with_implicit_gradient(solver: Any, state: Any, problem: Problem, iterations: int) -> Tensor:
     """The image of ``state``, which is taken for a fixed point of the solver's step."""
-    step, now = solver._hook("step"), problem.at(iterations)
+    step, now = solver.step, problem.at(iterations)
     with solves_at_rest():
         if not any(x.requires_grad for x in tensors_in(step(state, now))):
             return state[0]

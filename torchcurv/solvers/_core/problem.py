@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._migrations.states import restore_problem
 from ..._utils.pickles import public
 from ...data._term import DataTerm
 from ...ops._lattice import Boundary, Lattice
@@ -61,8 +60,6 @@ class Problem:
     tables: Spectrum | None
     data: DataTerm = None  # type: ignore[assignment]
     """What ties the image to the input; the loop sets it before it calls any hook."""
-
-    __setstate__ = restore_problem
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:

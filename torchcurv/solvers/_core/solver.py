@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..._migrations.hooks import link_hooks
 from ..._utils.checks import check_choice, check_count, check_level
 from ..._utils.modes import full_precision, plain
 from ..._utils.pickles import public
@@ -96,8 +95,6 @@ class Solver(Parametrised, Generic[S]):
     """Whether ``solve`` may start from the state of another input."""
     why_2d_only: ClassVar[str | None] = None
     """Why the step works on images with square pixels only, if so."""
-    unprobed_keywords: ClassVar[tuple[str, ...]] = ()
-    """A call with no other data keywords starts from the data, and does not probe the operator."""
     trained_sigma: float | None = None
     """The level of white noise that it was trained for; ``tc.denoise`` scales images to it."""
     # The options' defaults.
@@ -109,9 +106,7 @@ class Solver(Parametrised, Generic[S]):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        own = set(vars(cls))
-        link_hooks(cls)
-        for name in cls.ranges.keys() & set(dir(Solver)) - own:
+        for name in cls.ranges.keys() & set(dir(Solver)) - set(vars(cls)):
             setattr(cls, name, property(_absent))  # So that the parameter is what is read.
 
     def __init__(
@@ -177,9 +172,6 @@ class Solver(Parametrised, Generic[S]):
         """Whatever all iterations share; steps read it from the problem by name."""
         return {}
 
-    def _hook(self, name: str) -> Any:
-        return getattr(self, name)
-
     def _arguments(self, f: Tensor, extras: dict[str, Any]) -> dict[str, Any]:
         """Check the extra call arguments and give their tensors the axes of a batch."""
         return extras
@@ -211,9 +203,9 @@ class Solver(Parametrised, Generic[S]):
             given = problem.f, problem.values
             problem.f, problem.values = map_tensors(_no_view, given)
         problem.data = data_term_of(self, problem, at_rest)
-        problem.values.update(self._hook("constants")(problem))
+        problem.values.update(self.constants(problem))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not at_rest):
-            return Run(self._hook("init")(problem.at(0)), None)
+            return Run(self.init(problem.at(0)), None)
 
     def _momentum(self, problem: Problem) -> Tensor | None:
         accelerated = "momentum" in self.ranges and self.ranges["momentum"].optional
@@ -237,7 +229,7 @@ class Solver(Parametrised, Generic[S]):
                     if previous is not None:
                         ahead = extrapolated(previous, state, momentum, k)
                     previous = state
-                state = self._hook("step")(ahead, now)
+                state = self.step(ahead, now)
         return Run(state, previous)
 
     def _unroll(self, problem: Problem) -> Tensor:
