@@ -52,7 +52,8 @@ def test_a_releases_pickles_load_and_run(path, tmp_path):
     close(tc.io.read(tmp_path / "a.png").pixels, kept["file"].pixels)
     if "reconstructor" in kept:
         net, image = kept["reconstructor"]
-        close(net(x, kernel=torch.ones(3, 3) / 9), image)
+        # The last bit of x moves this result by 3e-5, and so does another processor.
+        close(net(x, kernel=torch.ones(3, 3) / 9), image, atol=1e-4, rtol=0)
     if "profile" in kept:
         assert tc.denoise(x, noise=kept["profile"]).std() < x.std()
         assert isinstance(torch.load(io.BytesIO(kept["profile alone"])), tc.noise.NoiseProfile)
