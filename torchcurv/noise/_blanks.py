@@ -1,6 +1,7 @@
 """Pixels that hold no reading: fill values, padding, and what a mask has blanked."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from .._utils.modes import has_values
 from ..ops._pointwise import spatial
+from ._border import in_all_colours, padding
 from ._patch_features import sample_patches
 
 _GAP = 16  # Times the step between the two nearest readings. Counts and grey levels have no gap.
 _SHARE = 0.02  # Of the distance to the farthest reading.
-_FEWEST = 16  # An extreme that is rarer than this is a reading, such as the peak of a star.
+# A value that is rarer than _FEWEST must lie this many times the readings' range from them.
+_FEWEST, _REMOTE = 16, 16
 # Samples at once. A CPU's temporaries then fit in the gaps that the tiles leave in its heap.
 _PART, _DEVICE_PART = 1 << 18, 1 << 22
 _PATCHES = 256
@@ -21,21 +24,26 @@ AREA = 32
 """The height of a band is a multiple of this."""
 
 
-def _in_all_colours(mask: Tensor, dim: int = 1) -> Tensor:
-    return mask.amin(dim, keepdim=True) if mask.shape[dim] == 3 else mask
+def _extremes(parts: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each channel over its bands, without NaN."""
+    lows, highs = [], []
+    for part in parts:
+        lows.append(part.nan_to_num(torch.inf).amin(spatial(part), keepdim=True))
+        highs.append(part.nan_to_num(-torch.inf).amax(spatial(part), keepdim=True))
+    return torch.stack(lows).amin(0), torch.stack(highs).amax(0)
 
 
 @torch.no_grad()
 def fill_values(x: Tensor) -> Tensor | None:
     """Where ``x`` is zero, least or greatest, and all its other values lie far from that; or None.
 
-    Such are the holes of a depth map, and the −3024 round a CT scan. NaN is passed over.
+    Such are the holes of a depth map, and the −3024 round a CT scan. A greatest value that occurs
+    once is a reading, such as a star. NaN is passed over.
     """
     if not has_values(x) or x.numel() == 0:
         return None
     axes, parts = spatial(x), [x[..., rows, :] for rows in bands(x)]
-    low = torch.stack([p.nan_to_num(torch.inf).amin(axes, True) for p in parts]).amin(0)
-    high = torch.stack([p.nan_to_num(-torch.inf).amax(axes, True) for p in parts]).amax(0)
+    low, high = _extremes(parts)
     values = torch.zeros_like(low), low.masked_fill(low == 0, torch.nan), high
     counts = torch.stack([sum((p == v).sum(axes, True) for p in parts) for v in values])  # type: ignore[misc]
     counts[0] *= _FEWEST  # A single zero is enough.
@@ -45,23 +53,37 @@ def fill_values(x: Tensor) -> Tensor | None:
         found = [gap.masked_fill_(~(gap > beyond), torch.inf).amin(axes, True) for gap in gaps]
         return torch.stack(found).amin(0)
 
-    found, occurs = None, counts >= _FEWEST
-    for value, is_common, some in zip(
-        values, occurs, occurs.flatten(1).any(1).tolist(), strict=True
+    found, occurs = None, torch.stack((counts[0] > 0, counts[1] > 0, counts[2] > 1))
+    for value, count, exists, some in zip(
+        values, counts, occurs, occurs.flatten(1).any(1).tolist(), strict=True
     ):
         if not some:
             continue
         gap, reach = nearest(value, 0), torch.maximum(high - value, value - low)
-        is_far = is_common & (gap > _GAP * (nearest(value, gap) - gap)) & (gap > _SHARE * reach)
-        if is_far.any():
-            here = _in_all_colours((x == value) & is_far)
-            found = here if found is None else found | here
+        is_common = (count >= _FEWEST) & (gap > _SHARE * reach)
+        is_far = exists & (is_common | (gap > _REMOTE * (reach - gap)))
+        if not is_far.any():
+            continue
+        # Beside a value like −3e38 all readings are equally far, but they still differ.
+        is_varied = torch.lt(*_extremes(p.masked_fill(p == value, torch.nan) for p in parts))
+        is_far &= (gap > _GAP * (nearest(value, gap) - gap)) | (is_varied & (gap == reach))
+        here = in_all_colours((x == value) & is_far)
+        found = here if found is None else found | here
     return found if found is not None and found.any() else None
 
 
+def no_readings(x: Tensor) -> Tensor | None:
+    """The :func:`fill_values` and the padding of a batch in which NaN is missing; or None."""
+    fills = fill_values(x)
+    border = padding(x if fills is None else x.masked_fill(fills, torch.nan))
+    if fills is None or border is None:
+        return border if fills is None else fills
+    return fills | border
+
+
 def without_fill(x: Tensor) -> Tensor:
-    """``x`` with NaN for its :func:`fill_values`."""
-    found = fill_values(x)
+    """``x`` with NaN where it has :func:`no_readings`."""
+    found = no_readings(x)
     return x if found is None else x.masked_fill(found, torch.nan)
 
 
@@ -81,7 +103,7 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
     @functools.lru_cache(1)
     def neighbours(top: int, stop: int) -> tuple[Tensor, Tensor]:
         """In these rows, which pixels have each value, and how many of their neighbours do."""
-        same = _in_all_colours(x[..., max(0, top - 1) : stop + 1, :] == values, 2)
+        same = in_all_colours(x[..., max(0, top - 1) : stop + 1, :] == values, 2)
         m = F.pad(same.view(torch.uint8), (1, 1, int(top == 0), int(stop >= x.shape[-2])))
         around = m[..., 1:-1, 2:] + m[..., 1:-1, :-2]
         return m[..., 1:-1, 1:-1] > 0, around.add_(m[..., 2:, 1:-1]).add_(m[..., :-2, 1:-1])
@@ -101,7 +123,7 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
     return found
 
 
-def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _flat_areas(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The pixels of a solid area with one exact value: the least, the greatest or the typical.
 
     The zeros of a few photons are no such area, since lone counts are strewn all over them. Nor is
@@ -109,7 +131,7 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """
     sample = sample_patches(x, _PATCHES)
     is_flat = (sample.roll(1, -1) == sample) & (sample.roll(1, -2) == sample)
-    flat = sample.masked_fill(~_in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
+    flat = sample.masked_fill(~in_all_colours(is_flat), torch.inf)[..., 1::5, 1::5]
     flat = flat.flatten(2).sort(2).values
     usual = flat.gather(2, flat.isfinite().sum(2, keepdim=True).clamp(min=1).sub(1) // 2)
     values = torch.stack((low, high, usual.view_as(low)))
@@ -120,9 +142,9 @@ def _padding(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 @torch.no_grad()
 def solid_areas(x: Tensor, any_value: bool) -> Tensor | None:
-    """Those of zeros, or with ``any_value`` all padding; or None. Noise leaves no such area."""
+    """Those of zeros, or with ``any_value`` of any value; or None. Noise leaves no such area."""
     if any_value:
-        found = _padding(x, x.amin(spatial(x), keepdim=True), x.amax(spatial(x), keepdim=True))
+        found = _flat_areas(x, x.amin(spatial(x), True), x.amax(spatial(x), True))
     elif has_values(x) and not x.all():
         zero = x.new_zeros((1,) * (x.ndim + 1))
         found = _solid(x, zero, zero.to(torch.uint8))

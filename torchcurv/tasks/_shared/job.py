@@ -12,7 +12,7 @@ from ..._utils.arrays import Array
 from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
 from ..._utils.findings import warn_of
 from ..._utils.modes import full_precision, has_values
-from ...noise._blanks import fill_values, solid_areas
+from ...noise._blanks import no_readings, solid_areas
 from ...noise._estimate import profile_of
 from ...noise._profile import NoiseProfile, rescaled
 from ...noise._units import Noise, noise_argument, sigma_layout
@@ -55,7 +55,7 @@ class Job:
     ) -> None:
         """With ``turn``, a volume's slices come first in ``pixels``, wherever they were.
 
-        With ``fills``, a fill value that lies far from all the others counts as missing.
+        With ``fills``, padding counts as missing, and so does a fill value far from all others.
         """
         self.dims = arrays.spatial_dims(x, volume)
         if spacing is not None and self.dims == 2:
@@ -67,7 +67,7 @@ class Job:
         self.missing = None if missing is None else arrays.missing_mask(missing, known, x)
         if self.missing is not None and has_values(self.missing) and not self.missing.any():
             self.missing = None
-        if fills and (found := fill_values(self.observed(known))) is not None:
+        if fills and (found := no_readings(self.observed(known))) is not None:
             self.missing = found if self.missing is None else self.missing | found
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
