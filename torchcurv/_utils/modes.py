@@ -24,12 +24,14 @@ def exporting() -> bool:
 
 def compiling() -> bool:
     """Whether the code is being traced for Inductor, and may steer it."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting() and not transformed()
+    compiler = torch.compiler
+    return compiler.is_dynamo_compiling() and not compiler.is_exporting() and not transformed()
 
 
 def traced() -> bool:
     """Whether any graph is being recorded."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    # torch.compiler.is_compiling() would also be true while another thread compiles.
+    return torch.compiler.is_dynamo_compiling() or exporting()
 
 
 def recorded(*inputs: Tensor) -> bool:

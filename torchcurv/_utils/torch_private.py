@@ -4,7 +4,8 @@ Each is looked up when it is called, so its loss in a later torch cannot stop an
 """
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -48,24 +49,34 @@ def standard_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch._standard_gamma(shape, generator)
 
 
+@functools.cache
+def _setters(variants: int) -> tuple[Callable[[], Callable[[], None]], ...]:
+    """Each changes a setting and returns how to undo that, in a tenth of the time of ``patch``."""
+    from torch._dynamo import config as dynamo
+    from torch._functorch import config as autograd
+    from torch.fx.experimental import _config as shapes
+
+    return (
+        dynamo._make_closure_patcher(recompile_limit=variants),  # type: ignore[attr-defined]
+        shapes._make_closure_patcher(use_duck_shape=False),  # type: ignore[attr-defined]
+        autograd._make_closure_patcher(donated_buffer=False),  # type: ignore[attr-defined]
+    )
+
+
 @contextlib.contextmanager
 def compiler_settings(variants: int) -> Iterator[None]:
-    """``torch.compile`` has no argument for any of these.
+    """``torch.compile`` has no argument for any of these. In older torch all threads share them.
 
     It allows only eight variants of a function. And after a square image, its duck shaping would
     tie the height to the width, and compile again for the next one. And a backward pass would
     overwrite what it has saved, so that a second one could not follow.
     """
-    from torch._dynamo import config as dynamo
-    from torch._functorch import config as autograd
-    from torch.fx.experimental import _config as shapes
-
-    with (
-        dynamo.patch(recompile_limit=variants),  # type: ignore[attr-defined]
-        shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
-        autograd.patch(donated_buffer=False),  # type: ignore[attr-defined]
-    ):
+    restorers = [change() for change in _setters(variants)]
+    try:
         yield
+    finally:
+        for restore in restorers:
+            restore()
 
 
 def uses_triton(x: Tensor) -> bool:

@@ -53,6 +53,9 @@ class _Switch(threading.local):
 
 
 _switch = _Switch()
+# Threads take turns at compiled stages. In torch 2.11 they share the compiler's settings, and a
+# compiled function refuses to run while another thread traces one.
+_turn = threading.RLock()
 _failures: dict[Hashable, str] = {}
 """Why a stage could not be compiled, for a kind of device and a dtype. The others go on."""
 
@@ -69,8 +72,7 @@ def is_fusing() -> bool:
 def _switched_on() -> Iterator[None]:
     _switch.on = True
     try:
-        with compiler_settings(_MAX_VARIANTS):
-            yield
+        yield
     finally:
         _switch.on = False
 
@@ -124,16 +126,19 @@ def stage(function: Callable[P, R], gathering: dict[str, Any] | None = None) -> 
             return function(*args, **kwargs)
         try:
             triton = first is not None and uses_triton(first)
-            result = compiled(not has_own_code(first), triton)(*args, **kwargs)
+            with _turn, compiler_settings(_MAX_VARIANTS):
+                result = compiled(not has_own_code(first), triton)(*args, **kwargs)
         except compiler_errors() as error:
-            if (cause := _cause(error)) not in _failures.values():
+            with _turn:
+                is_new = (cause := _cause(error)) not in _failures.values()
+                _failures[key] = cause
+            if is_new:
                 warnings.warn(
                     f"fused=True could not compile {function.__name__}, and is running eagerly "
                     f"there. It needs a C++ compiler on a CPU, and Triton on CUDA. Cause: {cause}",
                     RuntimeWarning,
                     stacklevel=2,
                 )
-            _failures[key] = cause
             return function(*args, **kwargs)
         if torch.is_grad_enabled():
             for output in _tensors(result):
