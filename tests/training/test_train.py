@@ -12,7 +12,7 @@ from scripts import scenes
 from tests.helpers import command, two_ranks
 from torchcurv.noise._simulate import Random
 from torchcurv.solvers import BY_NAME
-from torchcurv.training import _loop
+from torchcurv.training import _restoration
 from torchcurv.training._checkpoint import start_from
 from torchcurv.training._config import Config, Data, Noise, Operator, Train, read_config
 from torchcurv.training._data import Batch, Dataset
@@ -122,7 +122,7 @@ def test_a_result_is_logged_and_denoises(model):
 def test_a_killed_run_resumes_to_the_same_result(monkeypatch, optimiser):
     run = configure(SMALL_NET, {"zoom": [0.8, 1.2]}, optimiser=optimiser)
     command(*run, "-o", "whole")
-    batch = _loop.Dataset.batch
+    batch = _restoration.Dataset.batch
 
     def killed(self, step, rank):
         if step == 7:
@@ -130,7 +130,7 @@ def test_a_killed_run_resumes_to_the_same_result(monkeypatch, optimiser):
         return batch(self, step, rank)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_loop.Dataset, "batch", killed)
+        patch.setattr(_restoration.Dataset, "batch", killed)
         command(*run, "-o", "broken", status=130)
     assert "holds a run" in command(*run, "-o", "broken", status=1)
     assert "step 4:" in command(*run, "-o", "broken", "--resume")
@@ -141,8 +141,8 @@ def test_a_killed_run_resumes_to_the_same_result(monkeypatch, optimiser):
 
 
 def test_a_non_finite_loss_never_reaches_the_checkpoint(monkeypatch):
-    factors, loss = iter([1, torch.nan, 1, 1] + [torch.nan] * 20), _loop._loss
-    monkeypatch.setattr(_loop, "_loss", lambda *arguments: loss(*arguments) * next(factors))
+    factors, loss = iter([1, torch.nan, 1, 1] + [torch.nan] * 20), _restoration._loss
+    monkeypatch.setattr(_restoration, "_loss", lambda *arguments: loss(*arguments) * next(factors))
     printed = command(*configure(SMALL_NET, steps=20), "-o", "run", status=1)
     assert "step 2: skipped" in printed
     assert "not finite for 10 steps" in printed
@@ -156,13 +156,13 @@ def test_two_ranks_average_their_gradients(monkeypatch):
     run = configure({"name": "TotalVariation", "a": 0.01, "num_iters": 3}, lr=0.1)
     done = two_ranks(*run, "-o", "ranks")
     assert done.returncode == 0, done.stderr
-    batch = _loop.Dataset.batch
+    batch = _restoration.Dataset.batch
 
     def both(self, step, rank):
         halves = [batch(self, step, rank)[:3] for rank in (0, 1)]
-        return _loop.Batch(*map(torch.cat, zip(*halves, strict=True)))
+        return _restoration.Batch(*map(torch.cat, zip(*halves, strict=True)))
 
-    monkeypatch.setattr(_loop.Dataset, "batch", both)
+    monkeypatch.setattr(_restoration.Dataset, "batch", both)
     command(*run, "-o", "single")
     torch.testing.assert_close(
         *(load_file(f"{f}/weights.safetensors") for f in ("ranks", "single"))
@@ -206,7 +206,7 @@ def test_the_shipped_recipes_are_valid():
     recipes = list((Path(__file__).parents[2] / "train").glob("*.toml"))
     assert recipes
     for recipe in recipes:
-        model = _loop._new_model(read_config(recipe, Path("clean")))
+        model = _restoration._new_model(read_config(recipe, Path("clean")))
         assert isinstance(model, tc.Reconstructor if "reconstructor" in recipe.name else tc.CurvNet)
 
 
@@ -235,7 +235,7 @@ def test_training_for_deblur_runs_the_network_as_the_task_does():
     assert torch.equal(seen.target, x[..., 3:-3, 3:-3])
     y = tc.noise.gaussian(seen.data, 0.02)
     y = (y - y.mean()) / y.std(correction=0)  # The unit in which the task works.
-    found = _loop._Restorer(model)(Batch(y, seen.target, torch.tensor([0.1]), measured=seen))
+    found = _restoration._Restorer(model)(Batch(y, seen.target, torch.tensor([0.1]), measured=seen))
     torch.testing.assert_close(
         found, tc.deblur(y, kernel[0, 0], 0.1, method=model), atol=1e-4, rtol=0
     )
@@ -292,7 +292,7 @@ def test_a_full_or_dead_device_is_reported_in_a_line(monkeypatch, words, said):
     def fail(*_):
         raise RuntimeError(words)
 
-    monkeypatch.setattr(_loop, "_loss", fail)
+    monkeypatch.setattr(_restoration, "_loss", fail)
     assert said in command(*configure(SMALL_NET), "-o", "run", status=1)
 
 
@@ -310,8 +310,8 @@ def test_a_solver_and_the_network_learn_an_inverse_problem(kind):
 def test_a_solver_of_volumes_learns_on_volumes(operator, monkeypatch):
     tc.io.write("stacks/a.tif", torch.stack([scenes.shapes(32)[None]] * 10))
     model = {"name": "TotalVariation", "a": 0.003, "num_iters": 4, "spatial_dims": 3}
-    shapes, loss = set(), _loop._loss
-    monkeypatch.setattr(_loop, "_loss", lambda *a: shapes.add(a[1].shape) or loss(*a))
+    shapes, loss = set(), _restoration._loss
+    monkeypatch.setattr(_restoration, "_loss", lambda *a: shapes.add(a[1].shape) or loss(*a))
     run = configure(model, {"clean": "stacks", "patch": 8}, operator=operator, lr=0.3)
     assert gain(command(*run, "-o", "run")) > 1
     assert shapes == {(4, 1, 8, 8, 8)}
@@ -334,8 +334,8 @@ def test_noise2noise_learns_what_clean_targets_would_teach(names):
 
 
 def test_a_run_that_only_does_harm_says_so_and_keeps_its_start(monkeypatch):
-    loss = _loop._loss
-    monkeypatch.setattr(_loop, "_loss", lambda *arguments: -loss(*arguments))
+    loss = _restoration._loss
+    monkeypatch.setattr(_restoration, "_loss", lambda *arguments: -loss(*arguments))
     run = configure({"name": "TotalVariation", "a": 0.05, "num_iters": 5}, lr=0.3)
     assert "no better than its start" in command(*run, "-o", "run")
     best, last = (tc.load(f"run/{name}.safetensors").a for name in ("weights", "checkpoint"))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._utils.failures import device_lost, out_of_memory
 from ..training._config import read_config
-from ..training._loop import Progress, train
+from ..training._restoration import Progress, train
 from ._console import cause, progress_bar, say
 from ._devices import pick_device
 
