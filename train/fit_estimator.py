@@ -5,20 +5,23 @@
 
 The surveys are kept in the run's folder, so the second run makes only its new ones: scenes full of
 fine detail, on which the first errs most. It goes on from first.safetensors, and its result,
-estimator.safetensors, belongs in torchcurv/noise/.
+estimator.safetensors, belongs in torchcurv/noise/. Either run goes on from its own checkpoint.
 """
 
 import argparse
 import copy
+import functools
 import math
+import time
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchcurv as tc
-from torchcurv._utils.archive import load_model, write_archive
+from torchcurv._utils.archive import load_model
+from torchcurv._utils.files import atomic_file
 from torchcurv.noise._blanks import without_fill
 from torchcurv.noise._known_noise import profile_from_pair
 from torchcurv.noise._network import Estimator, Prediction, knot_shares
@@ -26,11 +29,18 @@ from torchcurv.noise._patch_features import PatchFeatures, patch_features, patch
 from torchcurv.noise._profile import effective_level, normalised
 from torchcurv.noise._simulate import Random, blurred, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
+from torchcurv.training._checkpoint import RunFolder
 from torchcurv.training._degradations import degrade
+from torchcurv.training._feed import default_workers, made_ahead
+from torchcurv.training._logs import Logs
+from torchcurv.training._loop import Objective
 from torchcurv.training._mixture import photograph, scene
+from torchcurv.training._optimiser import Optimiser
+from torchcurv.training._recipes import flags, run_recipe
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 
 PATCHES, SHARD = 169, 250
+LOSSES = 1.0, 0.7, 1.0, 0.15, 0.4, 0.4  # The weight of each term.
 # For each part of the data, its first seed and its share of a batch.
 PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 12), "demosaiced": (2 * 10**6, 4)}
 KINDS = {
@@ -139,19 +149,39 @@ def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     return seen.features.half(), seen.live, seen.shares.half(), *wanted
 
 
-def surveys(images: list[Tensor], part: str, count: int, folder: Path) -> list[Tensor]:
-    shards = []
-    for index in range(count // SHARD):
-        path = folder / f"{part}-{index}.pt"
-        if not path.exists():
-            rng = Random(2 * index + PARTS[part][0])
-            rows = [example(images, part, rng) for _ in range(SHARD)]
-            torch.save([torch.cat(column) for column in zip(*rows, strict=True)], path)
-        shards.append(torch.load(path))
-    return [torch.cat(column) for column in zip(*shards, strict=True)]
+def write_shard(images: list[Tensor], job: tuple[Path, str, int, int]) -> None:
+    path, part, index, size = job
+    rng = Random(2 * index + PARTS[part][0])
+    rows = [example(images, part, rng) for _ in range(size)]
+    with atomic_file(path) as file:
+        torch.save([torch.cat(column) for column in zip(*rows, strict=True)], file)
 
 
-def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
+def surveys(args: argparse.Namespace) -> dict[str, list[list[Tensor]]]:
+    """The shards of each part. Those that the run's folder lacks are made first."""
+    jobs = []
+    for part in PARTS:
+        count = getattr(args, part)
+        size = min(SHARD, count // 2)  # A trial has two small shards, under other names.
+        for index in range(count // size if size else 0):
+            name = f"{part}-{index}.pt" if size == SHARD else f"{part}-{index}-of-{size}.pt"
+            jobs.append((args.output / name, part, index, size))
+    if wanted := [job for job in jobs if not job[0].exists()]:
+        began = time.monotonic()
+        images = [tc.io.read(path).pixels for path in sorted(args.data.iterdir())]
+        workers = default_workers(args.device) if args.workers is None else args.workers
+        for _ in made_ahead(functools.partial(write_shard, images), wanted, workers):
+            if 0 < args.minutes < (time.monotonic() - began) / 60:
+                print("the time is up; run it again to make the remaining surveys")
+                raise SystemExit
+        args.minutes = args.minutes and max(1e-9, args.minutes - (time.monotonic() - began) / 60)
+    shards: dict[str, list[list[Tensor]]] = {}
+    for path, part, *_ in jobs:
+        shards.setdefault(part, []).append(torch.load(path, args.device))
+    return shards
+
+
+def losses(model: Estimator, data: list[Tensor], rows: Tensor | slice) -> Tensor:
     features, live, shares, *wanted = (column[rows] for column in data)
     seen, want = (
         PatchFeatures(features.float(), live, shares.float(), live, live),
@@ -184,56 +214,79 @@ def losses(model: Estimator, data: list[Tensor], rows: Tensor) -> Tensor:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data", type=Path, required=True, help="a folder of clean colour photographs"
-    )
-    parser.add_argument("-o", "--output", type=Path, required=True)
+def draw_rows(spans: dict[str, tuple[int, int]], step: int, rank: int) -> dict[str, Tensor]:
+    """The surveys lie on the device, so a batch only says which of each part to take."""
+    generator = Random(step + (rank << 32)).generator
+    return {
+        k: torch.randint(*span, (PARTS[k][1],), generator=generator) for k, span in spans.items()
+    }
+
+
+class Estimation(Objective):
+    """Each part's first shard is held out. ``first`` holds the weights that a run goes on from."""
+
+    def __init__(
+        self, model: Estimator, shards: dict[str, list[list[Tensor]]], first: Estimator | None
+    ) -> None:
+        super().__init__(model)
+        self.first = first
+        self.sets = {k: [torch.cat(c) for c in zip(*v, strict=True)] for k, v in shards.items()}
+        self.spans = {k: (len(v[0][0]), len(self.sets[k][0])) for k, v in shards.items()}
+        self.register_buffer("weights", torch.tensor(LOSSES))
+
+    def forward(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+        terms = sum(losses(self.model, self.sets[part], rows) for part, rows in batch.items())
+        return {"loss": terms @ self.weights}
+
+    def result(self) -> nn.Module:
+        """A second run forgets some of the first, so the mean of their weights is kept."""
+        if self.first is None:
+            return self.model
+        mean, now = copy.deepcopy(self.first), self.model.state_dict()
+        mean.load_state_dict({k: v.lerp(now[k], 0.5) for k, v in mean.state_dict().items()})
+        return mean
+
+    def validate(self, step: int, logs: Logs) -> tuple[float, str]:
+        model = self.result()
+        terms = {k: losses(model, self.sets[k], slice(self.spans[k][0])) for k in self.sets}
+        totals = {part: float(values @ self.weights) for part, values in terms.items()}
+        logs.validation(step, **totals)
+        words = (f"{part} {values.cpu().numpy().round(3)}" for part, values in terms.items())
+        return -sum(totals.values()), ", ".join(words)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = flags(__doc__, steps=12000)
     parser.add_argument("--grey", type=int, default=26000, help="how many grey images to simulate")
     parser.add_argument("--colour", type=int, default=6000)
     parser.add_argument("--dense", type=int, default=0)
     parser.add_argument("--demosaiced", type=int, default=2000)
-    parser.add_argument("--go-on", action="store_true", help="from the run's weights")
-    parser.add_argument("--steps", type=int, default=12000)
-    args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
-    images = [tc.io.read(path).pixels for path in sorted(args.data.iterdir())]
-    sets = [
-        (surveys(images, part, count, args.output), batch)
-        for part, (_, batch) in PARTS.items()
-        if (count := getattr(args, part))
-    ]
+    parser.add_argument("--go-on", action="store_true", help="from the run's first weights")
+    args = parser.parse_args(arguments)
+    start, first = args.output / "first.safetensors", None
+    if args.go_on:
+        first = load_model(start, lambda *_: Estimator())[0].requires_grad_(False)
     torch.manual_seed(0)
-    start, result = args.output / "first.safetensors", args.output / "estimator.safetensors"
-    path, peak = (result, 2e-3) if args.go_on else (start, 4e-3)
-    model = load_model(start, lambda *_: Estimator())[0] if args.go_on else Estimator()
-    first = copy.deepcopy(model.state_dict())
+    model = Estimator() if first is None else copy.deepcopy(first).requires_grad_()
+    objective = Estimation(model, surveys(args), first).to(args.device)
     hidden = [p for p in model.parameters() if p.ndim == 2 and len(p) >= 48]
     rest = [p for p in model.parameters() if not any(p is q for q in hidden)]
-    optimisers = (
-        torch.optim.Muon(hidden, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(rest, betas=(0.9, 0.99), weight_decay=0.05, fused=True),
+
+    def rate(step: int) -> float:
+        return (2e-3 if args.go_on else 4e-3) * min((step + 1) / 200, 1 - step / args.steps)
+
+    optimiser = Optimiser([(rest, 1)], rate, clip=2.0, hidden=hidden, decays=(0.05, 0.05))
+    name = "estimator" if args.go_on else "first"
+    run = RunFolder(
+        args.output,
+        {f"--{part}": getattr(args, part) for part in PARTS},
+        {"model": "Estimator", "arguments": {}},
+        weights=f"{name}.safetensors",
+        checkpoint=f"{name}-checkpoint.safetensors",
+        kind="estimator",
     )
-    weights = torch.tensor([1.0, 0.7, 1.0, 0.15, 0.4, 0.4])
-    for step in range(1, args.steps + 1):
-        model.zero_grad()
-        for data, batch in sets:  # The first shard is held out.
-            (losses(model, data, torch.randint(SHARD, len(data[0]), (batch,))) @ weights).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0, error_if_nonfinite=True)
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = peak * min(step / 200, 1 - step / args.steps)
-            optimiser.step()
-        if step % 500 == 0 or step == args.steps:
-            with torch.no_grad():
-                held = [
-                    losses(model, data, torch.arange(SHARD)).numpy().round(3) for data, _ in sets
-                ]
-            print(step, *held, flush=True)
-            # A second run forgets some of the first, so the mean of their weights is kept.
-            share = 0.5 if args.go_on else 1.0
-            state = {f"model.{k}": first[k].lerp(v, share) for k, v in model.state_dict().items()}
-            write_archive(path, "estimator", state, model="Estimator", arguments={})
+    run.logs /= name
+    run_recipe(objective, functools.partial(draw_rows, objective.spans), optimiser, run, args)
 
 
 if __name__ == "__main__":

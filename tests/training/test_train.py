@@ -13,11 +13,10 @@ from tests.helpers import command, two_ranks
 from torchcurv.noise._simulate import Random
 from torchcurv.solvers import BY_NAME
 from torchcurv.training import _restoration
-from torchcurv.training._checkpoint import start_from
 from torchcurv.training._config import Config, Data, Noise, Operator, Train, read_config
 from torchcurv.training._data import Batch, Dataset
 from torchcurv.training._operators import measure
-from torchcurv.training._optimiser import Optimiser
+from torchcurv.training._start import start_from
 
 SMALL_NET = {"name": "CurvNet", "width": 8, "num_iters": 1}
 
@@ -122,7 +121,7 @@ def test_a_result_is_logged_and_denoises(model):
 def test_a_killed_run_resumes_to_the_same_result(monkeypatch, optimiser):
     run = configure(SMALL_NET, {"zoom": [0.8, 1.2]}, optimiser=optimiser)
     command(*run, "-o", "whole")
-    batch = _restoration.Dataset.batch
+    batch = Dataset.batch
 
     def killed(self, step, rank):
         if step == 7:
@@ -130,7 +129,7 @@ def test_a_killed_run_resumes_to_the_same_result(monkeypatch, optimiser):
         return batch(self, step, rank)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_restoration.Dataset, "batch", killed)
+        patch.setattr(Dataset, "batch", killed)
         command(*run, "-o", "broken", status=130)
     assert "holds a run" in command(*run, "-o", "broken", status=1)
     assert "step 4:" in command(*run, "-o", "broken", "--resume")
@@ -156,13 +155,13 @@ def test_two_ranks_average_their_gradients(monkeypatch):
     run = configure({"name": "TotalVariation", "a": 0.01, "num_iters": 3}, lr=0.1)
     done = two_ranks(*run, "-o", "ranks")
     assert done.returncode == 0, done.stderr
-    batch = _restoration.Dataset.batch
+    batch = Dataset.batch
 
     def both(self, step, rank):
         halves = [batch(self, step, rank)[:3] for rank in (0, 1)]
-        return _restoration.Batch(*map(torch.cat, zip(*halves, strict=True)))
+        return Batch(*map(torch.cat, zip(*halves, strict=True)))
 
-    monkeypatch.setattr(_restoration.Dataset, "batch", both)
+    monkeypatch.setattr(Dataset, "batch", both)
     command(*run, "-o", "single")
     torch.testing.assert_close(
         *(load_file(f"{f}/weights.safetensors") for f in ("ranks", "single"))
@@ -230,7 +229,7 @@ def test_fine_tuning_starts_from_the_weights_that_it_is_given(start):
 def test_training_for_deblur_runs_the_network_as_the_task_does():
     x, model = scenes.portrait()[None, :, 90:130, 100:140], tc.Reconstructor(width=4, stages=2)
     seen = measure("deblur", x, Operator(kernel=(7, 7)), 0, Random(0))
-    kernel = seen.keywords("cpu")["psf"]
+    kernel = seen.keywords()["psf"]
     torch.testing.assert_close(seen.data, torch.conv2d(x, kernel.flip(2, 3)))
     assert torch.equal(seen.target, x[..., 3:-3, 3:-3])
     y = tc.noise.gaussian(seen.data, 0.02)
@@ -246,10 +245,10 @@ def test_training_for_deblur_runs_the_network_as_the_task_does():
 def test_a_controller_learns_ten_times_as_fast_and_keeps_its_place_in_a_checkpoint():
     model = tc.Reconstructor(width=4, stages=1)
     before = [p.detach().clone() for p in model.parameters()]
-    optimiser = Optimiser(model, Train(steps=1, lr=0.001))
+    optimiser = _restoration._optimiser(model, Train(steps=1, lr=0.001, clip=1e9))
     for index, parameter in enumerate(model.parameters()):
         parameter.grad = torch.full_like(parameter, index + 1.0)
-    optimiser.step(0)
+    assert optimiser.step(0)
     stored = optimiser.tensors()
     for index, (name, parameter) in enumerate(model.named_parameters()):
         rate = 0.01 if name.startswith("controller") else 0.001

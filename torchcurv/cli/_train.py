@@ -5,7 +5,8 @@ from pathlib import Path
 
 from .._utils.failures import device_lost, out_of_memory
 from ..training._config import read_config
-from ..training._restoration import Progress, train
+from ..training._loop import Progress
+from ..training._restoration import train
 from ._console import cause, progress_bar, say
 from ._devices import pick_device
 
@@ -18,7 +19,7 @@ def run_training(
         row = bar.add_task("training", total=settings.train.steps)
 
         def report(now: Progress) -> None:
-            bar.update(row, completed=now.step, description=f"{now.validation_psnr:.2f} dB")
+            bar.update(row, completed=now.step, description=f"{now.score:.2f} dB")
             if now.message:
                 say(now.message)
 

@@ -103,11 +103,15 @@ class Train:
     seed: int = 0
     validate_every: int = 100
     start: str = ""
+    minutes: float = 0.0
+    workers: int = -1
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch", "validate_every"):
             check_count(getattr(self, name), f"train.{name}")
         check_count(self.seed, "train.seed", 0)
+        check_count(self.workers, "train.workers", -1)
+        check_level(self.minutes, "train.minutes")
         check_level(self.lr, "train.lr", zero=False)
         check_level(self.clip, "train.clip", zero=False)
         check_choice(self.optimiser, "train.optimiser", ("adam", "muon"))
@@ -169,7 +173,8 @@ class Config:
     def identity(self) -> dict[str, Any]:
         """The settings that decide the result, and so must not change when a run resumes."""
         flat = {f"{s}.{k}": v for s, table in asdict(self).items() for k, v in table.items()}
-        free = ("data.clean", "data.noisy", "train.validate_every", "train.start", "model.fused")
+        free = ["data.clean", "data.noisy", "model.fused"]
+        free += [f"train.{name}" for name in ("validate_every", "start", "minutes", "workers")]
         return {k: list(v) if isinstance(v, tuple) else v for k, v in flat.items() if k not in free}
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
 from ._degradations import highlights
-from ._operators import Measured, measure
+from ._operators import Measured, measure, with_noise
 from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
@@ -36,10 +36,6 @@ class Batch(NamedTuple):
     """What a profiled CurvNet is told, where ``sigma`` does not say it all."""
     measured: Measured | None = None
     """For an inverse problem, in which ``noisy`` holds the measurements."""
-
-    def to(self, device: torch.device) -> "Batch":
-        moved: Any = (None if x is None else x.to(device) for x in self[:-1])
-        return Batch(*moved)._replace(measured=self.measured)
 
 
 @contextlib.contextmanager
@@ -107,20 +103,12 @@ class Dataset:
         spec, rng = self.config.operator, _random()
         error = spec.error * rng.random() * rng.chance(0.3)
         measured = measure(rng.choice(spec.kind), images, spec, error, rng)
-        y, (low, high) = measured.data, self.config.noise.sigma
-        levels = [rng.log_uniform(low, high) if low else rng.uniform(0, high) for _ in y]
-        sigma = torch.tensor(levels).view(-1, *(1,) * (y.ndim - 1))
-        noise = (
-            torch.complex(rng.normal(y.real), rng.normal(y.real))
-            if y.is_complex()
-            else rng.normal(y)
-        )
-        support = measured.support
-        if isinstance(support, float):
-            sigma, support = sigma * support, 1.0
+        low, high = self.config.noise.sigma
+        levels = [rng.log_uniform(low, high) if low else rng.uniform(0, high) for _ in images]
+        noisy, sigma = with_noise(measured, levels, rng)
         # A network must also learn to do without sigma, which says little of an inexact operator.
-        told = None if error or rng.chance(0.4) else sigma.flatten()
-        return Batch(y + support * sigma * noise, measured.target, told, measured=measured)
+        told = None if error or rng.chance(0.4) else sigma
+        return Batch(noisy, measured.target, told, measured=measured)
 
     def _degrade(self, images: Tensor, samples: list[Sample]) -> Batch:
         if self.config.operator.kind:

@@ -19,15 +19,16 @@ class Logs:
         purge = first_step + 1 if first_step else 0
         self._writer = SummaryWriter(str(folder), purge_step=purge)
 
-    def training(self, step: int, loss: float, psnr: float, rate: float) -> None:
-        for name, value in (("loss", loss), ("psnr", psnr), ("lr", rate)):
+    def training(self, step: int, **scalars: float) -> None:
+        for name, value in scalars.items():
             self._writer.add_scalar(f"train/{name}", value, step)
 
-    def validation(
-        self, step: int, psnr: float, model: nn.Module, examples: Sequence[tuple[Tensor, ...]]
-    ) -> None:
-        """``examples`` holds the input, result and target of each held-out image."""
-        self._writer.add_scalar("validation/psnr", psnr, step)
+    def validation(self, step: int, **scalars: float) -> None:
+        for name, value in scalars.items():
+            self._writer.add_scalar(f"validation/{name}", value, step)
+
+    def examples(self, step: int, model: nn.Module, examples: Sequence[tuple[Tensor, ...]]) -> None:
+        """The solvers' parameters, and the input, result and target of some held-out images."""
         for solver in model.modules():
             for name in solver.learnable if isinstance(solver, Solver) else ():
                 values = getattr(solver, name).detach().reshape(-1).tolist()

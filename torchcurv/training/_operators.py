@@ -1,11 +1,14 @@
 """Simulated instruments for training: each draws a linear measurement of a batch of images.
 
 All have a norm of about one. They are private, since users bring deepinv's, MRpro's or their own.
+A measurement is made in a worker process and used on any device, so it holds tensors and a
+function that pickles, and never a closure.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -22,21 +25,21 @@ class Measured(NamedTuple):
     """Without noise."""
     target: Tensor
     """The images, which MRI may have given a phase."""
-    keywords: Callable[[torch.device], dict[str, Any]]
-    """What a solver is told, on a device."""
+    describe: Callable[..., dict[str, Any]]
+    """Makes what a solver is told of the ``tensors``."""
+    tensors: tuple[Tensor, ...]
     steps: int
     """Of conjugate gradients, that a data step needs."""
     support: Tensor | float = 1.0
     """A factor on the noise: zero where nothing is measured."""
 
+    def keywords(self) -> dict[str, Any]:
+        """What a solver is told."""
+        return self.describe(*self.tensors)
 
-def radon(
-    shape: Sequence[int], angles: Tensor, device: torch.device, spare: int = 3
-) -> tuple[LinearMap, LinearMap]:
-    """Parallel beams, with each pixel shared between its two nearest detectors.
 
-    The row of detectors is longer than the image's diagonal by ``spare``.
-    """
+def _radon_tables(shape: Sequence[int], angles: Tensor, spare: int = 3) -> tuple[Tensor, ...]:
+    """The projection's matrix and its transpose, each as the three arrays of compressed rows."""
     (height, width), views = shape, len(angles)
     detectors = math.ceil(math.hypot(height, width)) + spare
     rows, cols = (torch.arange(n) - (n - 1) / 2 for n in shape)
@@ -50,25 +53,48 @@ def radon(
             torch.stack((first, first + 1), -1).flatten(),
             shares.flatten(),
             (height * width, views * detectors),
-        ).to(device)
+        )
         ahead = back.t().to_sparse_csr()
+    return tuple(t for m in (ahead, back) for t in (m.crow_indices(), m.col_indices(), m.values()))
 
-    def product(matrix: Tensor, size: tuple[int, int]) -> LinearMap:
+
+def _projector(shape: Sequence[int], views: int, *tables: Tensor) -> dict[str, Any]:
+    sinogram = views, (len(tables[0]) - 1) // views
+
+    def product(arrays: Any, source: Sequence[int], size: Sequence[int]) -> LinearMap:
+        rows, columns, values = arrays
+        with warnings.catch_warnings(action="ignore"):
+            matrix = torch.sparse_csr_tensor(
+                rows, columns, values, (math.prod(size), math.prod(source))
+            )
         return lambda x: (matrix @ x.reshape(-1, matrix.shape[1]).T).T.reshape(*x.shape[:-2], *size)
 
     # Autograd alone would transpose the sparse matrix in every backward pass.
-    return with_adjoint(product(ahead, (views, detectors)), product(back, (height, width)))
+    pair = product(tables[:3], shape, sinogram), product(tables[3:], sinogram, shape)
+    return {"operator": with_adjoint(*pair)}
+
+
+def radon(
+    shape: Sequence[int], angles: Tensor, device: torch.device | str, spare: int = 3
+) -> tuple[LinearMap, LinearMap]:
+    """Parallel beams, with each pixel shared between its two nearest detectors.
+
+    The row of detectors is longer than the image's diagonal by ``spare``.
+    """
+    tables = (table.to(device) for table in _radon_tables(shape, angles, spare))
+    return _projector(shape, len(angles), *tables)["operator"]
 
 
 def _ct(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     views = max(2, round(x.shape[-1] * rng.log_uniform(*spec.views)))
     arc = math.pi * (rng.uniform(0.6, 0.9) if rng.chance(0.15) else 1)
     angles = rng.uniform(0, math.pi) + torch.arange(views) * arc / views
-    data = radon(x.shape[-2:], angles, x.device)[0](x)
+    describe, tables = partial(_projector, x.shape[-2:], views), _radon_tables(x.shape[-2:], angles)
+    data = describe(*tables)["operator"][0](x)
     if error:  # A real detector blurs, and no two of its cells have the same gain.
         data = blurred(data, 0, 5 * error) * (1 + 0.03 * error * rng.normal(data[..., :1, :]))
     # The same noise harms far more here, since most of the operator's gains are small.
-    return Measured(data, x, lambda on: {"operator": radon(x.shape[-2:], angles, on)}, 10, 0.25)
+    return Measured(data, x, describe, tables, 10, 0.25)
 
 
 def _k_space_mask(height: int, width: int, fraction: float, rng: Random) -> Tensor:
@@ -87,6 +113,17 @@ def _k_space_mask(height: int, width: int, fraction: float, rng: Random) -> Tens
     return mask.expand(height, width)
 
 
+def _scanner(is_complex: bool, mask: Tensor, coils: Tensor) -> dict[str, Any]:
+    def forward(u: Tensor) -> Tensor:
+        return mask * torch.fft.fft2(coils * u[:, :, None], norm="ortho")
+
+    def adjoint(k: Tensor) -> Tensor:
+        u = (coils.conj() * torch.fft.ifft2(mask * k, norm="ortho")).sum(2)
+        return u if is_complex else u.real
+
+    return {"operator": (forward, adjoint)}
+
+
 def _mri(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     masks = [_k_space_mask(*x.shape[-2:], rng.log_uniform(*spec.fraction), rng) for _ in x]  # type: ignore[call-arg]
     mask, coils = torch.stack(masks)[:, None, None], torch.ones(1, 1, 1)
@@ -100,30 +137,12 @@ def _mri(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
         x = x * torch.exp(1j * (rng.uniform(0, 7) + rng.random() * field(len(x), 12)[:, None]))
         coils = torch.complex(field(4, 14), field(4, 14))[: rng.randint(1, 4)]
         coils = coils / coils.norm(dim=0)
-
-    def keywords(device: torch.device) -> dict[str, Any]:
-        kept, maps = mask.to(device), coils.to(device)
-
-        def adjoint(k: Tensor) -> Tensor:
-            u = (maps.conj() * torch.fft.ifft2(kept * k, norm="ortho")).sum(2)
-            return u if is_complex else u.real
-
-        return {
-            "operator": (
-                lambda u: kept * torch.fft.fft2(maps * u[:, :, None], norm="ortho"),
-                adjoint,
-            )
-        }
-
-    data = keywords(x.device)["operator"][0](x)
-    return Measured(data, x, keywords, 6 if len(coils) > 1 else 3, mask)
+    describe = partial(_scanner, is_complex)
+    data = describe(mask, coils)["operator"][0](x)
+    return Measured(data, x, describe, (mask, coils), 6 if len(coils) > 1 else 3, mask)
 
 
-def _reduction(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
-    factor = rng.randint(*(min(round(end), *x.shape[-2:]) for end in spec.factor))
-    x = x[..., : x.shape[-2] // factor * factor, : x.shape[-1] // factor * factor]
-    width = rng.chance(0.4) * factor * rng.uniform(0.1, 0.45)  # The optics, before the pixels.
-
+def _sensor(factor: int, width: float) -> dict[str, Any]:
     def optics(u: Tensor) -> Tensor:
         return blurred(u, width, width) if width else u
 
@@ -131,7 +150,15 @@ def _reduction(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured
         lambda u: factor * F.avg_pool2d(optics(u), factor),
         lambda y: optics(F.interpolate(y, scale_factor=factor) / factor),
     )
-    return Measured(pair[0](x), x, lambda _: {"operator": pair}, 5 if width else 1)
+    return {"operator": pair}
+
+
+def _reduction(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
+    factor = rng.randint(*(min(round(end), *x.shape[-2:]) for end in spec.factor))
+    x = x[..., : x.shape[-2] // factor * factor, : x.shape[-1] // factor * factor]
+    width = rng.chance(0.4) * factor * rng.uniform(0.1, 0.45)  # The optics, before the pixels.
+    describe = partial(_sensor, factor, width)
+    return Measured(describe()["operator"][0](x), x, describe, (), 5 if width else 1)
 
 
 def point_spread(side: int, rng: Random) -> Tensor:
@@ -162,19 +189,23 @@ def _blurred(x: Tensor, spec: Operator, error: float, rng: Random) -> tuple[Tens
     return Blur(true / true.sum((2, 3), keepdim=True), x, "periodic")(x), kernel
 
 
+def _named(names: Sequence[str], *tensors: Tensor) -> dict[str, Any]:
+    return dict(zip(names, tensors, strict=True))
+
+
+def _plain_blur(kernel: Tensor, like: Tensor) -> dict[str, Any]:
+    return {"operator": as_pair({"kernel": kernel}, like)}
+
+
 def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     """With a rim of the data missing; and now and then given as a plain operator."""
     data, kernel = _blurred(x, spec, error, rng)
     rim = torch.ones(x.shape[-2:], dtype=torch.bool)
     width = rng.randint(1, max(1, kernel.shape[-1] // 4))
     rim[width:-width, width:-width] = False
-    as_operator = rng.chance(0.3)
-
-    def keywords(device: torch.device) -> dict[str, Any]:
-        given = {"kernel": kernel.to(device), "missing": rim.to(device)}
-        return {"operator": as_pair(given, x.to(device))} if as_operator else given
-
-    return Measured(data, x, keywords, 10 if as_operator else 6)
+    if rng.chance(0.3):
+        return Measured(data, x, _plain_blur, (kernel, x), 10)
+    return Measured(data, x, partial(_named, ["kernel", "missing"]), (kernel, rim), 6)
 
 
 def _photograph(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
@@ -182,7 +213,7 @@ def _photograph(x: Tensor, spec: Operator, error: float, rng: Random) -> Measure
     data, kernel = _blurred(x, spec, error, rng)
     rows, cols = (min(kernel.shape[-1], n - 1) // 2 for n in x.shape[-2:])
     frame = ..., slice(rows, x.shape[-2] - rows), slice(cols, x.shape[-1] - cols)
-    return Measured(data[frame], x[frame], lambda on: {"psf": kernel.to(on)}, 0)
+    return Measured(data[frame], x[frame], partial(_named, ["psf"]), (kernel,), 0)
 
 
 def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
@@ -197,7 +228,7 @@ def _mask(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     elif x.shape[1] == 3 and rng.chance(0.4):
         rows, cols = (torch.arange(n) % 2 for n in x.shape[-2:])
         missing = torch.stack([rows[:, None] + cols != k for k in range(3)])
-    return Measured(x * ~missing, x, lambda on: {"missing": missing.to(on)}, 1, ~missing)
+    return Measured(x * ~missing, x, partial(_named, ["missing"]), (missing,), 1, ~missing)
 
 
 _KINDS = {
@@ -220,6 +251,12 @@ def as_pair(keywords: dict[str, Any], like: Tensor) -> tuple[LinearMap, LinearMa
     return (lambda u: u * ~keywords["missing"],) * 2  # type: ignore[return-value]
 
 
+def _by_slices(describe: Callable[..., Any], like: Tensor, *tensors: Tensor) -> dict[str, Any]:
+    forward, adjoint = as_pair(describe(*tensors), like.flatten(1, 2))
+    pair = lambda u: forward(u.flatten(1, 2)), lambda y: adjoint(y).unflatten(1, like.shape[1:3])
+    return {"operator": pair}
+
+
 def measure(kind: str, x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     """``error`` is how far a blur or a scanner strays from what the solver is told of it.
 
@@ -228,10 +265,16 @@ def measure(kind: str, x: Tensor, spec: Operator, error: float, rng: Random) -> 
     flat = _KINDS[kind](x.flatten(1, -3), spec, error, rng)
     if x.ndim == 4:
         return flat
+    target, describe = flat.target.unflatten(1, x.shape[1:3]), partial(_by_slices, flat.describe)
+    return flat._replace(target=target, describe=describe, tensors=(target, *flat.tensors))
 
-    def keywords(device: torch.device) -> dict[str, Any]:
-        forward, adjoint = as_pair(flat.keywords(device), flat.target.to(device))
-        pair = lambda u: forward(u.flatten(1, 2)), lambda y: adjoint(y).unflatten(1, x.shape[1:3])
-        return {"operator": pair}
 
-    return flat._replace(target=flat.target.unflatten(1, x.shape[1:3]), keywords=keywords)
+def with_noise(measured: Measured, levels: Sequence[float], rng: Random) -> tuple[Tensor, Tensor]:
+    """The data under Gaussian noise of a level for each image, and the sigma that this gives."""
+    y, sigma, support = measured.data, torch.tensor(levels), measured.support
+    noise = (
+        torch.complex(rng.normal(y.real), rng.normal(y.real)) if y.is_complex() else rng.normal(y)
+    )
+    if isinstance(support, float):
+        sigma, support = sigma * support, 1.0
+    return y + support * sigma.view(-1, *(1,) * (y.ndim - 1)) * noise, sigma

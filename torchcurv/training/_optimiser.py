@@ -1,52 +1,70 @@
-"""The optimisers, their schedule, and their state as flat tensors."""
+"""The optimisers, and their state as flat tensors."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-
-from ._config import Train
-
-_WARM_UP = 0.02
-_HOLD = 0.3
-_CONTROLLER_RATE = 10  # Its few weights must travel much further than those of a convolution.
+from torch import Tensor
 
 
 class Optimiser:
-    """Adam, or Muon on the hidden convolutions with Adam on the rest."""
+    """Muon on the ``hidden`` weights, and AdamW on the rest, after the gradient is clipped.
 
-    def __init__(self, model: nn.Module, settings: Train) -> None:
-        self.settings = settings
-        hidden: list[Tensor] = []
-        plain: list[Tensor] = []
-        controller: list[Tensor] = []
-        for name, p in model.named_parameters():
-            if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name:
-                hidden.append(p)
-            else:
-                (controller if name.startswith("controller.") else plain).append(p)
+    Args:
+        groups: AdamW's parameters, each group with its factor on the learning rate.
+        rate: the learning rate at a step, counted from zero.
+        clip: the largest norm of the gradient.
+        decays: the weight decay of AdamW and of Muon.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[tuple[Sequence[Tensor], float]],
+        rate: Callable[[int], float],
+        clip: float,
+        *,
+        hidden: Sequence[Tensor] = (),
+        betas: tuple[float, float] = (0.9, 0.99),
+        decays: tuple[float, float] = (0.0, 0.02),
+    ) -> None:
+        self.rate, self._clip = rate, clip
+        self._parameters = [*(p for group, _ in groups for p in group), *hidden]
         # Muon takes matrices, so it gets a flat view of each kernel's memory.
         self._views = [(p, p.detach().view(len(p), -1)) for p in hidden]
-        groups: Any = [{"params": plain}, {"params": controller, "factor": _CONTROLLER_RATE}]
-        self._parts: list[torch.optim.Optimizer] = [torch.optim.Adam(groups, betas=(0.9, 0.99))]
+        listed: Any = [{"params": group, "factor": factor} for group, factor in groups]
+        adam = torch.optim.AdamW(listed, betas=betas, weight_decay=decays[0])
+        self._parts: list[torch.optim.Optimizer] = [adam]
         if hidden:
             views = [view for _, view in self._views]
-            muon = torch.optim.Muon(views, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
+            muon = torch.optim.Muon(views, weight_decay=decays[1], adjust_lr_fn="match_rms_adamw")
             self._parts.append(muon)
 
-    def rate(self, step: int) -> float:
-        """A short warm-up, a plateau, then a straight line down to zero."""
-        steps = self.settings.steps
-        rise = (step + 1) / min(200, max(1, _WARM_UP * steps))
-        return self.settings.lr * min(rise, 1, (1 - step / steps) / (1 - _HOLD))
+    def _clipped(self) -> Tensor:
+        """Clip the gradient, or zero it if it is not finite; return whether it was finite."""
+        used = [(p, p.grad.flatten()) for p in self._parameters if p.grad is not None]
+        flat = torch.cat([gradient for _, gradient in used])
+        norm = torch.linalg.vector_norm(flat)
+        is_sound = norm.isfinite()
+        flat = torch.where(is_sound, flat * (self._clip / (norm + 1e-6)).clamp(max=1), 0)
+        for (p, _), part in zip(used, flat.split([p.numel() for p, _ in used]), strict=True):
+            p.grad = part.view_as(p)
+        return is_sound
 
-    def step(self, step: int) -> None:
+    def step(self, step: int) -> Tensor:
+        """Return whether the gradient was finite. If not, a CPU skips the step.
+
+        A GPU would have to be waited for to know that, so it steps with a gradient of zero.
+        """
+        is_sound = self._clipped()
+        if is_sound.is_cpu and not is_sound:
+            return is_sound
         for parameter, view in self._views:
             view.grad = None if parameter.grad is None else parameter.grad.reshape(view.shape)
         for part in self._parts:
             for group in part.param_groups:
                 group["lr"] = group.get("factor", 1) * self.rate(step)
             part.step()
+        return is_sound
 
     def tensors(self) -> dict[str, Tensor]:
         return {

@@ -1,14 +1,12 @@
-"""The training loop, for one process or for each rank under ``torchrun``."""
+"""What ``torchcurv train`` runs: a solver or a network that learns to restore images."""
 
-import contextlib
+import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from .. import metrics, noise
 from .._utils.ranks import ranks
@@ -20,22 +18,19 @@ from ..solvers import Solver
 from ..solvers._core.gradients import with_zero_gradients
 from ..tasks._deblur.unknown_rim import deblurred
 from ..tasks._denoise import denoise
-from ._checkpoint import CHECKPOINT, Record, RunFolder, start_from, with_inherited_settings
-from ._config import Config
+from ._checkpoint import CHECKPOINT, Record, RunFolder
+from ._config import Config, Train
 from ._data import Batch, Dataset, seeded
+from ._feed import moved
 from ._logs import Logs
+from ._loop import Objective, Progress, Schedule, fit
 from ._operators import as_pair
 from ._optimiser import Optimiser
+from ._start import start_from, with_inherited_settings
 
-_MAX_SKIPS = 10
-_LOG_EVERY = 10
-
-
-@dataclass(frozen=True)
-class Progress:
-    step: int
-    validation_psnr: float
-    message: str = ""
+_WARM_UP = 0.02
+_HOLD = 0.3
+_CONTROLLER_RATE = 10  # Its few weights must travel much further than those of a convolution.
 
 
 class _Restorer(nn.Module):
@@ -47,7 +42,7 @@ class _Restorer(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         if batch.measured is not None:
-            keywords = batch.measured.keywords(batch.noisy.device)
+            keywords = batch.measured.keywords()
             if "psf" in keywords:
                 known = batch.noisy.new_zeros((), dtype=torch.bool)
                 u = deblurred(self.model, batch.noisy, keywords["psf"], known, batch.sigma)[0]
@@ -125,17 +120,58 @@ def _as_used(restorer: _Restorer, batch: Batch, is_real: bool) -> Tensor:
         return denoise(batch.noisy, sigma, noise=batch.profile if is_real else None, method=model)
 
 
-@torch.no_grad()
-def _validate(
-    restorer: _Restorer, data: Dataset, device: torch.device, logs: Logs, step: int
-) -> float:
-    batches = (batch.to(device) for batch in data.validation())
-    rows = [
-        _shown(batch, _as_used(restorer, batch, bool(data.config.data.noisy))) for batch in batches
-    ]
-    psnr = float(torch.cat([metrics.psnr(row[1], row[2]).clamp(max=100) for row in rows]).mean())
-    logs.validation(step, psnr, restorer, rows)
-    return psnr
+class _Restoration(Objective):
+    def __init__(self, model: nn.Module, data: Dataset, device: torch.device) -> None:
+        super().__init__(model)
+        self.restorer, self.data, self.device = _Restorer(model), data, device
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        settings = self.data.config.train
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=settings.bfloat16):
+            result = self.restorer(batch)
+        psnr = metrics.psnr(*_shown(batch, result.detach())[1:]).mean()
+        return {"loss": _loss(settings.loss, result, batch), "psnr": psnr}
+
+    def validate(self, step: int, logs: Logs) -> tuple[float, str]:
+        is_real = bool(self.data.config.data.noisy)
+        batches = (moved(batch, self.device) for batch in self.data.validation())
+        rows = [_shown(batch, _as_used(self.restorer, batch, is_real)) for batch in batches]
+        psnr = float(torch.cat([metrics.psnr(*row[1:]).clamp(max=100) for row in rows]).mean())
+        logs.validation(step, psnr=psnr)
+        logs.examples(step, self.model, rows)
+        return psnr, f"held-out PSNR {psnr:.2f} dB"
+
+
+def _rate(settings: Train, step: int) -> float:
+    """A short warm-up, a plateau, then a straight line down to zero."""
+    rise = (step + 1) / min(200, max(1, _WARM_UP * settings.steps))
+    return settings.lr * min(rise, 1, (1 - step / settings.steps) / (1 - _HOLD))
+
+
+def _optimiser(model: nn.Module, settings: Train) -> Optimiser:
+    """Adam, or Muon on the hidden convolutions with Adam on the rest."""
+    hidden: list[Tensor] = []
+    plain: list[Tensor] = []
+    controller: list[Tensor] = []
+    for name, p in model.named_parameters():
+        if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name:
+            hidden.append(p)
+        else:
+            (controller if name.startswith("controller.") else plain).append(p)
+    groups = (plain, 1), (controller, _CONTROLLER_RATE)
+    return Optimiser(groups, functools.partial(_rate, settings), settings.clip, hidden=hidden)
+
+
+def _trained_sigma(config: Config) -> float | None:
+    is_white = config.noise.kind == "gaussian" and not (config.data.noisy or config.operator.kind)
+    return sum(config.noise.sigma) / 2 if is_white else None
+
+
+def _run_folder(path: Path, config: Config, fingerprint: str, world: int) -> RunFolder:
+    settings = config.identity() | {"the set of images": fingerprint, "the number of ranks": world}
+    arguments = {k: v for k, v in config.model.items() if k not in ("name", "fused")}
+    name, sigma = config.model["name"], _trained_sigma(config)
+    return RunFolder(path, settings, {"model": name, "arguments": arguments, "sigma": sigma})
 
 
 def _verdict(record: Record) -> str:
@@ -161,62 +197,16 @@ def train(
     settings, earlier = config.train, output / CHECKPOINT
     config = with_inherited_settings(config, earlier if resume and earlier.exists() else None)
     model, data = _new_model(config).to(device), Dataset(config)
-    restorer, optimiser = _Restorer(model), Optimiser(model, settings)
-    with ranks(device) as (rank, world), contextlib.ExitStack() as cleanup:
-        run, first = RunFolder(output, config, data.fingerprint, world), 0
-        record = None
-        if isinstance(model, Solver):
-            model.trained_sigma = run.sigma
-        if resume and run.checkpoint.exists():
-            first, record = run.restore(model, optimiser)
-        elif not (overwrite or resume) and (run.checkpoint.exists() or run.weights.exists()):
-            raise FileExistsError(f"{output} holds a run already; pass --resume or --overwrite")
-        elif settings.start:
+    objective, optimiser = _Restoration(model, data, device), _optimiser(model, settings)
+    if isinstance(model, Solver):
+        model.trained_sigma = _trained_sigma(config)
+    workers = None if settings.workers < 0 else settings.workers
+    schedule = Schedule(settings.steps, settings.validate_every, settings.minutes, workers)
+    with ranks(device) as (_, world):
+        run = _run_folder(output, config, data.fingerprint, world)
+        if not run.open(model, optimiser, resume, overwrite) and settings.start:
             start_from(settings.start, model)
-        network: nn.Module = restorer
-        if world > 1:
-            network = DistributedDataParallel(restorer)
-        logs, psnr, skips = None, float("nan"), 0
-        if rank == 0:
-            logs = cleanup.enter_context(contextlib.closing(Logs(run.logs, first)))
-            psnr = _validate(restorer, data, device, logs, first)
-            report(Progress(first, psnr, f"step {first}: held-out PSNR {psnr:.2f} dB"))
-            if record is None:
-                run.save(model, optimiser, first, record := Record(psnr, psnr, first))
-        for done in range(first + 1, settings.steps + 1):
-            batch = data.batch(done, rank).to(device)
-            with torch.autocast(device.type, torch.bfloat16, enabled=settings.bfloat16):
-                result = network(batch)
-            loss = _loss(settings.loss, result, batch)
-            model.zero_grad()
-            loss.backward()
-            # Gradients are already averaged over the ranks, so all of them decide alike.
-            sound = bool(nn.utils.clip_grad_norm_(model.parameters(), settings.clip).isfinite())
-            skips = 0 if sound else skips + 1
-            if sound:
-                optimiser.step(done - 1)
-            elif skips >= min(_MAX_SKIPS, settings.steps):
-                raise FloatingPointError(
-                    f"the loss or its gradient was not finite for {skips} steps in a row, up to "
-                    f"step {done}; the last checkpoint is untouched. Lower train.lr"
-                )
-            if logs is None or record is None:
-                continue
-            message = "" if sound else f"step {done}: skipped, as the loss is not finite"
-            if sound and (done % _LOG_EVERY == 0 or done == first + 1):
-                quality = float(metrics.psnr(*_shown(batch, result.detach())[1:]).mean())
-                logs.training(done, loss.item(), quality, optimiser.rate(done - 1))
-            if done == settings.steps or (sound and done % settings.validate_every == 0):
-                psnr = _validate(restorer, data, device, logs, done)
-                if psnr != psnr or psnr == float("-inf"):
-                    raise FloatingPointError(
-                        f"the held-out result is not finite at step {done}; the last checkpoint "
-                        "is untouched. Lower train.lr"
-                    )
-                record = record if psnr <= record.best else Record(record.start, psnr, done)
-                run.save(model, optimiser, done, record)
-                message = f"step {done}: held-out PSNR {psnr:.2f} dB"
-            report(Progress(done, psnr, message))
-        if logs is not None and record is not None:
-            report(Progress(settings.steps, record.best, _verdict(record)))
+        done, record = fit(objective, data.batch, optimiser, run, schedule, report)
+        if record is not None and done == settings.steps:
+            report(Progress(done, record.best, _verdict(record)))
     return run.weights
