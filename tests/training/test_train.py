@@ -193,6 +193,37 @@ def test_mistakes_in_the_configuration_are_named(settings, words):
     assert not Path("run").exists()
 
 
+MODEL = '[data]\nclean = "clean"\n[model]\nname = "TotalVariation"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("a = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+        ("a = " + "{b = " * 5000 + "1" + "}" * 5000, "nested too deeply"),
+        ("[model" + ".a" * 1500 + "]", "model.a is a table inside"),
+        ("[model" + ".prior" * 1500 + "]", "model.prior.prior is a table inside"),
+        ("[model.train]\nsteps = 3", "model.train is a table inside"),
+        ("[[train]]\nsteps = 3", "train must be a table"),
+        ("[train.lr]", "train.lr is a table inside"),
+        ("a = [[0.1]]", "a list of lists"),
+        ("a = 2024-01-01", "a date"),
+        ("a = 1" + "0" * 400, "model.a is too large"),
+        ("a = 1" + "0" * 5000, "digits"),
+        ("num_iters = 1_000_000_000_000", "model.num_iters is too large"),
+        ("[train]\nlr = 1e300", "train.lr is too large"),
+        ("[train]\nbatch = 1_000_000_000_000", "train.batch is too large"),
+        ("[noise]\nsigma = [0, 1" + "0" * 400 + "]", "noise.sigma is too large"),
+        ('[operator]\nkind = "ct"\nviews = 1e9', "operator.views is too large"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_a_misplaced_table_or_a_huge_number_gets_one_line(text, words):
+    Path("run.toml").write_text(MODEL + text, "utf-8")
+    printed = command("train", "run.toml", "-o", "run", status=1).splitlines()
+    assert [words in line for line in printed if not line.startswith("step")] == [True]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_configuration_saved_on_windows(encoding):
     path = Path(configure(SMALL_NET)[1])

@@ -19,6 +19,17 @@ SHIPPED = {"shipped": "", "shipped-plain": "curvnet", "shipped-profiled": "curvn
 _PLAIN_KINDS = ("gaussian", "poisson-gaussian", "speckle", "mask")
 _OPERATORS = ("mri", "ct", "reduction", "blur", "deblur", "mask")
 
+_LARGEST = 2**63  # TOML's own limit for an integer.
+# Past these, a run would fill the memory or never take its first step.
+_LIMITS = {
+    **dict.fromkeys(("data.crops", "data.zoom", "model.width", "train.workers"), 1024),
+    **dict.fromkeys(("data.patch", "operator.kernel", "operator.factor"), 4096),
+    **dict.fromkeys(("model.num_iters", "model.stages", "train.batch"), 2**16),
+    "operator.views": 16,
+    "train.steps": 10**12,
+}
+_LEAST_ZOOM = 1 / 64
+
 
 def _check_share(value: float | Span, name: str) -> None:
     if not all(0 <= end <= 1 for end in (value if isinstance(value, tuple) else (value,))):
@@ -46,7 +57,8 @@ class Data:
             )
         check_count(self.patch, "data.patch")
         check_count(self.crops, "data.crops")
-        check_level(self.zoom[0], "data.zoom", zero=False)
+        if self.zoom[0] < _LEAST_ZOOM:
+            raise ValueError(f"data.zoom={self.zoom[0]} is too small; use at least {_LEAST_ZOOM}")
         _check_share(self.drawn, "data.drawn")
         _check_share(self.textured, "data.textured")
         if not 0 < self.validation < 1:
@@ -185,6 +197,25 @@ def _refuse_unknown(table: dict[str, Any], known: list[str], prefix: str) -> Non
         raise ValueError(f"{prefix}{key} is not a setting; {mend}")
 
 
+def _check_plain(name: str, value: Any) -> None:
+    """Refuse all but text, truth values and numbers of a sane size, alone or in one list."""
+    if name == "model.prior" and isinstance(value, dict):  # The keywords of a CurvaturePrior.
+        for key, setting in value.items():
+            _check_plain(f"{name}.{key}", setting)
+        return
+    for item in value if isinstance(value, list) else [value]:
+        if isinstance(item, dict):
+            raise ValueError(
+                f"{name} is a table inside a table; write a value, or a header of one word "
+                "such as [train]"
+            )
+        if not isinstance(item, (str, int, float)):
+            what = "a list of lists" if isinstance(item, list) else "a date or a time"
+            raise ValueError(f"{name} is {what}; write a number, text in quotes, or one list")
+        if not isinstance(item, str) and abs(item) > (most := _LIMITS.get(name, _LARGEST)):
+            raise ValueError(f"{name} is too large; use at most {most:,}")
+
+
 def _typed(name: str, value: Any, default: Any) -> Any:
     """``value`` as the type of ``default``; a span is a number or ``[low, high]``."""
     if isinstance(default, list):  # One name, or several.
@@ -216,6 +247,8 @@ def read_config(path: Path, data: Path | None = None) -> Config:
         for name in sections:
             if not isinstance(tables.setdefault(name, {}), dict):
                 raise ValueError(f"{name} must be a table, written [{name}]")
+            for key, value in tables[name].items():
+                _check_plain(f"{name}.{key}", value)
         if not isinstance(tables["model"].get("name"), str):
             raise ValueError('model.name is not set; write for instance name = "CurvNet"')
         for key in ("clean", "noisy"):
@@ -240,5 +273,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
             _section(Train, "train", tables["train"]),
             _section(Operator, "operator", tables["operator"]),
         )
+    except RecursionError:
+        raise ValueError(f"{path}: its lists or tables are nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
