@@ -224,6 +224,35 @@ def test_a_misplaced_table_or_a_huge_number_gets_one_line(text, words):
     assert [words in line for line in printed if not line.startswith("step")] == [True]
 
 
+@pytest.mark.parametrize("change", ["no checkpoint", "saved by hand", "another run", "damaged"])
+def test_resuming_leaves_weights_that_are_not_its_own(change):
+    model, weights = {"name": "TotalVariation", "a": 0.005}, Path("run/weights.safetensors")
+    command(*configure(model, minutes=1e-9), "-o", "run")
+    if change == "no checkpoint":
+        Path("run/checkpoint.safetensors").unlink()
+    elif change == "saved by hand":
+        tc.save(tc.TotalVariation(0.3), weights)
+    elif change == "another run":
+        command(*configure(model, steps=1), "-o", "other")
+        Path("other/weights.safetensors").replace(weights)
+    else:
+        weights.write_bytes(b"notes")
+    before, run = weights.read_bytes(), (*configure(model), "-o", "run", "--resume")
+    assert "--overwrite" in command(*run, status=1) and weights.read_bytes() == before
+    assert "wrote" in command(*run, "--overwrite") and tc.load(weights).a < 0.1
+
+
+def test_resuming_claims_only_what_it_wrote():
+    run = *configure({"name": "TotalVariation", "a": 0.005}, steps=2), "-o", "run", "--resume"
+    weights = Path("run/weights.safetensors")
+    assert "wrote" in command(*run)
+    before = weights.stat().st_mtime_ns
+    assert "wrote" not in command(*run) and weights.stat().st_mtime_ns == before
+    weights.unlink()
+    assert "wrote" in command(*run)
+    assert tc.load(weights).a == tc.load("run/checkpoint.safetensors").a
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_configuration_saved_on_windows(encoding):
     path = Path(configure(SMALL_NET)[1])

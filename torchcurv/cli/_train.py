@@ -25,9 +25,7 @@ def run_training(
 
         target = pick_device(device)
         try:
-            weights = train(
-                settings, output, target, resume=resume, overwrite=overwrite, report=report
-            )
+            run = train(settings, output, target, resume=resume, overwrite=overwrite, report=report)
         except (RuntimeError, MemoryError) as error:
             if out_of_memory(error):
                 raise MemoryError(
@@ -41,4 +39,4 @@ def run_training(
                 ) from error
             raise
     if os.environ.get("RANK", "0") == "0":
-        say(f"wrote {weights}")
+        say(f"wrote {run.weights}" if run.wrote_weights else f"left {run.weights} as it was")

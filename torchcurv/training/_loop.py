@@ -155,8 +155,8 @@ def fit(
         if rank == 0:
             logs = cleanup.enter_context(contextlib.closing(Logs(run.logs, done)))
             score = validate(logs)
-            if record is None:
-                save(record := Record(score, score, done))
+            if record is None or not run.has_weights:  # Lost weights cannot be the best.
+                save(record := Record(score if record is None else record.start, score, done))
         source = made_ahead(functools.partial(batches, rank=rank), steps, workers)
         watch, since = _Watch(done, schedule.steps, logs, optimiser), time.perf_counter()
         for batch in cleanup.enter_context(contextlib.closing(source)):

@@ -175,13 +175,13 @@ def _run_folder(path: Path, config: Config, fingerprint: str, world: int) -> Run
 
 
 def _verdict(record: Record) -> str:
-    if record.best <= record.start:
+    if record.step == 0:
         return (
             "warning: training did no better than its start on the held-out images, so the weights "
             "are those of the start; try more images or a lower train.lr"
         )
-    gain = record.best - record.start
-    return f"kept the weights of step {record.step}, {gain:.2f} dB over the start"
+    gain, side = abs(record.best - record.start), "under" if record.best < record.start else "over"
+    return f"kept the weights of step {record.step}, {gain:.2f} dB {side} the start"
 
 
 def train(
@@ -192,8 +192,8 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     report: Callable[[Progress], None] = lambda _: None,
-) -> Path:
-    """Train into the folder ``output`` and return the weights' path. Only rank 0 reports."""
+) -> RunFolder:
+    """Train into the folder ``output``. Only rank 0 reports."""
     settings, earlier = config.train, output / CHECKPOINT
     config = with_inherited_settings(config, earlier if resume and earlier.exists() else None)
     model, data = _new_model(config).to(device), Dataset(config)
@@ -209,4 +209,4 @@ def train(
         done, record = fit(objective, data.batch, optimiser, run, schedule, report)
         if record is not None and done == settings.steps:
             report(Progress(done, record.best, _verdict(record)))
-    return run.weights
+    return run
