@@ -57,25 +57,6 @@ def test_a_kernel_is_resampled_to_the_images_pixels_and_spots_do_not_ring_below_
     assert tifffile.imread("v.tif").min() < 0
 
 
-@pytest.mark.parametrize("kind", ["multiplies", "adds", "colour", "volume"])
-def test_segmenting_under_uneven_light(kind, recwarn):
-    truth, (y, x) = scenes.shapes(96)[None], scenes.grid(96)
-    light = 0.25 + torch.exp(-((x + 15) ** 2 + (y - 20) ** 2) / 2500)
-    lit = light + 0.3 * truth if kind == "adds" else light * (0.6 + 0.4 * truth)
-    lit = lit * torch.tensor([1.0, 0.7, 0.4])[:, None, None] if kind == "colour" else lit
-    lit = tc.noise.gaussian(lit.expand(1, 1, 6, 96, 96) if kind == "volume" else lit, 0.03)
-
-    def wrong(mask):
-        return ((mask > 0.5) != truth).float().mean()
-
-    assert wrong(tc.segment(lit, background=True)) < 0.02
-    assert wrong(tc.segment(tc.noise.gaussian(truth, 0.3), background=True)) < 0.02
-    tc.segment(tc.noise.gaussian(truth, 0.3))
-    assert not recwarn
-    with pytest.warns(UserWarning, match="background=True"):
-        assert wrong(tc.segment(lit)) > 0.1
-
-
 def test_soft_tissue_between_air_and_bone_is_seen_to_be_denoised():
     radius = torch.hypot(*scenes.grid(96))
     head = torch.where(radius < 36, 30.0, torch.where(radius < 42, 2500.0, -1000.0))

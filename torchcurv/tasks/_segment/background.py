@@ -1,122 +1,188 @@
 """Uneven light: a smooth background under both phases, fitted together with them."""
 
 import itertools
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._utils.findings import warn_of
-from ...ops._pointwise import guarded, spatial, within
-from ...solvers._core import chan_vese
+from ...ops._pointwise import guarded, within
+from ...ops._transforms import along_axis
+from .phases import Overview
+from .threshold import average, some, two_means, usual_range
 
-_SAMPLES = 1 << 12  # The fit sees the image reduced to about so many.
-# Of the polynomial in each round. A low one cannot take the objects for background at the start.
-_DEGREES = (2, 2, 2, 4, 4, 4, 6, 6, 6)
-_LEAST_GAIN = 0.2  # Of the mean contrast, in the darkest corner.
-# Uneven light is reported if the fit halves the squared error, and changes this share of the mask.
-_BETTER, _CHANGED = 0.4, 0.03
+_SAMPLES = 3000  # The fit sees the image at about so many points.
+_DEGREE, _VOLUME_DEGREE = 6, 4
+_CONTRAST_DEGREE = 2
+# Inside a large object, a change of contrast and one of light look alike. This ridge, for each
+# sample of the object, gives such a change to the light.
+_STEADY = 0.005
+_SMALLEST = 32  # On a shorter side, light cannot be told from objects.
+_POINTS_PER_DEGREE = 8  # Along an axis, so that the polynomial cannot follow the noise.
+_DIM = 0.2  # The least contrast, in the darkest corner, over the mean contrast,
+_QUIET = 12.0  # and over the geometric mean of the residual, which is half its standard deviation.
+_SMOOTH = 0.03  # A fit is tried if a quadratic explains this share of what two means leave.
+_BETTER = 0.7  # It must cut that squared error to this share,
+_CHANGED = 0.02  # and move this share of the smaller phase.
 
 
 class Lighting(NamedTuple):
-    """On the reduced image."""
-
     background: Tensor
     gain: Tensor
-    """The contrast of the phases there, over its mean."""
+    """The contrast of the phases over its mean. Both fields are sampled on a coarse grid."""
+    is_uneven: Tensor
+
+    def removed_from(self, x: Tensor) -> Tensor:
+        """The image as it would be under even light. It may have any size."""
+        return (x - _enlarged(self.background, x)) / _enlarged(self.gain, x)
+
+
+def _centres(count: int, like: Tensor) -> Tensor:
+    """Of so many equal cells in [0, 1]."""
+    return (torch.arange(count, device=like.device, dtype=like.dtype) + 0.5) / count
+
+
+def _enlarged(field: Tensor, like: Tensor) -> Tensor:
+    """Linear interpolation as matrix products, whose gradient is deterministic on a GPU too."""
+    for dim in range(2 - like.ndim, 0):
+        count = field.shape[dim]
+        at = (count * _centres(like.shape[dim], like) - 0.5).clamp(0, count - 1)
+        gaps = at[:, None] - torch.arange(count, device=like.device)
+        field = along_axis(torch.relu(1 - gaps.abs()), field, dim)
+    return field
+
+
+def _sampled(x: Tensor) -> Tensor:
+    """Local means on a coarse grid. They are narrow, so that few of them mix the two phases."""
+    step = max(1.0, (x.shape[2:].numel() / _SAMPLES) ** (1 / (x.ndim - 2)))
+    for dim in range(2 - x.ndim, 0):
+        size = x.shape[dim]
+        count = max(min(size, 8), round(size / step))
+        gaps = size * (_centres(count, x)[:, None] - _centres(size, x))
+        taps = torch.relu(1 - (gaps / min(max(size / count, 2.0), 5.0)) ** 2) ** 2
+        x = along_axis(taps / taps.sum(1, keepdim=True), x, dim)
+    return x
+
+
+def _polynomials(like: Tensor, degree: int) -> tuple[Tensor, list[int]]:
+    """Chebyshev's as rows in the order of their total degree, and how many there are up to each."""
+    sides = like.shape[2:]
+    limits = [range(1 + min(n - 1, max(1, n // _POINTS_PER_DEGREE))) for n in sides]
+    orders = sorted((k for k in itertools.product(*limits) if sum(k) <= degree), key=sum)
+    table, basis = like.new_tensor(orders), like.new_ones(len(orders), 1)
+    for axis, size in enumerate(sides):
+        factor = (table[:, axis, None] * (2 * _centres(size, like) - 1).acos()).cos()
+        basis = (basis[:, :, None] * factor[:, None]).flatten(1)
+    return basis, [sum(sum(k) <= most for k in orders) for most in range(_DEGREE + 1)]
+
+
+def _fitted(x: Tensor, terms: Tensor, weight: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """The weighted least-squares coefficients of ``(B, C, K, N)`` terms for ``(B, C, N)``."""
+    terms = terms if x.is_mps else terms.double()
+    weighted = terms * weight[:, :, None]
+    diagonal = terms.new_full(terms.shape[-2:-1], 1e-7 * x.shape[-1]) + ridge
+    gram = weighted @ terms.mT + diagonal.diag_embed()
+    return torch.linalg.solve_ex(gram, weighted @ x.to(terms)[..., None])[0].to(x.dtype)
+
+
+def _from_slopes(x: Tensor, basis: Tensor, weight: Tensor, sides: Sequence[int]) -> Tensor:
+    """A background fitted to the differences, among which the objects' edges are outliers.
+
+    Unlike a fit to the values, it cannot take a large object for light.
+    """
+
+    def pairs(y: Tensor) -> list[Tensor]:
+        y, axes = y.unflatten(-1, sides), range(-len(sides), 0)
+        cuts = ((y.narrow(k, start, sides[k] - 1) for k in axes) for start in (0, 1))
+        return [torch.cat([part.flatten(-len(sides)) for part in cut], -1) for cut in cuts]
+
+    slopes, terms = torch.sub(*pairs(x)), torch.sub(*pairs(basis))
+    left, trust = slopes, (known := torch.minimum(*pairs(weight)))
+    for _ in range(3):
+        square = left.square().sum(1, keepdim=True)
+        for _ in range(3):
+            trust = known / (1 + square / guarded(5 * average(square, trust), 1e-12)) ** 2
+        coefficients = _fitted(slopes, terms, trust)
+        left = slopes - (coefficients * terms).sum(-2)
+    return (coefficients * basis).sum(-2)
+
+
+class _Fit(NamedTuple):
+    background: Tensor
+    contrast: Tensor
     mask: Tensor
     error: Tensor
-    """The mean square that is left."""
 
 
-def _reduced(x: Tensor) -> Tensor:
-    step = math.ceil((x.shape[2:].numel() / _SAMPLES) ** (1 / (x.ndim - 2)))
-    return F.interpolate(x, [max(min(n, 8), n // step) for n in x.shape[2:]], mode="area")
+def _refit(x: Tensor, weight: Tensor, mask: Tensor, basis: Tensor, own: Tensor) -> _Fit:
+    """Fit ``x = B + mask·C``, with B made of ``basis`` and C of ``own``; then renew the mask."""
+    own = own.expand(*x.shape[:2], -1, -1)
+    terms = torch.cat((basis.expand(*own.shape[:2], -1, -1), mask[:, :, None] * own), 2)
+    varies = torch.arange(terms.shape[2], device=x.device) > len(basis)
+    coefficients = _fitted(x, terms, weight, _STEADY * (mask * weight).sum(2, True) * varies)
+    background = (coefficients[:, :, : len(basis)] * basis).sum(2)
+    contrast = (coefficients[:, :, len(basis) :] * own).sum(2)
+    # Away from the objects the contrast is a guess, so it stays within what they show.
+    mean = average(contrast, mask * weight)
+    seen = torch.where(mask * weight > 0, contrast, mean)
+    contrast = contrast.clamp(seen.amin(2, keepdim=True), seen.amax(2, keepdim=True))
+    mask = ((contrast * (2 * (x - background) - contrast)).sum(1, keepdim=True) > 0).to(x.dtype)
+    error = average((x - background - mask * contrast) ** 2, weight).sum(1, keepdim=True)
+    return _Fit(background, contrast, mask, error)
 
 
-def _polynomials(like: Tensor, degree: int) -> Tensor:
-    """Chebyshev's, up to that total degree, as rows."""
-    sides = like.shape[2:]
-    places = (
-        (2 * torch.arange(n, device=like.device, dtype=like.dtype) + 1) / n - 1 for n in sides
-    )
-    angles = torch.stack(torch.meshgrid([at.acos() for at in places], indexing="ij")).flatten(1)
-    orders = [
-        k for k in itertools.product(range(degree + 1), repeat=len(sides)) if sum(k) <= degree
-    ]
-    return (like.new_tensor(orders)[:, :, None] * angles).cos().prod(1)
+def lighting(view: Overview) -> Lighting | None:
+    """The light that adds to the image or multiplies it; None if all images are evenly lit."""
+    x = view.pixels
+    if min(x.shape[-2:]) < _SMALLEST:
+        return None
+    low, high = usual_range(x, view.known)
+    inliers = view.known * ((x >= low) & (x <= high)).all(1, keepdim=True)
+    centre = average(x, inliers)
+    x = (x - centre) * inliers
+    unit = x.abs().amax(within(x), keepdim=True)
+    unit = torch.where(unit > 0, unit, 1)
+    weight = _sampled(inliers)
+    small = _sampled(x / unit) / weight.clamp(min=1e-3)
+    basis, counts = _polynomials(small, _DEGREE if x.ndim == 4 else _VOLUME_DEGREE)
+    low_order = basis[: counts[_CONTRAST_DEGREE]]
+    x, weight, sides = small.flatten(2), (weight * (weight > 0.1)).flatten(2), small.shape[2:]
 
+    def split(residual: Tensor) -> Tensor:
+        return two_means(residual[:, :, None], weight[:, :, None]).mask[:, :, 0]
 
-def _fitted(x: Tensor, terms: Tensor) -> Tensor:
-    """The least-squares weights of ``(B, C, K, N)`` terms for ``(B, C, N)`` values."""
-    terms, ridge = terms.double() if not x.is_mps else terms, 1e-6 * x.shape[-1]
-    gram = terms @ terms.mT + (ridge * terms.new_ones(terms.shape[-2])).diag()
-    return torch.linalg.solve_ex(gram, terms @ x.to(terms)[..., None])[0].to(x.dtype)
+    def part(y: Tensor, terms: Tensor) -> Tensor:
+        return (_fitted(y, terms, weight) * terms).sum(-2)
 
-
-def _two_means(x: Tensor) -> Tensor:
-    """A hard mask of the flat ``(B, C, N)``, from a threshold at its brightness's mean."""
-    planes = x[:, :, None]
-    mask = (chan_vese.main_axis(planes - planes.mean(3, keepdim=True)) > 0).to(x.dtype)
-    for _ in range(4):
-        mask = (chan_vese.preference(planes, *chan_vese.means(planes, mask)) > 0).to(x.dtype)
-    return mask[:, :, 0]
-
-
-def _lighting(small: Tensor) -> Lighting:
-    """Fit ``x = B + mask·(c + d·B)``, which covers light that adds and light that multiplies."""
-    x = small.flatten(2)
-    basis = _polynomials(small, _DEGREES[0])
-    background = (_fitted(x, basis) * basis).sum(-2)
-    mask = _two_means(x - background)
-    for degree in _DEGREES:
-        basis = _polynomials(small, degree if small.ndim == 4 else min(degree, 4))
-        own = torch.stack((mask.expand_as(x), mask * background), 2)
-        weights = _fitted(x, torch.cat((basis.expand(*x.shape[:2], -1, -1), own), 2))
-        contrast = weights[..., -2, :] + weights[..., -1, :] * background
-        background = (weights[..., :-2, :] * basis).sum(-2)
-        nearer = (contrast * (2 * (x - background) - contrast)).sum(1, keepdim=True)
-        mask = (nearer > 0).to(x.dtype)
-    error = (x - background - mask * contrast).square().mean((1, 2))
-    mean = contrast.mean(2, keepdim=True)
-    gain = (contrast * mean).sum(1, keepdim=True) / guarded((mean * mean).sum(1, keepdim=True))
-    fields = background, gain.clamp(min=_LEAST_GAIN), mask
-    background, gain, mask = (field.unflatten(2, small.shape[2:]) for field in fields)
-    return Lighting(background, gain, mask, error)
-
-
-def _standardised(x: Tensor) -> Tensor:
-    x = x - x.mean(spatial(x), keepdim=True)
-    size = x.abs().amax(within(x), keepdim=True)
-    return x / torch.where(size > 0, size, 1)
-
-
-def evenly_lit(x: Tensor) -> Tensor:
-    """The image as it would be under even light, in a unit of its own."""
-    x = _standardised(x)
-    found, mode = _lighting(_reduced(x)), "bilinear" if x.ndim == 4 else "trilinear"
-    background, gain = (F.interpolate(field, x.shape[2:], mode=mode) for field in found[:2])
-    return (x - background) / gain
-
-
-@torch.no_grad()
-def warn_of_uneven_light(x: Tensor) -> None:
-    small = _standardised(_reduced(x))
-    flat, plane = small.flatten(2), _polynomials(small, _DEGREES[0])
-    mask = _two_means(flat)
-    inside, outside = chan_vese.means(flat, mask)
-    left = flat - torch.lerp(outside, inside, mask)
-    # Most images leave nothing smooth beside their two means, and need no second fit.
-    smooth = (_fitted(left, plane) * plane).sum(-2).square().mean((1, 2))
-    if not (smooth > 0.03 * (error := left.square().mean((1, 2)))).any():
-        return
-    found = _lighting(small)
-    changed = (found.mask.flatten(2) != mask).to(x.dtype).mean((1, 2))
-    warn_of(
-        (found.error < _BETTER * error) & (torch.minimum(changed, 1 - changed) > _CHANGED),
-        "the light seems uneven, so one threshold splits the background itself; pass "
-        "background=True, or --background",
-        5,
-    )
+    with torch.no_grad():
+        even = split(x)
+        left = x - torch.lerp(average(x, weight * (1 - even)), average(x, weight * even), even)
+        error, smooth = (average(y * y, weight).sum(1, True) for y in (left, part(left, low_order)))
+        if not some(is_uneven := smooth > _SMOOTH * error):
+            return None
+        # The slopes find the light under large objects, and the values that under crowded ones.
+        guesses = x - _from_slopes(x, basis, weight, sides), x - part(x, basis)
+        fits = [_refit(x, weight, m, basis, low_order) for m in (even, *map(split, guesses))]
+        best = torch.cat([fit.error for fit in fits], 1).argmin(1, keepdim=True)
+        mask = torch.cat([fit.mask for fit in fits], 1).gather(1, best.expand_as(even))
+        for _ in range(2):
+            mask = _refit(x, weight, mask, basis, low_order).mask
+    # Light that multiplies changes the contrast as it changes the background.
+    light = _refit(x, weight, mask, basis, low_order).background
+    own = torch.cat((low_order.expand(*x.shape[:2], -1, -1), light[:, :, None]), 2)
+    fit = _refit(x, weight, mask, basis, own)
+    mean = average(fit.contrast, weight * mask)
+    square = (mean * mean).sum(1, keepdim=True)
+    gain = (fit.contrast * mean).sum(1, keepdim=True) / guarded(square, 1e-12)
+    share, changed = average(fit.mask, weight), average((fit.mask - even).abs(), weight)
+    is_uneven = is_uneven & (fit.error < _BETTER * error)
+    is_uneven &= changed > _CHANGED * torch.minimum(share, 1 - share)
+    if not some(is_uneven):
+        return None
+    background = centre + unit * fit.background.unflatten(2, sides)
+    # A low gain would lift the noise to the level of the objects. Edges sway its mean log little.
+    left = (x - fit.background - fit.mask * fit.contrast).square().sum(1, keepdim=True)
+    noise = average(guarded(left, 1e-12).log(), weight).exp()
+    gain = torch.maximum(gain, (_QUIET * (noise / guarded(square, 1e-12)).sqrt()).clamp(_DIM, 1))
+    return Lighting(background, gain.unflatten(2, sides), is_uneven.view(unit.shape))

@@ -67,14 +67,17 @@ class Job:
         self.missing = None if missing is None else arrays.missing_mask(missing, known, x)
         if self.missing is not None and has_values(self.missing) and not self.missing.any():
             self.missing = None
-        if fills and (found := no_readings(self.observed(known))) is not None:
-            self.missing = found if self.missing is None else self.missing | found
+        self.blanks = no_readings(self.observed(known)) if fills else None
+        """The padding and the fill values that were found, which ``missing`` includes."""
+        if self.blanks is not None:
+            self.missing = self.blanks if self.missing is None else self.missing | self.blanks
         if self.missing is not None:
             known = known.masked_fill(self.missing, 0)
         self._axis = arrays.slice_axis(known.shape, steps) if turn else 2
         if self._axis != 2:
             known = self._turned(known).contiguous()
             self.missing = None if self.missing is None else self._turned(self.missing)
+            self.blanks = None if self.blanks is None else self._turned(self.blanks)
             k = self._axis - 2
             steps = steps and (steps[k], *steps[:k], *steps[k + 1 :])
         self.spacing = None if steps is None else tuple(step / min(steps) for step in steps)
