@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
-from .._utils.modes import full_precision, has_values, is_free_size
+from .._utils.modes import full_precision, has_values, is_free_size, recorded
 from .._utils.pickles import public
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary, Lattice, lattice
+from ._autograd import with_gradient
 from ._filters import SteeredFilters
-from ._level import Level, Weights, evaluate
+from ._level import Level, Weights
+from ._pyramid import energy_of_planes
 
 SCALE, NOISE = 0.05, 0.5
 """The defaults, for a photograph in [0, 1]."""
@@ -116,7 +118,10 @@ class CurvaturePrior(Versioned):
             return batch.flatten(1).sum(1)
         with full_precision(batch):
             tables = self._tables(values[1], batch, grid)
-            return per_image(energy_and_gradient(batch, values[0], tables, grid)[0], real, dims)
+            energy, gradient = energy_and_gradient(batch, values[0], tables, grid)
+        if not recorded(*values, *self.parameters()):
+            energy = with_gradient(energy, batch, gradient)
+        return per_image(energy, real, dims)
 
     def _tables(self, noise: Tensor, like: Tensor, grid: Lattice) -> Tables:
         """What every evaluation on batches ``like`` this shares."""
@@ -132,7 +137,7 @@ class CurvaturePrior(Versioned):
         def weights(axis: int | None) -> tuple[Weights, ...]:
             own, steps = conditions, grid.spacing
             if axis is not None:
-                own = own.expand(like.shape[0], -1).repeat_interleave(like.shape[axis], 0)
+                own = own if own.shape[0] == 1 else own.repeat_interleave(like.shape[axis], 0)
                 steps = steps and (*steps[: axis - 2], *steps[axis - 1 :])
             finer = [0, *[level.filters.vectors for level in self.levels]]
             return tuple([level(own, finer[k], steps) for k, level in enumerate(self.levels)])
@@ -161,7 +166,7 @@ def energy_and_gradient(
     x, energies, halves = u / scale, [], []
     for axis, levels in zip(_ACROSS, tables, strict=False):
         stack = x.movedim(axis, 1) if grid.volume else x[:, None]
-        each, half, _ = evaluate(stack.reshape(-1, *stack.shape[2:]), levels, grid.boundary)
-        energies += [energy.reshape(stack.shape[:2]) for energy in each]
+        each, half = energy_of_planes(stack.reshape(-1, *stack.shape[2:]), levels, grid.boundary)
+        energies.append(each.reshape(stack.shape[:2]))
         halves.append(half.reshape(stack.shape).movedim(1, axis) if grid.volume else half)
     return _mean_over_planes(tuple(energies), tuple(halves), scale)

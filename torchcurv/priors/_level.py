@@ -1,4 +1,4 @@
-"""The learned energy at one resolution: its weights, and its value and gradient for some planes.
+"""The learned energy at one resolution: its weights, and its value and gradient on one tile.
 
 The gradient is written out, as the forward steps in reverse. So it is ordinary tensor code, which
 compiles and exports, and training needs no second derivative from autograd.
@@ -8,39 +8,52 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._transforms import exact_product
+from ._autograd import spare
 from ._filters import SteeredFilters
-from ._sampling import Neighbourhoods, doubled, halved
+from ._sampling import doubled, halved, overlaid, patches, smoothed
 
 CONDITIONS = 3
 _MAX_LOG = 12.0  # No optimiser step can make a weight overflow.
 
 
 class Weights(NamedTuple):
-    """Of one level, for one call. ``pools`` and ``heights`` have an axis for the images."""
+    """One level's weights for one call. ``pools`` and ``heights`` have an axis for the planes."""
 
     filters: Tensor
     pools: Tensor
     """Each row mixes the squared responses, this level's and then the finer one's, into one t."""
     heights: Tensor
     roots: Tensor
-    """The energy is ``Σ heights·log(1 + t) + roots·(√(1 + t) − 1)``."""
+    """The energy is ``Σ heights·(log(1 + t) + roots·(√(1 + t) − 1))``."""
     floor: Tensor | None
     """The squared slope under which the frame fades out; None if there is no frame."""
     colours: Tensor
     """The gains on the mean of R, G and B, and on their differences from it."""
 
+    def split(self, size: int, planes: int) -> list["Weights"]:
+        """The weights for each group of ``size`` planes."""
+        if len(self.pools) == 1:
+            return [self] * len(range(0, planes, size))
+        groups = zip(self.pools.split(size), self.heights.split(size), strict=True)
+        return [self._replace(pools=pools, heights=heights) for pools, heights in groups]
 
-class Frame(NamedTuple):
-    """cos 2θ and sin 2θ, which shrink where the direction is unsure; and what divided them."""
 
-    cos: Tensor
-    sin: Tensor
-    inverse: Tensor
+class Window(NamedTuple):
+    """One level of a tile."""
+
+    wide: Tensor
+    """Its pixels, extended by half a filter."""
+    weights: Weights
+    mask: Tensor
+    """One at the pixels whose energy counts, and zero elsewhere."""
+    outside: tuple[int, ...]
+    """How far it reaches past the plane's edges, in the order of ``F.pad``."""
 
 
 def _positive(raw: Tensor) -> Tensor:
@@ -87,123 +100,139 @@ class Level(nn.Module):
         # log(1 + a·q / (1 + b·q)) is log(1 + (a + b)·q) − log(1 + b·q).
         n = self.ratios
         pools = torch.cat((pools[:, :n] + pools[:, -n:], pools[:, n:]), 1)
-        roots = torch.cat((heights, heights[:, :n]), 1) * _positive(self.roots.to(conditions))
+        roots = _positive(self.roots.to(conditions))
+        roots = torch.cat((roots[:-n], -roots[-n:]))  # Their heights are negative too.
         heights = torch.cat((heights, -heights[:, :n]), 1)
         floor = None if self.floor is None else _positive(self.floor.to(conditions))
         colours = _positive(self.colours.to(conditions))
         return Weights(self.filters(conditions, spacing), pools, heights, roots, floor, colours)
 
 
-def _squares(responses: Tensor, finer: Tensor | None) -> Tensor:
-    """Summed over the channels; and after them, those of the finer level."""
-    x = responses * responses
-    x = x if x.shape[1] == 1 else x.sum(1, keepdim=True)
-    return x if finer is None else torch.cat((x, finer), 2)
-
-
-def _recoloured(x: Tensor, gains: Tensor) -> Tensor:
-    """Three channels are RGB, whose differences vary less than their mean. Its own adjoint."""
-    if x.shape[1] != 3:
-        return x
-    return gains[1] * x + (gains[0] - gains[1]) * x.mean(1, keepdim=True)
-
-
 def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    """The rows of ``(B, C, rows, H, W)``, mixed by one matrix or by one for each image."""
+    """The rows of ``(B, C, rows, H, W)``, mixed by one matrix or by one for each plane."""
     planes = x.reshape(-1, x.shape[2], x.shape[3] * x.shape[4])
     mixed = exact_product(matrix.expand(planes.shape[0], -1, -1), planes)
     return mixed.reshape(*x.shape[:2], mixed.shape[1], *x.shape[3:])
 
 
+def _parts(filtered: Tensor, count: int) -> tuple[Tensor, ...]:
+    """The outputs of F; of G and H, on an axis of their own; and of the slopes' two components."""
+    slopes = (filtered.shape[2] - 3 * count) // 2
+    fixed, turning, along, down = filtered.split((count, 2 * count, slopes, slopes), 2)
+    return fixed, turning.view(*fixed.shape[:2], 2, *fixed.shape[2:]), along, down
+
+
+def _squares(responses: Tensor, finer: Tensor | None) -> Tensor:
+    """Summed over the channels; and after them, those of the finer level."""
+    first, *others = responses.split(1, 1)
+    x = first * first
+    for channel in others:
+        x = torch.addcmul(x, channel, channel, out=spare(x))
+    return x if finer is None else torch.cat((x, finer), 2)
+
+
 @stage
 def _structure_tensor(along: Tensor, down: Tensor) -> Tensor:
     """``|∇u|²`` times cos 2θ, sin 2θ and one."""
-    xx, yy = along * along, down * down
-    return torch.stack((xx - yy, 2 * along * down, xx + yy), 1).sum((2, 3))
+    xx, yy, xy = [(a * b).sum((1, 2)) for a, b in ((along, along), (down, down), (along, down))]
+    return torch.stack((xx - yy, 2 * xy, xx + yy), 1)
 
 
 @stage
 def _steer(
-    banks: tuple[Tensor, ...], tensor: Tensor, floor: Tensor, finer: Tensor | None
-) -> tuple[Tensor, Tensor, Frame]:
-    """The responses, their :func:`_squares`, and the frame that they are taken in."""
-    cos, sin, size = tensor[:, None].split(1, 2)
-    inverse = (size + floor).reciprocal()
-    cos, sin = cos * inverse, sin * inverse
-    responses = torch.addcmul(torch.addcmul(banks[0], cos, banks[1]), sin, banks[2])
-    return responses, _squares(responses, finer), Frame(cos, sin, inverse)
+    fixed: Tensor, turning: Tensor, tensor: Tensor, floor: Tensor, finer: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The responses, their :func:`_squares`, their frame, and what the frame was divided by.
+
+    The frame is cos 2θ and sin 2θ, which shrink where the direction is unsure.
+    """
+    divisor = tensor[:, 2:] + floor
+    frame, responses = tensor[:, :2] / divisor, fixed
+    for factor, bank in zip(frame[:, None, None].unbind(3), turning.unbind(2), strict=True):
+        responses = torch.addcmul(responses, factor, bank, out=spare(responses))
+    return responses, _squares(responses, finer), frame, divisor
 
 
 @stage
-def _potentials(t: Tensor, heights: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's energy, and its gradient in t."""
-    t, axes = t + 1, (1, 3, 4)  # On a CPU, log1p takes ten times as long as log.
-    inverse, pixels = t.rsqrt(), t.shape[3] * t.shape[4]
-    energy = t.log().sum(axes) * heights + ((t * inverse).sum(axes) - pixels) * roots
-    heights, roots = heights[:, None, :, None, None], roots[:, None, :, None, None]
-    return energy.sum(1), inverse * torch.addcmul(roots / 2, heights, inverse)
+def _potentials(t: Tensor, mask: Tensor, heights: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+    """Each plane's energy, and its gradient in t over the heights."""
+    axes, pixels = (1, 3, 4), t.shape[3] * t.shape[4]
+    root = torch.addcmul(t.new_ones(()), mask, t, out=spare(t))
+    root = torch.sqrt(root, out=spare(root))
+    log = root.log()  # On a CPU, log1p takes ten times as long.
+    energy = heights * (2 * log.sum(axes) + roots * (root.sum(axes) - pixels))
+    inverse = torch.div(mask, root, out=spare(root))
+    slope = torch.add(inverse, roots[:, None, None] / 2, out=spare(log))
+    return energy.sum(1), torch.mul(slope, inverse, out=spare(slope))
 
 
 @stage
-def _coarser(smooth: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """The next level's image, and its ``finer``."""
-    return halved(smooth) / 2, halved(squares)
+def _unsquare(in_squares: Tensor, from_coarser: Tensor, responses: Tensor) -> Tensor:
+    """From the two gradients in the squares, half that in the responses."""
+    in_squares = torch.add(in_squares, from_coarser, out=spare(in_squares))
+    return torch.mul(in_squares, responses, out=spare(responses))
 
 
 @stage
-def _from_coarser(
-    in_image: Tensor, in_finer: Tensor, in_squares: Tensor, responses: Tensor
-) -> tuple[Tensor, Tensor]:
-    """From the gradients in what :func:`_coarser` gave, those in ``smooth`` and the responses."""
-    in_squares = in_squares + doubled(in_finer, responses)
-    return doubled(in_image / 2, responses), in_squares * responses
+def _unsteer(d: Tensor, turning: Tensor, frame: Tensor, divisor: Tensor) -> Tensor:
+    """From the gradient in the responses, twice that in the smoothed structure tensor."""
+    in_frame = torch.mul(turning, d[:, :, None], out=spare(turning)).sum((1, 3)) * (2 / divisor)
+    return torch.cat((in_frame, -(in_frame * frame).sum(1, keepdim=True)), 1)
 
 
 @stage
-def _unsteer(d: Tensor, banks: tuple[Tensor, ...], frame: Frame) -> tuple[Tensor, ...]:
-    """From the gradient in the responses, that in the smoothed structure tensor."""
-    cos, sin, inverse = (x[:, 0] for x in frame)
-    to_cos, to_sin = ((d * bank).sum((1, 2))[:, None] * inverse for bank in banks[1:])
-    return to_cos, to_sin, -(to_cos * cos + to_sin * sin)
-
-
-@stage
-def _unfilter(d: Tensor, frame: Frame, tensor: Tensor, along: Tensor, down: Tensor) -> Tensor:
+def _unfilter(d: Tensor, frame: Tensor, in_tensor: Tensor, filtered: Tensor) -> Tensor:
     """From the gradients in the responses and in the structure tensor, that in every filter."""
-    cos, sin, size = (2 * tensor[:, None]).split(1, 2)
-    slopes = (size + cos) * along + sin * down, (size - cos) * down + sin * along
-    return torch.cat((d, frame.cos * d, frame.sin * d, *slopes), 2)
+    fixed, turning, along, down = _parts(filtered, d.shape[2])
+    cos, sin, size = in_tensor[:, None].split(1, 2)
+    in_along = torch.addcmul((size + cos) * along, sin, down)
+    in_down = torch.addcmul((size - cos) * down, sin, along)
+    in_turning = torch.mul(frame[:, None, :, None], d[:, :, None], out=spare(turning))
+    if spare(filtered) is None:
+        return torch.cat((d, *in_turning.unbind(2), in_along, in_down), 2)
+    # Each gradient takes the place of its filter's output. The largest are there already.
+    for part, gradient in ((fixed, d), (along, in_along), (down, in_down)):
+        part.copy_(gradient)
+    return filtered
+
+
+def _padded(x: Tensor, outside: Sequence[int], sign: int) -> Tensor:
+    """With zeros past the plane's edges, or for a sign of −1 without what lies there."""
+    return F.pad(x, [sign * n for n in outside]) if any(outside) else x
 
 
 def evaluate(
-    x: Tensor, levels: Sequence[Weights], boundary: Boundary, finer: Tensor | None = None
-) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
-    """Each image's energy at this level and at each coarser one, and half the sum's gradient.
+    windows: Sequence[Window], boundary: Boundary, finer: Tensor | None = None
+) -> tuple[Tensor, tuple[Tensor, ...], Tensor]:
+    """Each plane's energy in all the windows, and half its gradient in each window's pixels.
 
     ``finer`` holds the squared responses of the level before. The gradient in them comes last.
     """
-    (filters, pools, heights, roots, floor, colours), near = levels[0], Neighbourhoods(x, boundary)
+    wide, (filters, pools, heights, roots, floor, _), mask, outside = windows[0]
     count = pools.shape[2] - (0 if finer is None else finer.shape[2])
-    filtered = _mixed(filters, near.patches(near.extended(_recoloured(x, colours))))
+    filtered = _mixed(filters, patches(wide))
     if floor is None:
         responses, squares = filtered, _squares(filtered, finer)
     else:
-        slopes = (filtered.shape[2] - 3 * count) // 2
-        *rows, along, down = filtered.split((count, count, count, slopes, slopes), 2)
-        banks, tensor = tuple(rows), near.smoothed(_structure_tensor(along, down))
-        responses, squares, frame = _steer(banks, tensor, floor, finer)
-    energy, slope = _potentials(_mixed(pools, squares), heights, roots)
+        fixed, turning, along, down = _parts(filtered, count)
+        tensor = smoothed(_structure_tensor(along, down), boundary)
+        responses, squares, frame, divisor = _steer(fixed, turning, tensor, floor, finer)
+    energy, slope = _potentials(_mixed(pools, squares), mask, heights, roots)
 
-    in_all = _mixed(pools.mT, slope)
+    in_all = _mixed(pools.mT * heights[:, None], slope)
+    del slope  # The coarser levels reuse its memory.
     in_squares, in_finer = in_all.split((count, in_all.shape[2] - count), 2)
-    if levels[1:]:
-        coarse, pooled = _coarser(near.smoothed(x), squares[:, :, :count])
-        energies, in_coarse, in_pooled = evaluate(coarse, levels[1:], boundary, pooled)
-        in_smooth, d = _from_coarser(in_coarse, in_pooled, in_squares, responses)
-        energies, gradient = (energy, *energies), near.smoothed(in_smooth)
+    gradients: tuple[Tensor, ...] = ()
+    if windows[1:]:
+        inside = _padded(squares[:, :, :count], outside, -1)
+        pooled = _padded(halved(inside), windows[1].outside, 1)
+        coarser, gradients, in_pooled = evaluate(windows[1:], boundary, pooled)
+        in_inside = doubled(_padded(in_pooled, windows[1].outside, -1), inside)
+        d = _unsquare(in_squares, _padded(in_inside, outside, 1), responses)
+        energy = energy + coarser
     else:
-        energies, gradient, d = (energy,), torch.zeros_like(x), in_squares * responses
+        d = torch.mul(in_squares, responses, out=spare(responses))
     if floor is not None:
-        d = _unfilter(d, frame, near.smoothed(*_unsteer(d, banks, frame)), along, down)
-    wide = _recoloured(near.overlaid(_mixed(filters.T, d)), colours)
-    return energies, near.folded_in(wide, gradient), in_finer
+        in_tensor = smoothed(_unsteer(d, turning, frame, divisor), boundary)
+        d = _unfilter(d, frame, in_tensor, filtered)
+    return energy, (overlaid(_mixed(filters.T, d)), *gradients), in_finer

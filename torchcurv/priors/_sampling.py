@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._utils.modes import writable
-from ..ops._fusion import gathering_stage
+from .._utils.modes import traced, writable
+from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._padding import extension_index
 from ..ops._tables import shared
@@ -14,72 +14,89 @@ TAPS = 5
 """The side of a filter."""
 
 
-def _sources(like: Tensor, boundary: Boundary) -> Tensor:
-    """For each pixel of a plane that is extended by half a filter, the index of its source."""
-    (height, width), reach = like.shape[-2:], TAPS // 2
-
-    def build() -> Tensor:
-        rows, cols = (
-            extension_index(n, reach, reach, boundary == "periodic", like.device)
-            for n in (height, width)
-        )
-        return rows[:, None] * width + cols
-
-    return shared(build, _sources, height, width, boundary, like.device)
-
-
 def _flat(x: Tensor) -> Tensor:
     return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
 
 
-def _extended(x: Tensor, sources: Tensor) -> Tensor:
-    wide = _flat(x).gather(-1, _flat(sources).expand(*x.shape[:-2], -1))
-    return wide.reshape(*x.shape[:-2], *sources.shape)
+class Extension:
+    """Mirrors or wraps planes ``like`` these past each edge, by half a filter and a margin."""
 
+    def __init__(self, like: Tensor, margin: int, boundary: Boundary) -> None:
+        (height, width), reach = like.shape[-2:], TAPS // 2 + margin
 
-@gathering_stage
-def _smoothed(parts: tuple[Tensor, ...], sources: Tensor) -> Tensor:
-    x = _extended(parts[0] if len(parts) == 1 else torch.cat(parts, 1), sources)
-    x = torch.add(x[..., 1:-3, :] + x[..., 3:-1, :], x[..., 2:-2, :], alpha=2)
-    return torch.add(x[..., 1:-3] + x[..., 3:-1], x[..., 2:-2], alpha=2) / 16
+        def build() -> Tensor:
+            rows, cols = (
+                extension_index(n, reach, reach, boundary == "periodic", like.device)
+                for n in (height, width)
+            )
+            return rows[:, None] * width + cols
 
-
-class Neighbourhoods:
-    """The pixels around each pixel of some planes, which are mirrored or wrapped past the edge."""
-
-    def __init__(self, like: Tensor, boundary: Boundary) -> None:
-        self._size, self._sources = (like.shape[-2], like.shape[-1]), _sources(like, boundary)
+        self._sources = shared(build, Extension, height, width, reach, boundary, like.device)
 
     def extended(self, x: Tensor) -> Tensor:
-        """By half a filter on each side."""
-        return _extended(x, self._sources)
+        wide = _flat(x).gather(-1, _flat(self._sources).expand(*x.shape[:-2], -1))
+        return wide.reshape(*x.shape[:-2], *self._sources.shape)
 
     def folded_in(self, wide: Tensor, onto: Tensor) -> Tensor:
         """The adjoint of :meth:`extended`, added to ``onto``."""
         sources = _flat(self._sources).expand(*wide.shape[:2], -1)
         return _flat(onto).scatter_add(-1, sources, _flat(wide)).reshape(onto.shape)
 
-    def patches(self, wide: Tensor) -> Tensor:
-        """From extended planes to ``(B, C, TAPS², H, W)``."""
-        shape = *wide.shape[:2], TAPS**2, *self._size
-        if writable(wide):  # Six times quicker, but its backward pass is slow.
-            return wide.unfold(2, self._size[0], 1).unfold(3, self._size[1], 1).reshape(shape)
-        return F.unfold(wide, TAPS).reshape(shape)
 
-    def overlaid(self, patches: Tensor) -> Tensor:
-        """The adjoint of :meth:`patches`."""
-        (height, width), (count, channels) = self._size, patches.shape[:2]
-        columns = patches.reshape(count, channels * TAPS**2, height * width)
+def _prefers_slices(x: Tensor) -> bool:
+    """``F.unfold`` and ``F.fold`` are one kernel or node each, but five times as slow on a CPU."""
+    return x.is_cpu and not traced()
+
+
+def patches(wide: Tensor) -> Tensor:
+    """From extended planes to ``(B, C, TAPS², H, W)``."""
+    height, width = wide.shape[2] - TAPS + 1, wide.shape[3] - TAPS + 1
+    if writable(wide):  # This is one copy, but its backward pass is slow.
+        x = wide.unfold(2, height, 1).unfold(3, width, 1)
+    elif _prefers_slices(wide):
+        x = torch.stack([wide.narrow(-1, k, width) for k in range(TAPS)], 2)
+        x = torch.stack([x.narrow(-2, k, height) for k in range(TAPS)], 2)
+    else:
+        x = F.unfold(wide, TAPS)
+    return x.reshape(*wide.shape[:2], TAPS**2, height, width)
+
+
+def overlaid(x: Tensor) -> Tensor:
+    """The adjoint of :func:`patches`."""
+    count, channels, _, height, width = x.shape
+    if not _prefers_slices(x):
+        columns = x.reshape(count, channels * TAPS**2, height * width)
         return F.fold(columns, (height + TAPS - 1, width + TAPS - 1), TAPS)
+    x = x.reshape(count, channels, TAPS, TAPS, height, width)
+    for dim, earlier in ((-2, (0, 0)), (-1, ())):
+        first, *others = x.unbind(2)
+        x = F.pad(first, (*earlier, 0, TAPS - 1))
+        for k, part in enumerate(others, 1):
+            if writable(part):
+                x.narrow(dim, k, part.shape[dim]).add_(part)
+            else:
+                x = x + F.pad(part, (*earlier, k, TAPS - 1 - k))
+    return x
 
-    def smoothed(self, *parts: Tensor) -> Tensor:
-        """Joined as channels, and blurred by ``[1, 2, 1] / 4`` along each axis; its own adjoint."""
-        return _smoothed(parts, self._sources)
+
+@stage
+def smoothed(x: Tensor, boundary: Boundary) -> Tensor:
+    """Blurred by ``[1, 2, 1] / 4`` along each axis; its own adjoint."""
+    for dim in (-2, -1):
+        size, ends = x.shape[dim], (x.narrow(dim, 0, 1), x.narrow(dim, -1, 1))
+        before, after = ends[::-1] if boundary == "periodic" else ends
+        wide = torch.cat((before, x, after), dim)
+        x = torch.add(wide.narrow(dim, 0, size) + wide.narrow(dim, 2, size), x, alpha=2)
+    return x / 16
+
+
+def _every_other(x: Tensor, dim: int, first: int) -> Tensor:
+    return x[..., first::2, :] if dim == -2 else x[..., first::2]
 
 
 def _neighbour_means(x: Tensor, dim: int) -> Tensor:
     count = x.shape[dim] - 1
-    return (x.narrow(dim, 0, count) + x.narrow(dim, 1, count)) / 2
+    return torch.lerp(x.narrow(dim, 0, count), x.narrow(dim, 1, count), 0.5)
 
 
 def halved(x: Tensor) -> Tensor:
@@ -88,23 +105,28 @@ def halved(x: Tensor) -> Tensor:
     An odd side first moves by half a pixel, so that a flipped image has the same blocks.
     """
     for dim in (-2, -1):
+        even, odd = _every_other(x, dim, 0), _every_other(x, dim, 1)
         if x.shape[dim] % 2:
-            x = torch.cat(
-                (x.narrow(dim, 0, 1), _neighbour_means(x, dim), x.narrow(dim, -1, 1)), dim
-            )
-        x = x[..., ::2, :] + x[..., 1::2, :] if dim == -2 else x[..., ::2] + x[..., 1::2]
+            odd = torch.cat((x.narrow(dim, 0, 1), odd, x.narrow(dim, -1, 1)), dim)
+            odd = _neighbour_means(odd, dim)
+        x = even + odd
     return x
+
+
+def _repeated(x: Tensor, dim: int) -> Tensor:
+    shape = list(x.shape)
+    shape[dim] *= 2
+    if dim == -1 and writable(x):  # On a CPU, this is six times as quick as the stack.
+        return torch.view_as_real(torch.complex(x, x)).reshape(shape)
+    return torch.stack((x, x), dim).reshape(shape)
 
 
 def doubled(x: Tensor, like: Tensor) -> Tensor:
     """The adjoint of :func:`halved`, back to the height and width of ``like``."""
     for dim in (-1, -2):
-        shape = list(x.shape)
-        shape[dim] *= 2
-        x = torch.stack((x, x), dim).reshape(shape)
+        x = _repeated(x, dim)
         if like.shape[dim] % 2:
             ends = 2 * x.narrow(dim, 0, 1), 2 * x.narrow(dim, -1, 1)
-            x = _neighbour_means(
-                torch.cat((ends[0], x.narrow(dim, 1, shape[dim] - 2), ends[1]), dim), dim
-            )
+            x = torch.cat((ends[0], x.narrow(dim, 1, x.shape[dim] - 2), ends[1]), dim)
+            x = _neighbour_means(x, dim)
     return x
