@@ -213,7 +213,7 @@ class Pipeline:
             path = item.destination.with_name(f"{item.destination.name}.compare.png")
             if path.exists() and not (settings.overwrite or settings.resume):
                 raise ValueError(f"{path} exists; pass --overwrite")
-            save_before_and_after(path, work.pixels, result, work.stored.maximum, work.facts)
+            save_before_and_after(path, work.pixels, result, work.stored, work.facts)
 
     def _write(self, work: Work, results: list[Callable[[], Tensor]], seconds: float) -> None:
         item, form = work.item, self.task.form(work)

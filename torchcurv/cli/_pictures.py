@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.files import atomic_file
+from .._utils.files import Access, atomic_file
+from ..io._image import Stored
 
 _LONGEST_SIDE = 1024
 _drawing = threading.Lock()  # matplotlib's text layout is not thread-safe.
@@ -23,7 +24,9 @@ class Panel(NamedTuple):
     high: float = 1.0
 
 
-def save_panels(path: Path, rows: Sequence[Sequence[Panel]], inches: float = 3.0) -> None:
+def save_panels(
+    path: Path, rows: Sequence[Sequence[Panel]], inches: float = 3.0, source: Access | None = None
+) -> None:
     from matplotlib.figure import Figure
 
     columns = max(len(row) for row in rows)
@@ -39,7 +42,7 @@ def save_panels(path: Path, rows: Sequence[Sequence[Panel]], inches: float = 3.0
                 array = shown.permute(1, 2, 0) if len(shown) == 3 else shown[0]
                 axes = figure.add_subplot(grid[r, c], title=title, xticks=[], yticks=[])
                 axes.imshow(array.numpy(), cmap="gray", vmin=0, vmax=1)
-        with atomic_file(path) as file:
+        with atomic_file(path, source) as file:
             figure.savefig(file, format="jpeg" if path.suffix == ".jpg" else "png", dpi=100)
 
 
@@ -71,10 +74,10 @@ def _window(image: Tensor, reach: float) -> tuple[float, float]:
 
 
 def save_before_and_after(
-    path: Path, before: Tensor, after: Tensor, maximum: int, facts: Mapping[str, Any]
+    path: Path, before: Tensor, after: Tensor, stored: Stored, facts: Mapping[str, Any]
 ) -> None:
     before, after = _middle_slice(before)[:3], _middle_slice(after)[:3]
-    residual = before - after
+    residual, maximum = before - after, stored.maximum
     reach = max(map(abs, _limits(residual))) or 1 / maximum
     is_mask = bool(((after == 0) | (after == 1)).all())
     found = f", noise found {facts['noise']['sigma']:g}" if "noise" in facts else ""
@@ -90,4 +93,4 @@ def save_before_and_after(
         ),
         Panel(f"{change} (shown at ±{reach * maximum:.3g})", residual, -reach, reach),
     ]
-    save_panels(path, [panels], inches=5)
+    save_panels(path, [panels], inches=5, source=stored.access.get(""))

@@ -51,6 +51,7 @@ def mask_form(source: Stored) -> Stored:
         in_metres=source.in_metres,
         orientation=turn,
         sidecars=sidecars,
+        access=source.access,
         undo=undo,
     )
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import check_choice
-from .._utils.files import atomic_file
+from .._utils.files import access_of, atomic_file
 from . import _dicom
 from ._codecs import codec, naming_missing_packages
 from ._complaints import complaints
@@ -43,7 +43,8 @@ def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Ten
                 stored = _dicom.read(path, reading, series)
             else:
                 stored = with_sidecars(codec(format).read(path, reading), path)
-            stored = interpreted(stored, reading)
+            access = {**stored.access, "": access_of(path, *series)}
+            stored = interpreted(replace(stored, access=access), reading)
         said = tuple({f"its decoder says: {record.getMessage()}": None for record in logged})
         if any(record.levelno >= logging.ERROR for record in logged):
             raise Refused(f"it is truncated or corrupt; {'; '.join(said)}")
@@ -149,7 +150,7 @@ def store(
         image = replace(image, own={**image.own, "packed": path.suffix.lower() == ".gz"})
     sidecars, remarks = placed(like, path, is_turned(like, format))
     sidecars = {
-        p: data for p, data in sidecars.items() if not p.is_file() or p.read_bytes() != data
+        p: new for p, new in sidecars.items() if not p.is_file() or p.read_bytes() != new[0]
     }
     paths = [path]
     if format == "DICOM" and len(sources := like.own["sources"]) > 1:
@@ -164,10 +165,11 @@ def store(
     if format == "DICOM":
         writing.write(paths, image, origin or writing.Origin.of_this_process(paths[0].parent))
         return notes
-    with naming_missing_packages(format), atomic_file(path) as file:
+    with naming_missing_packages(format), atomic_file(path, like.access.get("")) as file:
         notes += codec(format).write(file, image) or ()
-        for target, data in sidecars.items():  # Before the image, whose presence means all is done.
-            with atomic_file(target) as small:
+        # These come before the image, whose presence means that all is done.
+        for target, (data, access) in sidecars.items():
+            with atomic_file(target, access) as small:
                 small.write(data)
     return notes + remarks
 

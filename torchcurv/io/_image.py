@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._migrations.states import restore_stored
+from .._utils.files import Access
 from .._utils.pickles import public
 
 MAX_PIXELS = 1 << 28
@@ -74,6 +75,8 @@ class Stored:
     suffix: str = ""
     """Of the file to be written, where its name is to pick among a format's variants."""
     sidecars: dict[str, bytes] = field(default_factory=dict)
+    access: dict[str, Access] = field(default_factory=dict)
+    """The permissions of each kind of sidecar, and under ``""`` those of the image's file."""
     undo: Callable[["Stored"], "Stored"] | None = None
     """Back to the layout that the same format's codec takes."""
 

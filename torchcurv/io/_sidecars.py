@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._utils.files import Access, access_of
 from ._complaints import complaints
 from ._formats import split_name
 from ._image import Refused, Stored, check_size
@@ -102,10 +103,13 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
         valid = np.moveaxis(mask, 0, -1).reshape(*page.shaped[2:4], -1) > 0
         valid = np.broadcast_to(valid, (*image.samples.shape[:-1], valid.shape[-1]))
         image = replace(image, valid=valid, own={**image.own, "mask beside": True})
-    return replace(image, sidecars=files, losses=tuple(losses))
+    access = {kind: access_of(sidecar) for kind, sidecar in paths.items()}
+    return replace(image, sidecars=files, access=access, losses=tuple(losses))
 
 
-def placed(image: Stored, path: Path, turned: bool) -> tuple[dict[Path, bytes], list[str]]:
+def placed(
+    image: Stored, path: Path, turned: bool
+) -> tuple[dict[Path, tuple[bytes, Access | None]], list[str]]:
     """The sidecars of a new file, and warnings; ``turned`` if its pixels now lie another way."""
     files, notes = {}, []
     for kind, data in image.sidecars.items():
@@ -113,7 +117,7 @@ def placed(image: Stored, path: Path, turned: bool) -> tuple[dict[Path, bytes], 
         if turned and kind in _ON_THE_GRID:
             notes.append(f"{name} is not written, since the picture has been turned upright")
         else:
-            files[path.with_name(name)] = data
+            files[path.with_name(name)] = data, image.access.get(kind)
             if kind.endswith(".ome") and b"FileName" in data and path.name.encode() not in data:
                 notes.append(f"{name} goes along, but still names the old file; edit it")
     for kind, old in sidecars_of(path).items():

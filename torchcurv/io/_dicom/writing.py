@@ -145,7 +145,7 @@ def _frames_of(image: Stored, source: Any, tags: Any) -> np.ndarray:
 
 def write(paths: Sequence[Path], image: Stored, origin: Origin) -> None:
     """One path for each file that the image came from. All of them appear, or none."""
-    with atomic_files() as create:
+    with atomic_files(image.access.get("")) as create:
         for path, source in zip(paths, image.own["sources"], strict=True):
             tags = copy.deepcopy(source.tags)
             try:
