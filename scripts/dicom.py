@@ -7,6 +7,12 @@ import pydicom
 from pydicom import uid
 
 
+def item(**tags: Any) -> pydicom.Dataset:
+    made = pydicom.Dataset()
+    made.update(tags)
+    return made
+
+
 def dataset(samples: np.ndarray, **tags: Any) -> pydicom.Dataset:
     """A CT slice, or several frames; with ``SamplesPerPixel=3``, the last axis is the colours."""
     shape, bits = samples.shape[: -1 if "SamplesPerPixel" in tags else None], 8 * samples.itemsize

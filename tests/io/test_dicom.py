@@ -65,6 +65,7 @@ def test_a_result_keeps_units_and_padding_and_says_that_it_is_derived():
     assert new.file_meta.MediaStorageSOPInstanceUID == new.SOPInstanceUID
     changed = {e.keyword for e in tags if e.tag not in new or new[e.tag].value != e.value}
     expected = "ImageType SOPInstanceUID SeriesInstanceUID LargestImagePixelValue PixelData"
+    assert new.SeriesDescription == "(torchcurv denoise)" and new.SeriesNumber >= 1000
     assert changed == set(expected.split()) and not any(new.preamble)
 
 

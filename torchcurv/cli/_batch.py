@@ -17,7 +17,7 @@ from torch import Tensor
 from .._utils.failures import device_lost, out_of_memory
 from .._utils.ranks import ranks
 from ..io._dicom import shows_patient_data
-from ..io._dicom.writing import Origin
+from ..io._dicom.derived import Origin
 from ..io._files import load, store
 from ..io._image import Reading
 from ..io._layout import check_axes

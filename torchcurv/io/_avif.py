@@ -38,7 +38,7 @@ def read(path: Path, reading: Reading) -> Stored:
         check_size(opened.size, 1, reading.limit)
         if opened.is_animated:
             raise refuse_animation()
-        turn = _exif.orientation(opened.info.get("exif", b"").removeprefix(_photo.EXIF_PREFIX))
+        turn = _exif.orientation(opened.info.get("exif", b"").removeprefix(_exif.EXIF_PREFIX))
         image = _photo.from_pillow(opened, "AVIF")
     gone = {"HDR gain map": b"tmap" in header, "thumbnail": b"thmb" in header}
     gone["cropping"] = b"clap" in header

@@ -103,11 +103,11 @@ def _in_another_format(like: Stored, image: Stored, format: str) -> tuple[Stored
     ]
     lost += [*like.own_names, *["the no-data value"] * (like.nodata is not None)]
     lost += ["the mask"] * (like.valid is not None and MASK not in like.sidecars)
-    exif, notes = _exif.upright(like.exif) if like.exif else (None, [])
+    exif = _exif.upright(like.exif) if like.exif else None
     image = replace(
         image, format=format, own={}, nodata=None, valid=None, exif=exif, lossy=False, undo=None
     )
-    return image, [f"{format} does not keep {what}" for what in lost] + notes
+    return image, [f"{format} does not keep {what}" for what in lost]
 
 
 def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list[str]]:

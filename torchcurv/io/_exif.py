@@ -4,6 +4,7 @@ import re
 import struct
 from collections.abc import Iterator
 
+EXIF_PREFIX = b"Exif\0\0"
 _ORIENTATION, _EXIF_DIRECTORY = 274, 34665
 _PAIRS = ((256, 257), (282, 283), (40962, 40963))  # Widths and heights, and the two resolutions.
 # What XMP says of further images or a video behind the main picture.
@@ -31,14 +32,14 @@ def orientation(exif: bytes) -> int:
     return value if 1 <= value <= 8 else 1
 
 
-def upright(exif: bytes) -> tuple[bytes, list[str]]:
-    """For the picture once it is turned, and a warning if that loses a thumbnail.
+def upright(exif: bytes) -> bytes:
+    """For the picture once it is turned.
 
     Nothing else moves, since a maker's note may point to any place in the block.
     """
     turn = orientation(exif)
     if turn == 1:
-        return exif, []
+        return exif
     (order, at, places), data = _first_directory(exif), bytearray(exif)
     inner = {}
     if _EXIF_DIRECTORY in places:
@@ -55,27 +56,31 @@ def upright(exif: bytes) -> tuple[bytes, list[str]]:
     end, gone = at + 2 + 12 * count, places[_ORIENTATION]
     struct.pack_into(order + "H", data, at, count - 1)
     data[gone : end + 4] = data[gone + 12 : end] + bytes(16)
-    lost = "the EXIF thumbnail is dropped, since the picture has been turned upright"
-    return bytes(data), [lost] * any(exif[end : end + 4])
+    return bytes(data)
 
 
 def upright_xmp(xmp: bytes) -> bytes:
     return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", xmp)
 
 
+def without_elements(xml: bytes, name: bytes) -> bytes:
+    """Without the elements whose name matches this pattern."""
+    opening = re.compile(rb"<(" + name + rb")(?:\s[^<>]*+)?/?>")
+    kept, at = [], 0
+    while start := opening.search(xml, at):
+        closing = b"" if start[0].endswith(b"/>") else b"</" + start[1] + b">"
+        if (end := xml.find(closing, start.end())) < 0:
+            break
+        kept.append(xml[at : start.start()])
+        at = end + len(closing)
+    return b"".join(kept) + xml[at:]
+
+
 def without_appendices(xmp: bytes) -> tuple[bytes, list[str]]:
     """XMP that declares no gain map or video, and the names of those that it did declare."""
     found = {"HDR gain map": rb"hdrgm:|GainMap", "motion photo's video": rb"MotionPhoto|MicroVideo"}
     names = [name for name, pattern in found.items() if re.search(pattern, xmp)]
-    opening = re.compile(rb"<(" + _APPENDED + rb":\w++)(?:\s[^<>]*+)?/?>")
-    kept, at = [], 0
-    while start := opening.search(xmp, at):
-        closing = b"" if start[0].endswith(b"/>") else b"</" + start[1] + b">"
-        if (end := xmp.find(closing, start.end())) < 0:
-            break
-        kept.append(xmp[at : start.start()])
-        at = end + len(closing)
     attribute = (
         rb"\s(?:" + _APPENDED + rb":\w++|xmlns:" + _APPENDED + rb""")=(?:"[^"]*+"|'[^']*+')"""
     )
-    return re.sub(attribute, b"", b"".join(kept) + xmp[at:]), names
+    return re.sub(attribute, b"", without_elements(xmp, _APPENDED + rb":\w++")), names

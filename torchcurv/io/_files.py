@@ -17,11 +17,12 @@ from ._codecs import codec, naming_missing_packages
 from ._complaints import complaints
 from ._convert import blank_form, convert, is_turned
 from ._dicom import writing
+from ._dicom.derived import Origin
 from ._find import images_under
 from ._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_name, split_name
 from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
-from ._sidecars import placed, with_sidecars
+from ._sidecars import OVERVIEWS, placed, sidecars_of, with_sidecars
 
 
 def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Tensor, Stored]:
@@ -115,7 +116,7 @@ def store(
     like: Stored | None,
     overwrite: bool,
     format: str | None = None,
-    origin: writing.Origin | None = None,
+    origin: Origin | None = None,
 ) -> list[str]:
     """:func:`write`, returning its warnings. For a DICOM series, ``path`` is its folder."""
     suffix = split_name(path.name)[1].lower() if format is None else ""
@@ -163,14 +164,17 @@ def store(
                 f"{target} exists; pass overwrite=True or --overwrite to replace it"
             )
     if format == "DICOM":
-        writing.write(paths, image, origin or writing.Origin.of_this_process(paths[0].parent))
+        writing.write(paths, image, origin or Origin.of_this_process(paths[0].parent))
         return notes
+    overviews = sidecars_of(path).get(OVERVIEWS) if path.exists() else None
     with naming_missing_packages(format), atomic_file(path, like.access.get("")) as file:
         notes += codec(format).write(file, image) or ()
         # These come before the image, whose presence means that all is done.
         for target, (data, access) in sidecars.items():
             with atomic_file(target, access) as small:
                 small.write(data)
+    if overviews:
+        overviews.unlink()
     return notes + remarks
 
 

@@ -5,9 +5,9 @@ import struct
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
-_SIZES |= {16: 8, 17: 8, 18: 8}
-_DIRECTORY_TAGS = (34665, 34853, 40965)  # EXIF, GPS and interoperability.
+SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
+SIZES |= {16: 8, 17: 8, 18: 8}
+DIRECTORY_TAGS = (34665, 34853, 40965)  # EXIF, GPS and interoperability.
 _DIRECTORY_TYPES = (13, 18)
 _DEEPEST = 3
 
@@ -60,13 +60,13 @@ class Directories:
                 continue
             data: bytes | tuple[Entry, ...] | None
             try:
-                length = size * _SIZES[kind]
+                length = size * SIZES[kind]
                 data = (
                     inline[:length]
                     if length <= self._word
                     else self._read(self._number(inline), length)
                 )
-                if kind in _DIRECTORY_TYPES or (code in _DIRECTORY_TAGS and kind in (4, 16)):
+                if kind in _DIRECTORY_TYPES or (code in DIRECTORY_TAGS and kind in (4, 16)):
                     sound = size == 1 and depth < _DEEPEST
                     data = self.entries(self._number(data), depth=depth + 1) if sound else None
             except (KeyError, EOFError):

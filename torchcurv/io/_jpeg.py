@@ -9,19 +9,21 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import JpegImagePlugin
 
-from . import _exif, _photo
+from . import _exif, _photo, _previews
 from ._image import Reading, Refused, Stored, check_length, check_size
 
 _END, _SCAN, _COMMENT = b"\xff\xd9", 0xDA, 0xFE
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"
+_MORE_XMP, _PHOTOSHOP = b"http://ns.adobe.com/xmp/extension/\0", b"Photoshop 3.0\0"
 _NAMES = {
     _XMP: "the XMP data",
-    b"http://ns.adobe.com/xmp/extension/": "the XMP data",
-    b"Photoshop 3.0": "the IPTC and Photoshop data",
+    _MORE_XMP: "the XMP data",
+    _PHOTOSHOP: "the IPTC and Photoshop data",
 }
-_SHARED = (b"JFIF\0", _photo.EXIF_PREFIX, b"ICC_PROFILE\0")
+_LONGEST = 65_500  # Bytes in a block.
+_SHARED = (b"JFIF\0", _exif.EXIF_PREFIX, b"ICC_PROFILE\0")
 _GAIN_MAP = b"urn:iso:std:iso:ts:21496"
 
 
@@ -92,17 +94,57 @@ def _still_true(blocks: list[Block], trailer: bytes, turned: bool) -> tuple[list
             text, names = _exif.without_appendices(body)
             behind |= dict.fromkeys(names)
             kept.append(Block(marker, _exif.upright_xmp(text) if turned else text))
-        elif body.startswith(_photo.EXIF_PREFIX):
-            exif, notes = _exif.upright(body.removeprefix(_photo.EXIF_PREFIX))
-            losses |= dict.fromkeys(notes)
-            kept.append(Block(marker, _photo.EXIF_PREFIX + exif))
-        elif not (turned and body.startswith((b"JFIF\0", b"JFXX\0"))):
+        elif body.startswith(_exif.EXIF_PREFIX):
+            exif = _exif.upright(body.removeprefix(_exif.EXIF_PREFIX))
+            kept.append(Block(marker, _exif.EXIF_PREFIX + exif))
+        elif not (turned and body.startswith(b"JFIF\0")):
             kept.append(block)
     if trailer.strip(b"\0\xff\r\n ") and not behind:
         behind[f"{len(trailer):,} bytes of appended data"] = None
     if behind:
         losses[f"only the main picture is kept, without its {' and '.join(behind)}"] = None
-    return kept, list(losses)
+    kept, erased = _without_previews(kept)
+    return kept, [*losses, *erased]
+
+
+def _without_previews(blocks: list[Block]) -> tuple[list[Block], list[str]]:
+    """A picture may run on through several blocks, so those of one kind are judged together."""
+
+    def kind_of(block: Block) -> tuple[int, bytes]:
+        starts = (start for start in (*_SHARED, *_NAMES, b"JFXX\0") if block.body.startswith(start))
+        return block.marker, next(starts, b"")
+
+    bodies: dict[tuple[int, bytes], list[bytes]] = {}
+    for block in blocks:
+        bodies.setdefault(kind_of(block), []).append(block.body)
+    changed, losses = {}, []
+    for (marker, start), old in bodies.items():
+        whole, new = b"".join(body.removeprefix(start) for body in old), old
+        if start == b"JFIF\0":
+            new = [body[:12] + b"\0\0" if any(body[12:14]) else body for body in old]
+        elif start == b"JFXX\0":
+            new = []
+        elif start == _PHOTOSHOP and (rest := _previews.erased(whole)) != whole:
+            new = [start + rest[at : at + _LONGEST] for at in range(0, len(rest), _LONGEST)]
+        elif start == _MORE_XMP:  # Each part begins with a checksum of the whole, and its place.
+            whole = b"".join(body[len(start) + 40 :] for body in old)
+            new = old if _previews.erased(whole) == whole else []
+        elif start in (_XMP, _exif.EXIF_PREFIX) or (marker == _COMMENT and len(old) == 1):
+            new = [body for body in map(_previews.erased, old) if body != _exif.EXIF_PREFIX]
+        elif not start and _previews.may_hold_a_picture(whole):
+            changed[marker, start] = []
+            losses.append(f"{_name(Block(marker, b''))} is dropped: it may show the old pixels")
+        if new != old:
+            changed[marker, start] = new
+            losses.append(_previews.ERASED)
+    kept = []
+    for block in blocks:
+        if (kind := kind_of(block)) in changed:  # All of them take the place of the first.
+            kept += [Block(block.marker, body) for body in changed[kind]]
+            changed[kind] = []
+        else:
+            kept.append(block)
+    return kept, list(dict.fromkeys(losses))
 
 
 def _name(block: Block) -> str:

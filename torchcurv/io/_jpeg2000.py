@@ -7,12 +7,23 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
+from . import _previews
 from ._boxes import box, boxes
 from ._image import Reading, Refused, Stored, check_size
 
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _FRAMEWORK = (b"jP  ", b"ftyp", b"jp2h", b"jp2c", b"rreq")
 _GREY, _SYCC = (b"\1\0\0\0\0\0" + bytes([space]) for space in (17, 18))
+_EXIF = b"JpgTiffExif->JP2", bytes.fromhex("0537cdab9d0c4431a72afa561f2a113e")
+
+
+def _without_previews(name: bytes, content: bytes) -> bytes:
+    if name in _FRAMEWORK:
+        return content
+    label = content[: 16 * (name == b"uuid")]
+    rest = content.removeprefix(label)
+    is_exif = label in _EXIF and not rest.startswith(b"Exif")
+    return label + (_previews.from_exif(rest) if is_exif else _previews.erased(rest))
 
 
 def read(path: Path, reading: Reading) -> Stored:
@@ -44,14 +55,16 @@ def read(path: Path, reading: Reading) -> Stored:
         if name not in _FRAMEWORK
     }
     change = "its colours are stored as plain RGB, under a new header"
+    kept = [(name, _without_previews(name, content)) for name, content in parts]
     return Stored(
         samples,
         channels,
         "rgb" if channels >= 3 and colours != _GREY else "grey",
         "JPEG 2000",
         profile=colours[3:] if colours[:1] in (b"\2", b"\3") else None,
-        own={"boxes": parts, "recoded": recoded, "changes": [change] * bool(recoded and parts)},
+        own={"boxes": kept, "recoded": recoded, "changes": [change] * bool(recoded and parts)},
         own_names=(*names, *["the resolution"] * (b"res " in header)),
+        losses=(_previews.ERASED,) * (kept != parts),
         top=2 ** (depth - (samples.dtype.kind == "i")) - 1,
     )
 

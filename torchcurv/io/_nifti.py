@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from . import _previews
 from ._image import Reading, Refused, Stored, check_length, check_size
 
 _PLAUSIBLE = 20  # A file that claims to be packed tighter than this is measured first.
@@ -30,6 +31,9 @@ def read(path: Path, reading: Reading) -> Stored:
         if needed > _PLAUSIBLE * path.stat().st_size or not packed:
             check_length(needed, file.seek(0, os.SEEK_END))  # Unpacking to the end keeps nothing.
         array = np.array(volume.dataobj.get_unscaled()).T
+    extensions = volume.header.extensions
+    shown = [e for e in extensions if _previews.erased(e.content) != e.content]
+    extensions[:] = [e for e in extensions if all(e is not other for other in shown)]
     colours = array.dtype.names or ()
     samples = np.stack([array[name] for name in colours], -1) if colours else array[..., None]
     steps = tuple(abs(float(step)) for step in volume.header.get_zooms()[2::-1])
@@ -53,6 +57,7 @@ def read(path: Path, reading: Reading) -> Stored:
         own_names=("the NIfTI header, with its place in the scanner",),
         # The standard says that RGB is not scaled.
         scaling=(1, 0) if colours else (float(volume.dataobj.slope), float(volume.dataobj.inter)),
+        losses=(_previews.ERASED,) * bool(shown),
         stack=stack,
         array=layout,
         spacing=(steps[0], steps[1], steps[2]) if len(steps) == 3 and min(steps) > 0 else None,

@@ -9,12 +9,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, Image, WebPImagePlugin
 
-from . import _exif
+from . import _exif, _previews
+from ._exif import EXIF_PREFIX
 from ._formats import format_by_content
 from ._image import Reading, Stored, check_length, check_size, refuse_animation
 from ._layout import turned
 
-EXIF_PREFIX = b"Exif\0\0"
 QUALITY = 95
 
 # Used directly, as Image.open would apply Pillow's own size limit in place of ours.
@@ -32,14 +32,16 @@ def from_pillow(image: Image.Image, format: str) -> Stored:
     image.load()
     info, bits = image.info, 1 if image.mode == "1" else None
     exif = info.get("exif", b"").removeprefix(EXIF_PREFIX)
-    turn, (exif, losses) = _exif.orientation(exif), _exif.upright(exif)
+    found = exif, {key: info[key] for key in _OWN if info.get(key)}
+    exif, extra = _previews.from_exif(exif), {k: _previews.erased(v) for k, v in found[1].items()}
+    losses = [_previews.ERASED] * ((exif, extra) != found)
+    turn, exif = _exif.orientation(exif), _exif.upright(exif)
     if image.mode not in ("1", "L", "RGB", "RGBA", "CMYK") or "transparency" in info:
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     channels, colour = {"RGB": (3, "rgb"), "RGBA": (3, "rgb"), "CMYK": (4, "cmyk")}.get(
         image.mode, (1, "grey")
     )
     dpi = info.get("dpi", (0, 0))[:: -1 if turn > 4 else 1]
-    extra = {key: info[key] for key in _OWN if info.get(key)}
     if "xmp" in extra and turn > 1:
         extra["xmp"] = _exif.upright_xmp(extra["xmp"])
     samples = np.asarray(image).astype(np.uint8, copy=False).reshape(image.height, image.width, -1)

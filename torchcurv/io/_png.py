@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from . import _exif
+from . import _exif, _previews
 from ._image import DEFLATE, Reading, Refused, Stored, check_length, check_size, refuse_animation
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -42,18 +42,64 @@ def _chunk(name: bytes, body: bytes) -> bytes:
     return len(body).to_bytes(4) + name + body + zlib.crc32(name + body).to_bytes(4)
 
 
+def _text_without_previews(name: bytes, body: bytes) -> tuple[bytes, bytes]:
+    """ImageMagick and GIMP keep EXIF and other profiles in text chunks, as hexadecimal digits."""
+    keyword, _, text = body.partition(b"\0")
+    header, is_packed = b"", name == b"zTXt"
+    if name == b"iTXt":
+        language, translation, rest = text[2:].split(b"\0", 2)
+        header, is_packed = b"\0\0" + language + b"\0" + translation + b"\0", text[0] == 1
+        text = rest
+    if is_packed:
+        stream = zlib.decompressobj()
+        text = stream.decompress(text[name == b"zTXt" :], _MAX_PROFILE)
+        if not stream.eof:
+            raise ValueError("the text is cut short, or too long to be searched")
+    if keyword.startswith(b"Raw profile type"):
+        kind, _, digits = text.split(None, 2)
+        old = bytes.fromhex(digits.decode())
+        is_bare = old.startswith((b"II*\0", b"MM\0*"))
+        new = _previews.from_exif(old) if is_bare else _previews.erased(old)
+        text = b"\n%s\n%8d\n%s\n" % (kind, len(new), new.hex("\n", -36).encode())
+    else:
+        old, new = text, (text := _previews.erased(text))
+    if new == old:
+        return name, body
+    return b"iTXt" if header else b"tEXt", keyword + b"\0" + header + text
+
+
+def _without_previews(name: bytes, body: bytes) -> tuple[bytes, bytes] | None:
+    """The chunk as it may be kept, if at all."""
+    if name == b"eXIf":
+        exif = _previews.from_exif(body.removeprefix(_exif.EXIF_PREFIX))
+        return (name, exif) if exif else None
+    if name in (b"tEXt", b"zTXt", b"iTXt"):
+        try:
+            return _text_without_previews(name, body)
+        except (ValueError, IndexError, zlib.error):
+            return None
+    is_unsafe = name[3:].islower() and (name == b"zxIf" or _previews.may_hold_a_picture(body))
+    return None if is_unsafe else (name, body)
+
+
 def _portable(
     chunks: list[tuple[bytes, bytes]], recoded: bool
 ) -> tuple[list[tuple[bytes, bytes]], list[str]]:
     kept, losses = [], []
     for name, body in chunks:
         if name[3:].islower() or name in _STILL_TRUE or (name in _OF_THE_TYPE and not recoded):
-            kept.append((name, body))
+            if (chunk := _without_previews(name, body)) is None:
+                losses.append(
+                    f"its {name.decode('latin-1')} chunk is dropped: it may show the old pixels"
+                )
+            else:
+                kept.append(chunk)
+                losses += [_previews.ERASED] * (not body.endswith(chunk[1]))
         elif name not in _CODING:
             losses.append(
                 f"its {name.decode('latin-1')} chunk is dropped: it was of the old pixels"
             )
-    return kept, losses
+    return kept, list(dict.fromkeys(losses))
 
 
 def _decoded(data: bytes, depth: int, kind: int) -> np.ndarray:
@@ -112,11 +158,11 @@ def read(path: Path, reading: Reading) -> Stored:
         bits=bits,
         profile=profile,
         dpi=dpi,
-        exif=found.get(b"eXIf"),
+        exif=dict(kept).get(b"eXIf"),
         own={"chunks": kept},
         own_names=tuple(dict.fromkeys(names)),
         losses=tuple(losses),
-        orientation=_exif.orientation(found.get(b"eXIf", b"")),
+        orientation=_exif.orientation(dict(kept).get(b"eXIf", b"")),
     )
 
 

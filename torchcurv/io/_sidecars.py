@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._utils.files import Access, access_of
+from . import _previews
 from ._complaints import complaints
 from ._formats import split_name
 from ._image import Refused, Stored, check_size
@@ -79,8 +80,12 @@ def with_sidecars(image: Stored, path: Path) -> Stored:
     """Take the sidecars along, and heed what they say of missing pixels."""
     paths, losses = sidecars_of(path), list(image.losses)
     if overviews := paths.pop(OVERVIEWS, None):
-        losses.append(f"{overviews.name} is left behind, since it shows the old pixels")
+        losses.append(f"{overviews.name} does not go along, since it shows the old pixels")
     files = {kind: sidecar.read_bytes() for kind, sidecar in paths.items()}
+    for kind in files.keys() - {MASK}:
+        if (text := _previews.erased(files[kind])) != files[kind]:
+            files[kind] = text
+            losses.append(f"the preview in {paths[kind].name} is erased: it showed the old pixels")
     if PAM in files:
         if (text := without_statistics(files[PAM])) != files[PAM]:
             losses.append(
@@ -121,7 +126,9 @@ def placed(
             if kind.endswith(".ome") and b"FileName" in data and path.name.encode() not in data:
                 notes.append(f"{name} goes along, but still names the old file; edit it")
     for kind, old in sidecars_of(path).items():
-        if kind in (WORLD, MASK, PAM, OVERVIEWS) and old.name.lower() not in {
+        if kind == OVERVIEWS and path.exists():
+            notes.append(f"{old.name} is deleted, since it showed the pixels that are replaced")
+        elif kind in (WORLD, MASK, PAM, OVERVIEWS) and old.name.lower() not in {
             p.name.lower() for p in files
         }:
             notes.append(

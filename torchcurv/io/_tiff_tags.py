@@ -4,13 +4,14 @@ from collections.abc import Iterable
 
 import tifffile
 
+from . import _previews
 from ._ifd import Entry
 from ._sidecars import without_statistics
 
 GEO = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
 DESCRIPTION, ORIENTATION, COLOUR_MAP, NODATA = 270, 274, 320, 42113
 RESOLUTION = (282, 283, 296)
-_GDAL_METADATA, _MAKER_NOTE = 42112, 37500
+_GDAL_METADATA, _MAKER_NOTE, _PROFILE = 42112, 37500, 34675
 
 STRUCTURE = frozenset(
     (
@@ -30,7 +31,7 @@ _POINTERS = {
     **dict.fromkeys((65420, 65426, 65432), "the Hamamatsu index"),
 }
 _SELF_CONTAINED_NOTES = (b"Nikon\0\2", b"OLYMPUS\0", b"OM SYSTEM", b"FUJIFILM", b"Apple iOS")
-_UNREMARKABLE = {254, 255, ORIENTATION, *RESOLUTION, 34675, NODATA, COLOUR_MAP, *GEO}
+_UNREMARKABLE = {254, 255, ORIENTATION, *RESOLUTION, _PROFILE, NODATA, COLOUR_MAP, *GEO}
 
 
 def _name(code: int) -> str:
@@ -49,11 +50,16 @@ def portable(entries: Iterable[Entry], losses: dict[str, None]) -> tuple[Entry, 
             losses[f"the tag {_name(code)} is dropped, since it cannot be read"] = None
         elif isinstance(data, tuple):
             kept.append(entry._replace(data=portable(data, losses)))
+        elif code in _previews.WHOLE_PICTURES:
+            losses[f"the tag {_name(code)} is dropped, since it showed the old pixels"] = None
         elif code == _MAKER_NOTE and not data.startswith(_SELF_CONTAINED_NOTES):
             losses["the EXIF MakerNote is dropped, since it may point into the old file"] = None
         elif code == _GDAL_METADATA and (text := without_statistics(data)) != data:
             kept.append(entry._replace(size=len(text), data=text))
             losses["GDAL's statistics are dropped, since they were of the old pixels"] = None
+        elif code != _PROFILE and (value := _previews.from_tag(code, entry.type, data)) != data:
+            kept.append(entry._replace(data=value))
+            losses[_previews.ERASED] = None
         else:
             kept.append(entry)
     return tuple(kept)

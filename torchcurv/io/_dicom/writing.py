@@ -1,41 +1,27 @@
 """New pixels under a DICOM file's tags, marked as derived from it."""
 
 import copy
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ... import __version__
 from ..._utils.files import atomic_files
 from .._image import Stored
+from .derived import Origin, erase_icons, mark_as_derived
 from .pixels import padding_range, stored_range
 
 # These describe the old pixels, or the old bytes.
 _OUTDATED = """SmallestImagePixelValue LargestImagePixelValue SmallestPixelValueInSeries
-LargestPixelValueInSeries IconImageSequence HistogramSequence ExtendedOffsetTable
+LargestPixelValueInSeries DVHSequence HistogramSequence ExtendedOffsetTable
 ExtendedOffsetTableLengths EncapsulatedPixelDataValueTotalLength DigitalSignaturesSequence
 MACParametersSequence DataSetTrailingPadding""".split()  # noqa: SIM905
 # These say what the values mean, and a mask's mean something else.
 _OF_VALUES = """WindowCenter WindowWidth WindowCenterWidthExplanation VOILUTSequence VOILUTFunction
 FrameVOILUTSequence ModalityLUTSequence RealWorldValueMappingSequence PixelPaddingValue
 PixelPaddingRangeLimit PresentationLUTShape ICCProfile""".split()  # noqa: SIM905
-_PROCESS = uuid.uuid4().hex
 _LOSSY = "50", "51", "81", "91", "203"  # The last numbers of those transfer syntaxes.
-
-
-class Origin(NamedTuple):
-    """What was done. Results with the same origin and source series form one new series."""
-
-    description: str
-    run: str
-
-    @classmethod
-    def of_this_process(cls, folder: Path) -> "Origin":
-        """So that slices which are written one by one, to one folder, stay one series."""
-        return cls("processed", f"{_PROCESS} {folder.absolute()}")
 
 
 def _make_a_mask(tags: Any) -> None:
@@ -50,35 +36,6 @@ def _make_a_mask(tags: Any) -> None:
     tags.walk(clear)
     tags.BitsStored = max(8, tags.get("BitsStored", 8))
     tags.PhotometricInterpretation, tags.PixelRepresentation = "MONOCHROME2", 0
-
-
-def _mark_as_derived(tags: Any, origin: Origin) -> None:
-    import pydicom
-    from pydicom.uid import generate_uid
-
-    source = pydicom.Dataset()
-    source.ReferencedSOPClassUID = tags.get("SOPClassUID")
-    source.ReferencedSOPInstanceUID = tags.get("SOPInstanceUID")
-    tags.SourceImageSequence = [source]
-    tags.SOPInstanceUID = tags.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
-    name = f"{tags.get('SeriesInstanceUID')} {origin}"
-    tags.SeriesInstanceUID = f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, name).int}"
-    earlier, said = (
-        tags.get("DerivationDescription"),
-        f"torchcurv {__version__}: {origin.description}",
-    )
-    tags.DerivationDescription = (f"{earlier}; {said}" if earlier else said)[-1024:]
-
-    def derived(values: Any) -> list[str]:
-        rest = [] if isinstance(values, str) else list(values or ())[1:]
-        return ["DERIVED", *(rest or ["SECONDARY"])]
-
-    tags.ImageType = derived(tags.get("ImageType"))
-    for kind in ("PerFrame", "Shared"):
-        for groups in tags.get(f"{kind}FunctionalGroupsSequence") or ():
-            for group in (g for g in groups if g.keyword.endswith("FrameTypeSequence")):
-                for item in group.value:
-                    item.FrameType = derived(item.get("FrameType"))
 
 
 def _with_pixels(tags: Any, frames: np.ndarray) -> None:
@@ -155,7 +112,8 @@ def write(paths: Sequence[Path], image: Stored, origin: Origin) -> None:
                     _make_a_mask(tags)
                     tags.BitsAllocated = min(16, tags.BitsAllocated)
                 frames = _frames_of(image, source, tags)
-                _mark_as_derived(tags, origin)
+                erase_icons(tags)
+                mark_as_derived(tags, origin)
                 _with_pixels(tags, frames)
                 tags.preamble = bytes(
                     128
