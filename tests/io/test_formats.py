@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms, PngImagePlugin
+from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
 import torchcurv as tc
 
@@ -296,3 +296,29 @@ def test_writing_never_clobbers_or_leaves_a_part(tmp_path):
     with pytest.raises((ValueError, OSError)):  # Wider than WebP allows, which the encoder finds.
         tc.io.write(path, torch.rand(1, 20_000), overwrite=True)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.parametrize("quality", [60, 92, 100])
+@pytest.mark.parametrize(
+    ("mode", "subsampling", "turn", "height"),
+    [("RGB", k, turn, h) for k in range(3) for turn, h in ((1, 61), (6, 64), (6, 61), (3, 64))]
+    + [("L", 0, 1, 61), ("CMYK", 0, 8, 61)],
+)
+def test_a_jpeg_keeps_its_coding_and_the_pixels_that_were_left_alone(
+    tmp_path, mode, subsampling, turn, height, quality
+):
+    def mend(pixels):
+        pixels = pixels.clone()
+        pixels[:, :8, :8] = 0.5
+        return pixels
+
+    exif, path = Image.Exif(), tmp_path / "a.jpg"
+    exif[274] = turn
+    picture = Image.fromarray(samples((32, 40, 3), "u1")).resize((80, height)).convert(mode)
+    picture.save(path, quality=quality, subsampling=subsampling, exif=exif)
+    old, new = Image.open(path), Image.open(copied(path, change=mend))
+    change = np.abs(np.asarray(new, int) - np.asarray(ImageOps.exif_transpose(old)))
+    assert change[20:].mean() < 1 and change[:8, :8].mean() > 10
+    assert change[20:46].mean() < 0.6  # Blocks that the border cuts are padded anew.
+    if turn == 1:
+        assert (new.quantization, new.layer) == (old.quantization, old.layer)

@@ -11,6 +11,7 @@ from PIL import JpegImagePlugin
 
 from . import _exif, _photo, _previews
 from ._image import Reading, Refused, Stored, check_length, check_size
+from ._jpeg_coding import Source, like_source
 
 _END, _SCAN, _COMMENT = b"\xff\xd9", 0xDA, 0xFE
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
@@ -168,13 +169,15 @@ def read(path: Path, reading: Reading) -> Stored:
         check_length(size[0] * size[1] // 512, len(data))
     if end is None and not _is_whole(data := data.removesuffix(b"\xff"), blocks, frame):
         raise Refused("it is truncated")
-    picture = _decoded(data + _END if end is None else data[:end])
+    picture = _decoded(main := data + _END if end is None else data[:end])
     image = _photo.from_pillow(picture, "JPEG")
     kept, losses = _still_true(blocks, b"" if end is None else data[end:], image.own["turned"])
     names = {_name(block): None for block in kept if not block.body.startswith(_SHARED)}
+    turn = _exif.orientation(picture.info.get("exif", b"").removeprefix(_exif.EXIF_PREFIX))
+    own = {"blocks": kept, "progressive": "progressive" in picture.info}
     return replace(
         image,
-        own={**image.own, "blocks": kept, "progressive": "progressive" in picture.info},
+        own=image.own | own | {"source": (main, image.samples, turn)},
         own_names=tuple(names),
         losses=tuple(losses),
         doubts=("it lacks its end marker, though the picture is whole",) * (end is None),
@@ -186,10 +189,13 @@ def write(file: BinaryIO, image: Stored) -> None:
     own, options = image.own, {"quality": _photo.QUALITY, "subsampling": 0}
     if "blocks" not in own:
         return _photo.to_pillow(image).save(file, "JPEG", **options, **_photo.metadata(image))
-    coded = io.BytesIO()
-    _photo.to_pillow(image).save(
-        coded, "JPEG", progressive=own["progressive"], dpi=image.dpi or (0, 0), **options
+    picture, options = (
+        like_source(image, Source(*own["source"]))
+        if "source" in own
+        else (_photo.to_pillow(image), options)
     )
+    coded = io.BytesIO()
+    picture.save(coded, "JPEG", progressive=own["progressive"], dpi=image.dpi or (0, 0), **options)
     data, at = coded.getvalue(), 2
     if data[2:4] == b"\xff\xe0":
         at = 4 + int.from_bytes(data[4:6])
