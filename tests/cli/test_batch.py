@@ -51,7 +51,7 @@ def test_every_lossless_form_gives_the_same_result():
     save("in/deep.png", data=NOISY.astype("u2") * 257)
     Image.fromarray(NOISY).convert("P").save("in/palette.png")
     np.save("in/float.npy", NOISY / 255)
-    tifffile.imwrite("in/white.tif", 255 - NOISY, photometric="miniswhite")
+    tifffile.imwrite("in/white.tif", NOISY, photometric="miniswhite")
     tifffile.imwrite("in/stack.tif", np.stack([NOISY] * 3), photometric="minisblack")
     tifffile.imwrite(
         "in/bands.tif", np.dstack([NOISY] * 3), photometric="minisblack", planarconfig="contig"

@@ -189,10 +189,13 @@ def test_tiff_comes_back_the_same(tmp_path, name):
     assert form(copy) == form(path)
 
 
-def test_white_is_zero_and_palettes_read_as_they_look(tmp_path):
+def test_white_is_zero_reads_as_measured_and_a_palette_as_it_looks(tmp_path):
     data, table = samples((6, 7), "u1"), samples((3, 256), "u1").astype("u2") * 257
-    tifffile.imwrite(tmp_path / "white.tif", 255 - data, photometric="miniswhite")
+    tifffile.imwrite(tmp_path / "white.tif", data, photometric="miniswhite")
     np.testing.assert_allclose(tc.io.read(tmp_path / "white.tif").pixels[0], data / 255, rtol=1e-6)
+    with pytest.warns(UserWarning, match="mirrored"):
+        picture = Image.open(copied(tmp_path / "white.tif", "white.png"))
+    np.testing.assert_array_equal(picture, Image.open(tmp_path / "white.tif"))
     tifffile.imwrite(tmp_path / "palette.tif", data, colormap=table)
     found = tc.io.read(copied(tmp_path / "palette.tif")).pixels
     np.testing.assert_allclose(found, table[:, data] / 65535, rtol=1e-6)
@@ -215,17 +218,6 @@ def test_npy(tmp_path, shape, pixels, dtype):
     np.testing.assert_array_equal(np.load(copied(tmp_path / "a.npy")), data, strict=True)
 
 
-def test_integers_clip_and_floats_do_not(tmp_path):
-    for dtype, expected in (
-        ("u1", [0, 128, 255]),
-        ("i2", [-32768, 16416, 32767]),
-        ("f4", [-3, 0.501, 3]),
-    ):
-        tifffile.imwrite(path := tmp_path / f"{dtype}.tif", np.zeros((1, 3), dtype))
-        copy = copied(path, f"_{path.name}", lambda _: torch.tensor([[-3, 0.501, 3]]))
-        np.testing.assert_array_equal(tifffile.imread(copy)[0], np.array(expected, dtype))
-
-
 def test_nodata_comes_back_and_no_result_takes_its_value(tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", np.array([[0, 5, 9]], "u2"), extratags=[(42113, "s", 0, "0")]
@@ -240,7 +232,6 @@ def test_nodata_comes_back_and_no_result_takes_its_value(tmp_path):
     ("shape", "dtype", "target", "words"),
     [
         ((6, 7), "u2", "b.jpg", "depth"),
-        ((6, 7), "f4", "b.png", "clipped"),
         ((6, 7, 4), "u1", "b.jpg", "alpha"),
     ],
 )

@@ -75,8 +75,7 @@ def test_every_data_sample_is_processed_and_all_else_is_equal(seed, tmp_path):
     turned = options["extratags"][-1][3] > 4
     assert image.pixels.shape[-2:] == ((21, 18) if turned else (18, 21))
     change = tifffile.imread(new).astype(float) - data
-    sign = -1 if options["photometric"] == "miniswhite" and data.dtype.kind != "f" else 1
-    np.testing.assert_array_equal(change, np.where(fixed, 0, 2 * sign))
+    np.testing.assert_array_equal(change, np.where(fixed, 0, 2))
     (before, header), (after, new_header) = tags(old), tags(new)
     assert header == new_header
     for was, now in zip(before, after, strict=True):

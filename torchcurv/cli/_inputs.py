@@ -13,6 +13,7 @@ from ..io._formats import format_by_content, format_by_name, split_name
 from ..io._image import MAX_PIXELS, Reading, Stored, check_size
 from ..io._table import read_table
 from ..tasks._deblur.psf import psf_warnings
+from ._console import say
 from ._plan import Item
 
 Pitch = tuple[float | None, float, float]
@@ -83,7 +84,15 @@ def _read_mask(path: Path, limit: int) -> Tensor:
         values = (
             alpha.float() if values.min() == values.max() and not alpha.all() else values * alpha
         )
-    return (values > (values.max() / 2 if stored.lossy else 0)).reshape(-1, 1, *values.shape[-2:])
+    marks = values > (values.max() / 2 if stored.lossy else 0)
+    if stored.white_is_zero:  # Some programs mean the values, and some how they look.
+        is_white = marks.sum() > marks.numel() / 2
+        marks = values < values.max() if is_white else marks
+        say(
+            f"warning: {path}: it shows zero as white, so its smaller part, the "
+            f"{'white' if is_white else 'non-zero'} one, is taken as unknown; a PNG settles that"
+        )
+    return marks.reshape(-1, 1, *values.shape[-2:])
 
 
 def _bare(name: Path) -> Path:

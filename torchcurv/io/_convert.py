@@ -10,10 +10,13 @@ from ._codecs import codec
 from ._formats import FORMATS
 from ._image import Stored, is_nodata, quantise
 from ._layout import restored, unturned
+from ._range import Range, clipping_loses, rescale, rounding_loses
 from ._sidecars import MASK, PAM
 
 _LOW_DEPTHS = {"PNG": (1, 2, 4), "TIFF": (1,), "BMP": (1,), "PNM": (1,)}
 _SHARED = {"profile": "the colour profile", "dpi": "the resolution", "exif": "the EXIF data"}
+_OF_ANY_VALUES = "use .tif, .npy or .nii"
+_DARKEST = 17  # Of a picture format's steps. A 12-bit image in 16 bits reaches 16 of 255.
 
 
 def blank_form(values: np.ndarray, format: str) -> Stored:
@@ -50,6 +53,7 @@ def mask_form(source: Stored) -> Stored:
         spacing=source.spacing,
         in_metres=source.in_metres,
         orientation=turn,
+        affine=source.affine,
         sidecars=sidecars,
         access=source.access,
         undo=undo,
@@ -74,9 +78,87 @@ def _depth(like: Stored, format: str) -> Stored:
     if widest is None and like.scaling != (1, 0):
         dtype = np.dtype(np.float64 if dtype.itemsize > 4 else np.float32)
     # An array format gets the counts as they are, and a picture format white as white.
-    top = like.maximum if widest is None and like.top and like.top > 255 else None
+    is_counts = like.top and (like.top > 255 or dtype.kind == "f")
+    top = like.maximum if widest is None and is_counts else None
     bits = like.bits if low else None
     return replace(like, samples=np.empty(0, dtype), bits=bits, top=top, scaling=(1.0, 0.0))
+
+
+def _as_floats(image: Stored, span: Range) -> Stored:
+    """With the same counts, in a type that is wide enough."""
+    old = image.samples.dtype
+    is_wide = old.itemsize > 2 or np.finfo(np.float32).max < max(map(abs, span)) < np.inf
+    dtype = np.dtype(np.float64 if is_wide else np.float32)
+    return replace(image, samples=np.empty(0, dtype), top=image.maximum, bits=None)
+
+
+def _holding_floats(values: np.ndarray, image: Stored) -> tuple[Stored, list[str]]:
+    (slope, offset), dtype = image.scaling, image.samples.dtype
+    span = Range.of(values)
+    span = span if np.isfinite(span).all() else Range.of(np.where(np.isinf(values), 0, values))
+    span = span.scaled(image.maximum / slope, -offset / slope)
+    if not max(map(abs, span)) > float(np.finfo(dtype).max):
+        return image, []
+    if image.format not in ("TIFF", "NPY"):
+        raise ValueError(f"the result is too large for {dtype.name}; use .tif or .npy")
+    image = _as_floats(image, span)
+    return image, [f"it is stored as {image.samples.dtype}, since {dtype.name} cannot hold it"]
+
+
+def _limit(image: Stored) -> int:
+    """The largest sample. An array format has room above the white of a 12-bit source."""
+    is_array = FORMATS[image.format].bits is None and image.top and image.samples.dtype.kind != "f"
+    return int(np.iinfo(image.samples.dtype).max) if is_array else image.maximum
+
+
+def _holding(values: np.ndarray, image: Stored, like: Stored) -> tuple[Stored, list[str]]:
+    """``image`` with a type and a scaling that hold the values, and notes on what that takes."""
+    dtype, format, (slope, offset) = image.samples.dtype, image.format, image.scaling
+    if dtype.kind == "f":
+        return _holding_floats(values, image)
+    to_samples, limits = (image.maximum / slope, -offset / slope), Range.up_to(_limit(image), dtype)
+    span = Range.of(values).scaled(*to_samples)
+    is_converted = (like.samples.dtype.name, like.scaling) != (dtype.name, image.scaling)
+    is_picture = limits.low == 0 and limits.high < 256 and not is_converted
+    is_picture &= format != "NIFTI" or image.colour == "rgb"
+    clips = span.exceeds(limits) and not is_picture
+    rounds = limits.high >= 127 and rounding_loses(values, *to_samples)
+    if format == "NIFTI" and image.colour != "rgb":
+        if not (clips or rounds):
+            return image, []
+        a, b = rescale(span, limits, rounds)
+        with np.errstate(over="ignore"):
+            scaling = np.array(
+                [slope * a, offset + slope * b], np.float32
+            )  # As the header has them.
+        if not (np.isfinite(scaling).all() and scaling[0]):
+            raise ValueError("the result is beyond any slope of NIfTI's; use .tif or .npy")
+        note = "it has a new slope, since the old one cannot hold the result"
+        return replace(image, scaling=(float(scaling[0]), float(scaling[1]))), [note]
+    loses = clips and clipping_loses(values, limits.scaled(1 / image.maximum))
+    if format in ("TIFF", "NPY") and (loses or rounds):
+        image = _as_floats(image, span)
+        cause = f"{'clipping' if loses else 'rounding'} to {dtype.name} would change its total"
+        return image, [f"it is stored as {image.samples.dtype}, since {cause} by over 1 %"]
+    reach = "values from {:.6g} to {:.6g}".format(*span.scaled(like.maximum / image.maximum))
+    # A float picture or a result may overshoot a little, but what was measured must fit.
+    if clips and is_converted and (like.samples.dtype.kind != "f" or like.top):
+        source = Range.of(like.samples).scaled(*like.scaling)
+        loses |= source.scaled(image.maximum / like.maximum).exceeds(limits)
+    if loses:
+        raise ValueError(f"{format} cannot hold its {reach}; {_OF_ANY_VALUES}")
+    if is_converted and like.samples.dtype.itemsize > dtype.itemsize and 0 < span.high < _DARKEST:
+        raise ValueError(f"{format} would show its {reach} as black; {_OF_ANY_VALUES}")
+    notes = [
+        f"its {reach} are clipped to {dtype.name}; that changes the total by under 1 %"
+    ] * clips
+    return image, notes + [f"rounding changes its total by over 1 %; {_OF_ANY_VALUES}"] * rounds
+
+
+def _as_it_looks(values: np.ndarray, like: Stored) -> np.ndarray:
+    """Mirrored within the range of the stored samples, for a format whose zero is black."""
+    ends = like.own.get("range") or Range.up_to(like.maximum, like.samples.dtype)
+    return sum(ends) / like.maximum - values
 
 
 def _keep_gaps(samples: np.ndarray, unknown: np.ndarray, like: Stored) -> None:
@@ -124,12 +206,22 @@ def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list
         if bands or values.size != np.prod(values.shape[-3:]):
             raise ValueError(f"{format} cannot hold a stack or separate bands; use .tif or .npy")
         values, extras = values.reshape(values.shape[-3:]), extras.reshape(extras.shape[-3:])
+    if format == "DICOM":  # Each of its files has a rescale of its own, so its writer rounds.
+        valid = (
+            None if like.valid is None else like.valid | ~np.isnan(values).any(-1, keepdims=True)
+        )
+        return restored(replace(image, samples=values, valid=valid, top=like.maximum)), notes
+    if like.white_is_zero and format != "TIFF":
+        if holds.bits:
+            values = _as_it_looks(values, like)
+            notes.append(f"{format} shows zero as black, so the values are mirrored to look alike")
+        else:
+            notes.append(f"{format} keeps the values, but not that zero is shown as white")
     dtype = image.samples.dtype
     if holds.bits == 32:
         notes += ["depth is lost: it is stored as float32"] * (values.dtype.itemsize > 4)
     elif holds.bits and like.samples.dtype.name not in (dtype.name, "bool"):
-        clipped = ", and values outside [0, 1] are clipped" * (like.samples.dtype.kind != "u")
-        notes.append(f"depth is lost: {like.samples.dtype.name} is stored as {dtype}{clipped}")
+        notes.append(f"depth is lost: {like.samples.dtype.name} is stored as {dtype}")
     elif holds.bits is None and dtype != like.samples.dtype:  # Scaled values, written out in full.
         values, extras = values * like.maximum, extras.astype(dtype)
     if like.colour == "cmyk" and "cmyk" not in holds.keeps:
@@ -140,7 +232,9 @@ def convert(values: np.ndarray, like: Stored, format: str) -> tuple[Stored, list
     if extras.shape[-1] and not same and not has_room:
         extras = extras[..., :0]
         notes.append(f"{format} cannot hold the alpha channel, so it is dropped")
-    samples = quantise(values, dtype, image.maximum, image.scaling)
+    image, remarks = _holding(values, image, like)
+    dtype, notes = image.samples.dtype, notes + remarks
+    samples = quantise(values, dtype, image.maximum, image.scaling, _limit(image))
     if like.may_have_gaps or np.isnan(values.max()):
         unknown = np.isnan(values)
         if same and (like.nodata is not None or like.valid is not None):

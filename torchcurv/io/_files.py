@@ -164,8 +164,8 @@ def store(
                 f"{target} exists; pass overwrite=True or --overwrite to replace it"
             )
     if format == "DICOM":
-        writing.write(paths, image, origin or Origin.of_this_process(paths[0].parent))
-        return notes
+        origin = origin or Origin.of_this_process(paths[0].parent)
+        return notes + writing.write(paths, image, origin)
     overviews = sidecars_of(path).get(OVERVIEWS) if path.exists() else None
     with naming_missing_packages(format), atomic_file(path, like.access.get("")) as file:
         notes += codec(format).write(file, image) or ()

@@ -36,7 +36,7 @@ class Stored:
     """What a codec reads and writes."""
 
     samples: np.ndarray
-    """``(..., H, W, S)``, with zero as black; alpha follows the channels."""
+    """``(..., H, W, S)``, as measured; alpha follows the channels."""
     channels: int
     colour: str
     """``"grey"`` (independent bands), ``"rgb"`` or ``"cmyk"``; more bands may follow."""
@@ -74,6 +74,13 @@ class Stored:
     """The shape that the file gives its array, its axes, and whether samples come before rows."""
     suffix: str = ""
     """Of the file to be written, where its name is to pick among a format's variants."""
+    white_is_zero: bool = False
+    """Whether a display shows the lowest value as white, as for a radiograph."""
+    affine: np.ndarray | None = None
+    """From column, row and slice to the patient's right, front and head, in millimetres.
+
+    It is NaN for slices that lie on no even grid.
+    """
     sidecars: dict[str, bytes] = field(default_factory=dict)
     access: dict[str, Access] = field(default_factory=dict)
     """The permissions of each kind of sidecar, and under ``""`` those of the image's file."""
@@ -163,20 +170,26 @@ def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
 
 
 def quantise(
-    values: np.ndarray, dtype: np.dtype, maximum: int, scaling: tuple[float, float] = (1.0, 0.0)
+    values: np.ndarray,
+    dtype: np.dtype,
+    maximum: int,
+    scaling: tuple[float, float] = (1.0, 0.0),
+    limit: int | None = None,
 ) -> np.ndarray:
-    """Pixels to samples: integers are rounded and clipped, and floats left as they are."""
+    """Pixels to samples. Integers are rounded, and clipped at ``limit``, by default the maximum."""
     slope, offset = scaling
     if dtype.kind == "f":
         values = values if maximum == 1 else values * maximum
         return (values if scaling == (1, 0) else (values - offset) / slope).astype(dtype)
-    lowest = -maximum - 1 if dtype.kind == "i" else 0
-    highest = np.nextafter(float(maximum), 0) if dtype.itemsize == 8 else maximum
+    limit = limit or maximum
+    lowest = -limit - 1 if dtype.kind == "i" else 0
+    highest = np.nextafter(float(limit), 0) if dtype.itemsize == 8 else limit
     samples = np.empty(values.shape, dtype)
+    precision = np.float64 if dtype.itemsize > 2 or offset else np.float32
     rows = max(1, _BLOCK * values.shape[-3] // values.size)
     for top in range(0, values.shape[-3], rows):  # In blocks, to keep the temporaries small.
         block = np.s_[..., top : top + rows, :, :]
-        scaled: np.ndarray = values[block].astype(np.float64 if dtype.itemsize > 2 else np.float32)
+        scaled: np.ndarray = values[block].astype(precision)
         scaled *= maximum
         scaled = scaled if scaling == (1, 0) else (scaled - offset) / slope
         scaled[np.isnan(scaled)] = 0

@@ -20,7 +20,8 @@ def _viewed(source: Stored, there: Rearrange, back: Rearrange, **changes: object
         mask = image.valid
         if mask is not None:
             mask = back(np.broadcast_to(mask, image.samples.shape))
-        return restored(replace(source, samples=back(image.samples), valid=mask))
+        before = {name: getattr(source, name) for name in (*changes, "undo")}
+        return restored(replace(image, samples=back(image.samples), valid=mask, **before))
 
     if valid is not None:
         valid = there(np.broadcast_to(valid, source.samples.shape))
@@ -99,7 +100,8 @@ def _with_axes(image: Stored, axes: str) -> Stored:
     channels = image.channels if same else count
     colour = "rgb" if inner == "S" and channels >= 3 else "grey"
     colour = "cmyk" if same and image.colour == "cmyk" else colour
-    return _viewed(image, there, back, channels=channels, colour=colour, stack=stack)
+    affine = image.affine if order == sorted(order) and count == image.samples.shape[-1] else None
+    return _viewed(image, there, back, channels=channels, colour=colour, stack=stack, affine=affine)
 
 
 def _doubting(image: Stored, doubt: str) -> Stored:

@@ -29,15 +29,6 @@ _CLASSIC_LIMIT = 2**31
 _HEADERS = {54773648: "Micro-Manager's summary and index", 117637889: "ScanImage's header"}
 
 
-def _inverted(samples: np.ndarray, channels: int, bits: int | None) -> np.ndarray:
-    """Between white-is-zero and black-is-zero. Floats have no white, so they stay."""
-    if samples.dtype.kind == "f":
-        return samples
-    result, values = samples.copy(), samples[..., :channels]
-    result[..., :channels] = (2**bits - 1) - values if bits and bits > 1 else ~values
-    return result
-
-
 def _metadata(path: Path, pages: Pages) -> tuple[list[tuple[Entry, ...]], list[str]]:
     """Each image page's tags, and what is lost whatever the output's format."""
     losses: dict[str, None] = {}
@@ -151,12 +142,7 @@ def _with_colours(image: Stored, page: Any, measured: bool, reading: Reading) ->
     if photometric == PHOTOMETRIC.PALETTE:
         return _from_palette(image, page, measured or page.bitspersample > 8, reading.palette)
     if photometric == PHOTOMETRIC.MINISWHITE:
-        nodata, dtype = image.nodata, image.samples.dtype
-        if nodata is not None and dtype.kind != "f":
-            nodata = (image.maximum if dtype.kind != "i" else -1) - nodata
-        return replace(
-            image, samples=_inverted(image.samples, image.channels, image.bits), nodata=nodata
-        )
+        return replace(image, white_is_zero=True)
     if photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MASK):
         name = getattr(photometric, "name", photometric)
         raise Refused(f"its colour model {name} is not supported; convert it to RGB")
@@ -216,8 +202,7 @@ def for_mask(own: dict[str, Any]) -> dict[str, Any]:
 def _write_pixels(writer: tifffile.TiffWriter, image: Stored) -> None:
     own, samples = image.own, image.samples
     models = {"grey": PHOTOMETRIC.MINISBLACK, "rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
-    if own.get("photometric") == PHOTOMETRIC.MINISWHITE:
-        samples = _inverted(samples, image.channels, image.bits)
+    models["grey"] = PHOTOMETRIC.MINISWHITE if image.white_is_zero else models["grey"]
     if own.get("order") and own["order"] != sorted(own["order"]):
         samples = samples[..., np.argsort(own["order"])]
     samples = samples.astype(bool) if image.bits == 1 else samples
@@ -267,7 +252,34 @@ def _widened(colour_map: Entry, bits: int) -> Entry:
     return colour_map._replace(size=wide.size, data=wide.tobytes())
 
 
+def _unmirrored(image: Stored) -> Stored:
+    """An image file that an earlier release pickled holds white-is-zero samples mirrored."""
+    if image.white_is_zero or image.own.get("photometric") != PHOTOMETRIC.MINISWHITE:
+        return image
+    samples, values = image.samples.copy(), image.samples[..., : image.channels]
+    if samples.dtype.kind != "f":
+        samples[..., : image.channels] = (
+            image.maximum - values if (image.bits or 0) > 1 else ~values
+        )
+    return replace(image, samples=samples)
+
+
+def _with_float_tags(image: Stored) -> Stored:
+    """For integers that have become floats, without what holds only of integers."""
+    own, dtype = image.own, image.samples.dtype
+    if "pages" not in own or dtype.kind != "f" or not image.top:
+        return image
+    is_palette = own["photometric"] == PHOTOMETRIC.PALETTE
+    changes = {
+        "pages": tags.for_floats(own["pages"], dtype.itemsize),
+        "photometric": PHOTOMETRIC.MINISBLACK if is_palette else own["photometric"],
+        "options": own["options"] | {"predictor": None},
+    }
+    return replace(image, own=own | changes)
+
+
 def write(file: BinaryIO, image: Stored) -> None:
+    image = _with_float_tags(_unmirrored(image))
     own = image.own
     big = (
         own.get("big")

@@ -1,5 +1,6 @@
 """Which of a TIFF's tags go along: all, but for those that describe how its pixels were stored."""
 
+import re
 from collections.abc import Iterable
 
 import tifffile
@@ -30,6 +31,8 @@ _POINTERS = {
     37706: "TVIPS metadata",
     **dict.fromkeys((65420, 65426, 65432), "the Hamamatsu index"),
 }
+_OF_INTEGERS = COLOUR_MAP, 280, 281, 290, 291, 301, 340, 341  # Tables and extremes of the samples.
+_OME_TYPE = rb"""(\s(?:Pixel)?Type=["'])(?:u?int\d\d?|bit|float)(?=["'])"""
 _SELF_CONTAINED_NOTES = (b"Nikon\0\2", b"OLYMPUS\0", b"OM SYSTEM", b"FUJIFILM", b"Apple iOS")
 _UNREMARKABLE = {254, 255, ORIENTATION, *RESOLUTION, _PROFILE, NODATA, COLOUR_MAP, *GEO}
 
@@ -83,6 +86,19 @@ def names(pages: Iterable[Iterable[Entry]]) -> tuple[str, ...]:
         f"the TIFF tags {', '.join(others)}": others,
     }
     return tuple(name for name, present in found.items() if present)
+
+
+def for_floats(pages: Iterable[Iterable[Entry]], size: int) -> list[tuple[Entry, ...]]:
+    """With OME's type renamed to floats of this many bytes."""
+
+    def renamed(entry: Entry) -> Entry:
+        if entry.code != DESCRIPTION or not isinstance(entry.data, bytes):
+            return entry
+        text = re.sub(_OME_TYPE, rb"\1" + (b"float" if size == 4 else b"double"), entry.data)
+        text = re.sub(rb"""\sSignificantBits=["']\d++["']""", b"", text)
+        return entry._replace(size=len(text), data=text)
+
+    return [tuple(map(renamed, page)) for page in without(pages, *_OF_INTEGERS)]
 
 
 def without(pages: Iterable[Iterable[Entry]], *codes: int) -> list[tuple[Entry, ...]]:

@@ -78,11 +78,13 @@ def read(path: Path, reading: Reading, others: Sequence[Path] = ()) -> Stored:
     is_alike = all(m.table is None and m[:2] == meanings[0][:2] for m in meanings)
     top = None if is_alike or samples.dtype.kind == "f" else int(np.iinfo(samples.dtype).max)
     own: dict[str, Any] = {"sources": sources, "meanings": None if is_alike else meanings}
+    own["padded"] = None if valid is None else samples
+    if white_is_zero := first.PhotometricInterpretation == "MONOCHROME1" and "BitsStored" in first:
+        own["range"] = tuple(meanings[0].values(np.array(stored_range(first))).tolist())
     if not is_alike:
         raw, samples = samples, np.empty(samples.shape, np.result_type(samples.dtype, np.float32))
         for k, meaning in enumerate(meanings):
             samples[k] = meaning.values(raw[k])
-        own["padded"] = None if valid is None else raw
     shape = (*order.shape, *samples.shape[1:])
     return Stored(
         samples.reshape(shape),
@@ -95,6 +97,7 @@ def read(path: Path, reading: Reading, others: Sequence[Path] = ()) -> Stored:
         top=top,
         scaling=meanings[0][:2] if is_alike else (1.0, 0.0),
         valid=None if valid is None else valid.reshape(shape),
+        white_is_zero=white_is_zero,
         stack=stack,
         spacing=spacing,
         in_metres=spacing is not None,

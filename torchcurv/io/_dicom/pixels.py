@@ -48,23 +48,18 @@ def _as_sample(number: int, tags: Any) -> int:
 
 
 def meaning_of(tags: Any, frame: int) -> Meaning:
-    """In the modality's unit. MONOCHROME1 is mirrored within its range, so that zero is black."""
+    """In the modality's unit, however a display shows it."""
     if tags.PhotometricInterpretation not in ("MONOCHROME1", "MONOCHROME2"):
         return Meaning(1.0, 0.0)
     scale = of_frame(tags, frame, "PixelValueTransformationSequence")
-    found = Meaning(
-        float(scale.get("RescaleSlope") or 1), float(scale.get("RescaleIntercept") or 0)
-    )
-    if tags.get("ModalityLUTSequence"):
-        item = tags.ModalityLUTSequence[0]
-        table = item.LUTData
-        if isinstance(table, bytes):
-            table = np.frombuffer(table, "<u2" if tags.original_encoding[1] else ">u2")
-        found = Meaning(1.0, 0.0, np.array(table, float), _as_sample(item.LUTDescriptor[1], tags))
-    if tags.PhotometricInterpretation == "MONOCHROME2":
-        return found
-    ends = float(found.values(np.array(stored_range(tags))).sum())
-    return found._replace(slope=-found.slope, offset=ends - found.offset)
+    if not tags.get("ModalityLUTSequence"):
+        slope = tags.get("DoseGridScaling") or scale.get("RescaleSlope") or 1
+        return Meaning(float(slope), float(scale.get("RescaleIntercept") or 0))
+    item = tags.ModalityLUTSequence[0]
+    table = item.LUTData
+    if isinstance(table, bytes):
+        table = np.frombuffer(table, "<u2" if tags.original_encoding[1] else ">u2")
+    return Meaning(1.0, 0.0, np.array(table, float), _as_sample(item.LUTDescriptor[1], tags))
 
 
 def padding_range(tags: Any) -> tuple[int, int] | None:
