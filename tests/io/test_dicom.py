@@ -14,7 +14,7 @@ from pydicom.encaps import encapsulate
 
 import torchcurv as tc
 from scripts import scenes
-from scripts.dicom import dataset
+from scripts.dicom import dataset, item
 from tests.helpers import command
 
 RANDOM = np.random.default_rng(0)
@@ -225,3 +225,99 @@ def test_what_cannot_be_read_is_named_and_nothing_is_written():
     assert not list(Path().glob("out/*"))
     with pytest.raises(ValueError, match="only from DICOM"):
         tc.io.write("new.dcm", torch.rand(8, 8))
+
+
+def oblique(depths, sine=0.3, jitter=0.0, shear=0.0):
+    """Each voxel holds its own number. Returns the place of each, as DICOM defines it."""
+    numbers, places = np.arange(len(depths) * 20, dtype="i2").reshape(-1, 4, 5), []
+    for k, depth in enumerate(depths):
+        s = sine + jitter * (-1) ** k
+        across, down = np.round([[(1 - s * s) ** 0.5, s, 0], [0, 0, -1]], 7)
+        start = np.round(
+            np.array([-30, 12, 7]) + depth * (np.cross(across, down) + shear * down), 5
+        )
+        tags = {"ImageOrientationPatient": [*across, *down], "ImagePositionPatient": list(start)}
+        save(f"in/{9 - k}.dcm", dataset(numbers[k], RescaleIntercept=0, **tags))
+        places += [
+            start + 0.5 * row * down + 0.6 * column * across for row, column in np.ndindex(4, 5)
+        ]
+    return np.array(places)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not keep")
+@pytest.mark.parametrize(
+    ("depths", "sine", "jitter"), [([6, 3, 0], 0.3, 0), ([4], -0.8, 0), ([0, 2, 4, 6], 0.105, 1e-6)]
+)
+def test_every_voxel_is_in_its_place_in_nifti(depths, sine, jitter):
+    places = oblique(depths, sine, jitter)
+    tc.io.write("v.nii.gz", tc.io.read("in"))
+    volume = SimpleITK.ReadImage("v.nii.gz")
+    assert volume.GetNumberOfPixels() == len(places)
+    for index in np.ndindex(volume.GetSize()):
+        found = volume.TransformIndexToPhysicalPoint(index)
+        np.testing.assert_allclose(found, places[volume[index]], atol=1e-3)
+    command("segment", "in", "-o", "mask.nii", "--volume", "--method", "alpd")
+    np.testing.assert_allclose(nibabel.load("mask.nii").affine, nibabel.load("v.nii.gz").affine)
+
+
+@pytest.mark.filterwarnings("ignore:.*(does not keep|unevenly)")
+def test_nifti_holds_a_tilted_gantry_but_no_missing_slice():
+    places = oblique([0, 2, 4], shear=0.3)
+    with pytest.warns(UserWarning, match="tilted"):
+        tc.io.write("v.nii", tc.io.read("in"))
+    volume = nibabel.load("v.nii")
+    found = nibabel.affines.apply_affine(volume.affine, list(np.ndindex(volume.shape)))
+    np.testing.assert_allclose(found * [-1, -1, 1], places[np.ravel(volume.dataobj)], atol=1e-3)
+    oblique([0, 2, 6])
+    with pytest.raises(ValueError, match="even grid"):
+        tc.io.write("gap.nii", tc.io.read("in"))
+
+
+def test_enhanced_frames_follow_their_dimension_indices_and_name_their_sources():
+    order = [(0, 1), (0, 2), (1, 2), (1, 1), (2, 2), (2, 1)]
+    tags = dataset(np.stack([np.full((8, 8), 100 * echo + z, "i2") for z, echo in order]))
+    tags.SharedFunctionalGroupsSequence = [item(DerivationImageSequence=[])]
+    tags.PerFrameFunctionalGroupsSequence = [
+        item(
+            PlanePositionSequence=[item(ImagePositionPatient=[0, 0, z])],
+            FrameContentSequence=[item(DimensionIndexValues=[z + 1, echo])],
+        )
+        for z, echo in order
+    ]
+    tags.SeriesNumber, tags.SeriesDescription = 7, 64 * "x"
+    image = tc.io.read(save("a.dcm", tags))
+    found = image.pixels[:, :, 0, 0, 0] * 32767 + 1024
+    np.testing.assert_allclose(found, [[100, 101, 102], [200, 201, 202]], atol=0.01)
+    tc.io.write("b.dcm", image)
+    new = pydicom.dcmread("b.dcm")
+    assert new.PixelData == tags.PixelData and not new.SharedFunctionalGroupsSequence[0].dir()
+    assert new.SeriesNumber > 1000 and new.SeriesNumber % 1000 == 7
+    assert len(new.SeriesDescription) == 64 and "torchcurv" in new.SeriesDescription
+    for number, groups in enumerate(new.PerFrameFunctionalGroupsSequence, 1):
+        (derivation,) = groups.DerivationImageSequence
+        (source,) = derivation.SourceImageSequence
+        assert derivation.DerivationCodeSequence and source.PurposeOfReferenceCodeSequence
+        assert (source.ReferencedSOPInstanceUID, source.ReferencedFrameNumber) == (
+            tags.SOPInstanceUID,
+            number,
+        )
+    (evidence,) = new.SourceImageEvidenceSequence[0].ReferencedSeriesSequence
+    assert evidence.SeriesInstanceUID == tags.SeriesInstanceUID
+
+
+@pytest.mark.filterwarnings("ignore:.*does not keep")
+@pytest.mark.parametrize("offsets", [[0, -2.5, -5], [40, 37.5, 35]])
+def test_a_dose_has_its_scaling_and_the_offsets_of_its_frames(offsets):
+    samples = np.stack([SCAN.astype("u4") * 1000 * k for k in (1, 2, 3)])
+    tags = dataset(samples, SOPClassUID=uid.RTDoseStorage, ImagePositionPatient=[1, 2, 40])
+    del tags.RescaleSlope, tags.RescaleIntercept
+    tags.DoseGridScaling, tags.GridFrameOffsetVector = 1e-5, offsets
+    tc.io.write("dose.nii", tc.io.read(save("a.dcm", tags)))
+    volume = SimpleITK.ReadImage("dose.nii")
+    assert (volume.GetOrigin(), volume.GetSpacing()[2]) == ((1, 2, 35), 2.5)
+    np.testing.assert_allclose(values("dose.nii"), samples[::-1] * 1e-5, 1e-6)
+
+
+def test_a_mosaic_is_refused():
+    save("a.dcm", dataset(SCAN, ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"]))
+    assert "Siemens mosaic" in command("denoise", "a.dcm", "-o", "out", status=1)

@@ -184,6 +184,7 @@ def _in_another_format(like: Stored, image: Stored, format: str) -> tuple[Stored
         if getattr(like, key) and key not in FORMATS[format].keeps
     ]
     lost += [*like.own_names, *["the no-data value"] * (like.nodata is not None)]
+    lost += ["the place in the scanner"] * (like.affine is not None and format != "NIFTI")
     lost += ["the mask"] * (like.valid is not None and MASK not in like.sidecars)
     exif = _exif.upright(like.exif) if like.exif else None
     image = replace(

@@ -86,10 +86,28 @@ def _in_nifti_order(image: Stored) -> np.ndarray:
     return samples.transpose(*order, -2, -1)
 
 
-def write(file: BinaryIO, image: Stored) -> None:
+def _placed(array: np.ndarray, affine: np.ndarray) -> tuple[Any, list[str]]:
+    """A volume at its place in the scanner, and a warning if some readers will misplace it."""
     import nibabel
 
-    own, samples = image.own, image.samples
+    if np.isnan(affine).any():
+        raise ValueError(
+            "its slices do not lie on one even grid, so NIfTI would misplace them; "
+            "keep DICOM, or use .tif or .npy"
+        )
+    volume = nibabel.Nifti1Image(np.atleast_3d(array), affine, dtype=array.dtype)
+    volume.set_sform(affine, "scanner")
+    volume.set_qform(affine, "scanner", update_affine=False)
+    volume.header.set_xyzt_units("mm")
+    is_sheared = not np.allclose(volume.get_qform(), affine, atol=0.01)
+    note = "its gantry was tilted; the sform holds that shear, but some readers ignore it"
+    return volume, [note] * is_sheared
+
+
+def write(file: BinaryIO, image: Stored) -> list[str]:
+    import nibabel
+
+    own, samples, notes = image.own, image.samples, list[str]()
     if "header" in own and own["header"].get_data_dtype().names:
         array = np.ascontiguousarray(samples).view(own["header"].get_data_dtype())[..., 0].T
     elif samples.shape[-1] > 1 or samples.dtype.name in ("bool", "float16"):
@@ -98,14 +116,18 @@ def write(file: BinaryIO, image: Stored) -> None:
         array = (samples[..., 0] if "header" in own else _in_nifti_order(image)).T
     if "header" in own:
         volume = own["kind"](array, None, own["header"])
-        volume.header.set_slope_inter(*image.scaling)
+    elif image.affine is not None:
+        volume, notes = _placed(array, image.affine)
     else:
         steps = np.array(image.spacing or (1, 1, 1))[::-1]
         unit, size = ("micron", 1e-6) if steps.min() < 1e-5 else ("mm", 1e-3)
         steps = steps / (size if image.in_metres else steps.min())
         volume = nibabel.Nifti1Image(array, np.diag([*steps, 1]), dtype=array.dtype)
         volume.header.set_xyzt_units(unit if image.in_metres else None)
-    if not own.get("packed"):
-        return volume.to_stream(file)
-    with gzip.GzipFile("", "wb", 3, file, mtime=0) as stream:
-        volume.to_stream(stream)
+    volume.header.set_slope_inter(*image.scaling)
+    if own.get("packed"):
+        with gzip.GzipFile("", "wb", 3, file, mtime=0) as stream:
+            volume.to_stream(stream)
+    else:
+        volume.to_stream(file)
+    return notes

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._image import Reading, Refused, Stored, check_size
-from .frames import arranged, frame_count, group_of, header_of, why_no_image
+from .frames import are_alike, arranged, frame_count, group_of, header_of, is_mosaic, why_no_image
 from .pixels import Meaning as Meaning
 from .pixels import decoded, meaning_of, padding_of
 from .pixels import stored_range as stored_range
@@ -53,10 +53,15 @@ def read(path: Path, reading: Reading, others: Sequence[Path] = ()) -> Stored:
             headers.append(header_of(file))
             if reason := why_no_image(headers[-1]):
                 raise Refused(f"it is {reason}, and not an image")
+            if is_mosaic(headers[-1]):
+                raise Refused(
+                    "it is a Siemens mosaic, a whole volume tiled into one picture; "
+                    "unpack it to NIfTI first, as dcm2niix does"
+                )
     with _discreetly():
         first, counts = headers[0], [frame_count(tags) for tags in headers]
         check_size((sum(counts), first.Rows, first.Columns), first.SamplesPerPixel, reading.limit)
-        order, stack, spacing, doubts = arranged(headers)
+        order, stack, spacing, affine, doubts = arranged(headers)
     places = np.split(np.argsort(order, None), np.cumsum(counts)[:-1])
 
     samples: Any = np.empty(0)
@@ -92,12 +97,13 @@ def read(path: Path, reading: Reading, others: Sequence[Path] = ()) -> Stored:
         "rgb" if shape[-1] == 3 else "grey",
         "DICOM",
         own=own,
-        own_names=("the DICOM tags, with the image's place in the scanner",),
-        doubts=tuple(doubts),
+        own_names=("the DICOM tags",),
+        doubts=doubts,
         top=top,
         scaling=meanings[0][:2] if is_alike else (1.0, 0.0),
         valid=None if valid is None else valid.reshape(shape),
         white_is_zero=white_is_zero,
+        affine=affine,
         stack=stack,
         spacing=spacing,
         in_metres=spacing is not None,
@@ -120,7 +126,7 @@ def sorted_out(paths: Sequence[Path]) -> tuple[list[list[Path]], dict[Path, str]
     A file whose header cannot be read stands alone, and fails when its turn comes.
     """
     groups: dict[Any, list[Path]] = {}
-    others = {}
+    others, planes = {}, dict[Any, list[np.ndarray]]()
     for path in paths:
         key = None
         with contextlib.suppress(Refused, OSError), _discreetly():
@@ -128,6 +134,11 @@ def sorted_out(paths: Sequence[Path]) -> tuple[list[list[Path]], dict[Path, str]
             if reason := why_no_image(tags):
                 others[path] = reason
                 continue
-            key = group_of(tags)
-        groups.setdefault(path if key is None else (path.parent, key), []).append(path)
+            if (found := group_of(tags)) is not None:
+                series, plane = (path.parent, found[0]), found[1]
+                known = planes.setdefault(series, [])
+                index = next((k for k, p in enumerate(known) if are_alike(p, plane)), len(known))
+                known += [plane] * (index == len(known))
+                key = series, index
+        groups.setdefault(key or path, []).append(path)
     return list(groups.values()), others

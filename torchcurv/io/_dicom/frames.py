@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,25 @@ _NOT_IMAGES = {
 _SAME_PLACE = 0.01  # Millimetres.
 _UNEVEN = 0.05  # Of the usual step between slices.
 _ALIKE = "Rows", "Columns", "PhotometricInterpretation", "BitsAllocated", "PixelRepresentation"
-_IN_TIME = "EchoNumbers", "TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber"
+_SAME_AXES = 0.01  # Of a direction's cosines, and of the pixels' size.
+_OFF_THE_GRID = 0.25  # Of the step between slices.
+_IN_TIME = (  # With the functional group in which an enhanced file has each.
+    ("", "EchoNumbers"),
+    ("MREchoSequence", "EffectiveEchoTime"),
+    ("", "EchoTime"),
+    ("FrameContentSequence", "TemporalPositionIndex"),
+    *(("", name) for name in ("TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber")),
+)
+
+
+class Arrangement(NamedTuple):
+    order: np.ndarray
+    """The frames' numbers, in the shape of their stack."""
+    stack: str
+    spacing: tuple[float, float, float] | None
+    """In metres."""
+    affine: np.ndarray | None
+    doubts: tuple[str, ...] = ()
 
 
 def header_of(path: Path) -> Any:
@@ -48,8 +66,10 @@ def of_frame(tags: Any, frame: int, group: str) -> Any:
 
 
 def _numbers(tags: Any, frame: int, group: str, name: str, count: int) -> np.ndarray | None:
-    value = of_frame(tags, frame, group).get(name)
-    numbers = np.array([] if value is None or value == "" else value, float).ravel()
+    try:
+        numbers = np.array(of_frame(tags, frame, group).get(name), float).ravel()
+    except ValueError:  # It is empty, or no number.
+        return None
     return numbers if len(numbers) == count and np.isfinite(numbers).all() else None
 
 
@@ -57,68 +77,115 @@ def _direction(tags: Any, frame: int) -> np.ndarray | None:
     return _numbers(tags, frame, "PlaneOrientationSequence", "ImageOrientationPatient", 6)
 
 
-def _depth(tags: Any, frame: int) -> float | None:
-    """Along the frame's normal."""
+def _normal(axes: np.ndarray) -> np.ndarray:
+    return np.cross(axes[:3], axes[3:])
+
+
+def _position(tags: Any, frame: int) -> np.ndarray | None:
+    """Of the frame's first pixel, if its direction is known too."""
     position = _numbers(tags, frame, "PlanePositionSequence", "ImagePositionPatient", 3)
-    is_own = frame_count(tags) == 1 or "PerFrameFunctionalGroupsSequence" in tags
-    if not is_own or position is None or (axes := _direction(tags, frame)) is None:
+    if position is None or (axes := _direction(tags, frame)) is None:
         return None
-    return float(position @ np.cross(axes[:3], axes[3:]))
+    if frame_count(tags) == 1 or "PerFrameFunctionalGroupsSequence" in tags:
+        return position
+    # A dose's offsets start from zero, or in old files from the first frame's own height.
+    offsets = _numbers(tags, frame, "", "GridFrameOffsetVector", frame_count(tags))
+    return None if offsets is None else position + (offsets[frame] - offsets[0]) * _normal(axes)
 
 
-def group_of(tags: Any) -> Hashable | None:
-    """Files with the same of this are slices of one volume; None for a file that is no slice."""
-    if frame_count(tags) > 1 or _depth(tags, 0) is None:
+def _pixel_size(tags: Any) -> np.ndarray | None:
+    """Between rows and between columns, in millimetres."""
+    size = _numbers(tags, 0, "PixelMeasuresSequence", "PixelSpacing", 2)
+    size = _numbers(tags, 0, "", "ImagerPixelSpacing", 2) if size is None else size
+    return size if size is not None and size.min() > 0 else None
+
+
+def is_mosaic(tags: Any) -> bool:
+    return "MOSAIC" in (tags.get("ImageType") or ())
+
+
+def group_of(tags: Any) -> tuple[Hashable, np.ndarray] | None:
+    """What the slices of one volume share exactly, and what within a tolerance; or None."""
+    if frame_count(tags) > 1 or _position(tags, 0) is None or is_mosaic(tags):
         return None
     axes: Any = _direction(tags, 0)
-    return tags.get("SeriesInstanceUID"), *(tags.get(n) for n in _ALIKE), *axes.round(2).tolist()
+    size = _pixel_size(tags)
+    key = tags.get("SeriesInstanceUID"), *(tags.get(name) for name in _ALIKE)
+    return key, np.concatenate((axes, (0, 0) if size is None else np.log(size)))
 
 
-def arranged(
-    headers: Sequence[Any],
-) -> tuple[np.ndarray, str, tuple[float, float, float] | None, list[str]]:
-    """The frames' numbers in the shape of their stack; its axes; its spacing in metres; and doubts.
+def are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.abs(one - other).max() <= _SAME_AXES)
 
-    Frames that share a place, as echoes and time points do, go along an axis of their own.
-    """
+
+def _rank(tags: Any, frame: int) -> list[float]:
+    """What orders frames that position does not: their dimension indices, then echo and time."""
+    indices = of_frame(tags, frame, "FrameContentSequence").get("DimensionIndexValues")
+    times = (_numbers(tags, frame, group, name, 1) for group, name in _IN_TIME)
+    return [*np.ravel(indices or []), *(0 if time is None else time[0] for time in times)]
+
+
+def _affine(tags: Any, positions: np.ndarray | None, step: float | None) -> np.ndarray | None:
+    """To NIfTI's right, front and head, from DICOM's left, back and head."""
+    if (size := _pixel_size(tags)) is None:
+        return None
+    axes = _direction(tags, 0)
+    axes = np.array([1.0, 0, 0, 0, 1, 0]) if axes is None else axes
+    positions = np.zeros((1, 3)) if positions is None else positions
+    across = _normal(axes) * (step or 1)
+    if len(positions) > 1:  # Under a tilted gantry, this is not along the normal.
+        across = (positions[-1] - positions[0]) / (len(positions) - 1)
+        grid = np.linspace(positions[0], positions[-1], len(positions))
+        if np.linalg.norm(positions - grid, axis=1).max() > _OFF_THE_GRID * np.linalg.norm(across):
+            return np.full((4, 4), np.nan)
+    columns = np.stack((axes[:3] * size[1], axes[3:] * size[0], across, positions[0]), 1)
+    return np.vstack((columns * [[-1], [-1], [1]], (0, 0, 0, 1)))
+
+
+def arranged(headers: Sequence[Any]) -> Arrangement:
+    """Frames that share a place, as echoes and time points do, go along an axis of their own."""
     frames = [(tags, k) for tags in headers for k in range(frame_count(tags))]
-    first, order = headers[0], np.arange(len(frames))
-    pixel = _numbers(first, 0, "PixelMeasuresSequence", "PixelSpacing", 2)
-    pixel = _numbers(first, 0, "", "ImagerPixelSpacing", 2) if pixel is None else pixel
+    first, size = headers[0], _pixel_size(headers[0])
+    between, thickness = (
+        _numbers(first, 0, "PixelMeasuresSequence", name, 1)
+        for name in ("SpacingBetweenSlices", "SliceThickness")
+    )
+    stated = None if between is None else abs(float(between[0]))
+    depth = stated or (None if thickness is None else abs(float(thickness[0])))
 
     def spacing(step: float | None) -> tuple[float, float, float] | None:
-        if pixel is None or not pixel.min() > 0:
-            return None
-        return (step or pixel.min()) / 1e3, pixel[0] / 1e3, pixel[1] / 1e3
+        return None if size is None else ((step or size.min()) / 1e3, size[0] / 1e3, size[1] / 1e3)
 
-    stated = _numbers(first, 0, "PixelMeasuresSequence", "SpacingBetweenSlices", 1)
-    step = None if stated is None else abs(float(stated[0]))
-    if len(frames) == 1:
-        return order.reshape(()), "", spacing(step), []
-    depths = np.array([_depth(*frame) for frame in frames], float)
+    ranked = np.array(sorted(range(len(frames)), key=lambda k: _rank(*frames[k])))
+    places: Any = [_position(*frame) for frame in frames]
     directions: Any = [_direction(*frame) for frame in frames]
-    if np.isnan(depths).any() or np.ptp(directions, 0).max() > 0.02:
+    nowhere = np.full((4, 4), np.nan)
+    if any(place is None for place in places) or np.ptp(directions, 0).max() > 2 * _SAME_AXES:
         is_film = "FrameTime" in first or "FrameTimeVector" in first
-        return order, "T" if is_film else "Q", spacing(step), []
+        start = _numbers(first, 0, "PlanePositionSequence", "ImagePositionPatient", 3)
+        affine = _affine(first, None if start is None else start[None], depth)
+        if len(frames) == 1:
+            return Arrangement(ranked.reshape(()), "", spacing(stated), affine)
+        affine = affine if places[0] is None else nowhere
+        return Arrangement(ranked, "T" if is_film else "Q", spacing(stated), affine)
 
+    positions = np.array(places)
+    depths, ranks = positions @ _normal(directions[0]), np.argsort(ranked)
     by_depth = np.argsort(depths, kind="stable")
     starts = np.flatnonzero(np.diff(depths[by_depth]) > _SAME_PLACE) + 1
-    times = [[str(tags.get(name, "")).zfill(12) for name in _IN_TIME] for tags, _ in frames]
-    stacks = [sorted(same, key=lambda k: (times[k], k)) for same in np.split(by_depth, starts)]
+    stacks = [sorted(same, key=ranks.__getitem__) for same in np.split(by_depth, starts)]
     if len(stacks) == 1:
-        return np.array(stacks[0]), "T", spacing(step), []
+        order, stack = (ranked, "T") if len(frames) > 1 else (ranked.reshape(()), "")
+        return Arrangement(order, stack, spacing(stated), _affine(first, positions[:1], depth))
     if len({len(stack) for stack in stacks}) > 1:
         doubt = "some of its slices share a position and others do not, so they form no volume"
-        return by_depth, "T", spacing(step), [doubt]
+        return Arrangement(by_depth, "T", spacing(stated), nowhere, (doubt,))
     order, doubts = np.array(stacks).T, []
-    steps = np.diff(depths[order[0]])
+    steps, affine = np.diff(depths[order[0]]), _affine(first, positions[order[0]], depth)
     if np.ptp(steps) > _UNEVEN * (usual := float(np.median(steps))):
         doubts.append(
             f"its slices are unevenly spaced, from {steps.min():.3g} to {steps.max():.3g} mm, "
             f"and are taken to be {usual:.3g} mm apart; one may be missing"
         )
-    return (
-        (order[0], "Z", spacing(usual), doubts)
-        if len(order) == 1
-        else (order, "TZ", spacing(usual), doubts)
-    )
+    order, stack = (order[0], "Z") if len(order) == 1 else (order, "TZ")
+    return Arrangement(order, stack, spacing(usual), affine, tuple(doubts))
