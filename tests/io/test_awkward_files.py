@@ -444,3 +444,24 @@ def test_volume_means_the_z_axis_with_the_files_spacing(flavour):
         assert ("no Z" in denoise("a.tif", *flags)) == bool(flags)
         expected = tc.denoise(data[0, 2, 0], 12, method="tv")
         np.testing.assert_allclose(tifffile.imread("out/a.tif")[2], expected, atol=0.01)
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("kind", ["colour", "small", "unrelated"])
+def test_a_preview_beside_the_data_is_dropped_but_no_other_page(kind, first):
+    counts = noisy(48, 64, level=2000, dtype="u2") + np.arange(64, dtype="u2") // 32 * 400
+    other = {
+        "colour": np.dstack([(counts // 16).astype("u1")] * 3),
+        "small": (counts[::2, ::2] // 16).astype("u1"),
+        "unrelated": noisy(24, 32).T.copy(),
+    }[kind]
+    with tifffile.TiffWriter("a.tif") as writer:
+        for page in (other, counts)[:: 1 if first else -1]:
+            writer.write(page, metadata=None)
+    if kind == "unrelated":
+        assert "pages differ" in denoise("a.tif", status=1)
+    else:
+        assert "previews are dropped" in denoise("a.tif")
+        with Image.open("out/a.tif") as new:
+            assert (new.n_frames, new.size, new.mode) == (1, (64, 48), "I;16")
+            assert is_smooth(np.asarray(new)[:, :28]) and abs(np.mean(new) - 2200) < 2

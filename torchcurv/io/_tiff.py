@@ -42,7 +42,9 @@ def _metadata(path: Path, pages: Pages) -> tuple[list[tuple[Entry, ...]], list[s
         marks = np.frombuffer(file.read(12).ljust(12), "<u4")
     losses |= {f"{name} is dropped": None for mark, name in _HEADERS.items() if mark in marks}
     if pages.has_previews:
-        losses["its overviews and thumbnails are dropped, since they showed the old pixels"] = None
+        losses[
+            "its overviews and previews are dropped with their tags: they showed the old pixels"
+        ] = None
     return kept, list(losses)
 
 
@@ -154,7 +156,7 @@ def read(path: Path, reading: Reading) -> Stored:
         pages = sorted_pages(tiff)
         page, (samples, valid) = pages.images[0], samples_of(tiff, pages, reading.limit)
         planar, count = page.shaped[0] > 1, samples.shape[-1]
-        shape, stack, array = stack_axes(tiff, samples.shape, planar)
+        shape, stack, array = stack_axes(tiff, pages.series, samples.shape, planar)
         # Alpha may stand anywhere among the extra samples; here it goes last.
         kinds = [EXTRASAMPLE.UNSPECIFIED] * (count - len(page.extrasamples)) + list(
             page.extrasamples

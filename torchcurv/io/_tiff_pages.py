@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION
+import torch
+from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ._image import DEFLATE, Refused, check_length, check_size
 
@@ -15,12 +16,65 @@ _DNG_VERSION, _CR2_SLICES = 50706, 50752
 _EXPANSION = {COMPRESSION.NONE: 2, COMPRESSION.PACKBITS: 128, COMPRESSION.LZW: 4096}
 _EXPANSION |= dict.fromkeys((COMPRESSION.DEFLATE, COMPRESSION.ADOBE_DEFLATE), DEFLATE)
 _BUILT_IN = COMPRESSION.NONE, COMPRESSION.DEFLATE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.LZMA
+_COLOURED = PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.PALETTE
+_MOST_PREVIEWS, _ALIKE = 8, 0.9  # The second is a correlation.
+_UNLIKE = "its pages differ in size or type; split it into one file for each kind"
 
 
 class Pages(NamedTuple):
     images: list[Any]
     masks: list[Any]
     has_previews: bool
+    lookalikes: list[Any]
+    """Pages of another kind that are previews only if they show the same as the images."""
+    series: Any
+    """tifffile's, to which the images belong."""
+
+
+def _kind(page: Any) -> tuple[Any, ...]:
+    return page.shaped, page.dtype, page.photometric
+
+
+def _measured(pages: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The pages of the largest and deepest kind, and those others whose content must be compared.
+
+    An instrument may save a picture for display beside its data, without marking it as reduced.
+    """
+    main = max(pages, key=lambda p: (p.imagelength * p.imagewidth, np.max(p.bitspersample)))
+    others = [page for page in pages if _kind(page) != _kind(main)]
+    depth = np.max(main.bitspersample)
+    for page in others:
+        is_lesser = page.imagewidth < main.imagewidth or np.max(page.bitspersample) < depth
+        if not is_lesser or len(others) > _MOST_PREVIEWS or page.dtype is None:
+            raise Refused(_UNLIKE)
+    unsure = [
+        p
+        for p in others
+        if not (
+            p.dtype == np.uint8
+            and p.photometric in _COLOURED
+            and depth > 8
+            and main.photometric not in _COLOURED
+        )
+    ]
+    return [page for page in pages if _kind(page) == _kind(main)], unsure
+
+
+def _outline(samples: np.ndarray) -> np.ndarray:
+    """The mean brightness of ``(H, W, S)`` in 12×12 blocks, with unit length about zero."""
+    plane = torch.from_numpy(np.nan_to_num(samples.mean(-1, np.float32)))
+    blocks = torch.nn.functional.adaptive_avg_pool2d(plane[None], 12).flatten()
+    return torch.nn.functional.normalize(blocks - blocks.mean(), dim=0).numpy()
+
+
+def _check_previews(pages: list[Any], samples: np.ndarray) -> None:
+    """A preview shows the first or middle image, or a projection; any other page is data too."""
+    views = [_outline(x) for x in (samples[0], samples[len(samples) // 2], samples.max(0))]
+    for page in pages:
+        check_size(page.shaped, 1, 4 * samples.size)
+        shown = _outline(_samples_last(_stacked([page], _decoded))[0])
+        if max(abs(float(shown @ view)) for view in views) < _ALIKE:
+            raise Refused(_UNLIKE)
 
 
 def sorted_pages(tiff: tifffile.TiffFile) -> Pages:
@@ -43,8 +97,7 @@ def sorted_pages(tiff: tifffile.TiffFile) -> Pages:
     full = [page for page in pages if not page.is_reduced] or pages[:1]
     images, masks = ([page for page in full if page.is_mask == kind] for kind in (False, True))
     images, masks = (images, masks) if images else (masks, [])
-    if len({(page.shaped, page.dtype, page.photometric) for page in images}) > 1:
-        raise Refused("its pages differ in size or type; split it into one file for each kind")
+    images, lookalikes = _measured(images)
     if masks and [p.shaped[1:4] for p in masks] != [p.shaped[1:4] for p in images]:
         raise Refused("its mask pages do not match its images in number or size")
     if images[0].dtype is None:
@@ -55,7 +108,9 @@ def sorted_pages(tiff: tifffile.TiffFile) -> Pages:
         importlib.import_module("imagecodecs")  # Without it, tifffile would call the file unsound.
     if codec not in tifffile.TIFF.DECOMPRESSORS:
         raise Refused(f"its compression {getattr(codec, 'name', codec)} is not supported")
-    return Pages(images, masks, len(full) < len(pages) or any(page.subifds for page in pages))
+    has_previews = len(images) + len(masks) < len(pages) or any(page.subifds for page in pages)
+    series = next((s for s in tiff.series if _kind(s.keyframe) == _kind(images[0])), tiff.series[0])
+    return Pages(images, masks, has_previews, lookalikes, series)
 
 
 def _segments(page: Any) -> Iterator[tuple[bytes, tuple[int, ...], tuple[int, ...]]]:
@@ -116,7 +171,7 @@ def samples_of(
     tiff: tifffile.TiffFile, pages: Pages, limit: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The samples as ``(N, H, W, S)``, and where they are valid if a mask says."""
-    first, series = pages.images[0], tiff.series[0]
+    first, series = pages.images[0], pages.series
     planes, depth, height, width, interleaved = first.shaped
     count = len(pages.images)
     if count == 1 and not tiff.is_ome:  # ImageJ describes a very large stack with a single page.
@@ -130,6 +185,8 @@ def samples_of(
     if count > len(pages.images):
         return _samples_last(series.asarray().reshape(count, *first.shaped)), None
     samples, valid = _samples_last(_stacked(pages.images, _decoded)), None
+    if pages.lookalikes:
+        _check_previews(pages.lookalikes, samples)
     if first.compression == COMPRESSION.LERC:
         valid = _samples_last(_stacked(pages.images, _lerc_mask))
         if samples.dtype.kind == "f":

@@ -11,10 +11,10 @@ _METRES |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns"), 
 
 
 def stack_axes(
-    tiff: tifffile.TiffFile, shape: tuple[int, ...], planar: bool
+    tiff: tifffile.TiffFile, series: Any, shape: tuple[int, ...], planar: bool
 ) -> tuple[tuple[int, ...], str, tuple[tuple[int, ...], str, bool] | None]:
     """For samples ``(N, H, W, S)``: the stack's shape and letters, and the array's."""
-    count, series = shape[0], tiff.series[0]
+    count = shape[0]
     letters = "".join(axis if axis in "TZCSYX" else "Q" for axis in series.axes)
     if math.prod(series.shape) == math.prod(shape):
         for cut in range(len(letters) + 1):
