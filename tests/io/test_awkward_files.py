@@ -433,12 +433,16 @@ def test_volume_means_the_z_axis_with_the_files_spacing(flavour):
 
     write("TZCYX", data := noisy(2, 5, 2, 20, 24, dtype="f4"))
     for flags, options in (
-        (("--volume",), {"volume": True, "spacing": (3, 1, 1)}),
+        ((), {"volume": True, "spacing": (3, 1, 1)}),
         (("--spacing", "1,1,1"), {"volume": True}),
     ):
         denoise("a.tif", *flags)
         expected = tc.denoise(data[1, :, 0], 12, method="tv", **options)
         np.testing.assert_allclose(tifffile.imread("out/a.tif")[1, :, 0], expected, atol=0.01)
+    for method, flags in (("tv", ["--no-volume"]), ("gaussian-curvature", [])):
+        denoise("a.tif", "--method", method, *flags)
+        expected = tc.denoise(data[1, 2, 0], 12, method=method)
+        np.testing.assert_allclose(tifffile.imread("out/a.tif")[1, 2, 0], expected, atol=0.01)
     write("TYX", data[0, :, 0])
     for flags in ((), ("--volume",)):
         assert ("no Z" in denoise("a.tif", *flags)) == bool(flags)

@@ -61,7 +61,7 @@ VOLUME = (
     option(
         "--volume/--no-volume",
         default=None,
-        help="Solve a stack along its Z axis too; by default only NIfTI files are.",
+        help="Solve a stack along its Z axis too; by default, if its file names that axis.",
     ),
     option("--spacing", type=Spacing(), help="Of the voxels, in place of the file's."),
 )

@@ -83,11 +83,18 @@ class Task:
     def wants_volumes(self) -> bool:
         return bool(self._volume or self._spacing)
 
+    @property
+    def _takes_volumes(self) -> bool:
+        """Whether the task and its method do, with nothing more said."""
+        method = self._options.get("method", "bcd" if self._options.get("b", 0) > 1 else None)
+        is_flat = method in ("gaussian-curvature", "bcd") or (
+            isinstance(method, Solver) and method.spatial_dims == 2
+        )
+        return self._function in _TAKE_VOLUMES and not is_flat
+
     def _depth(self, stored: Stored, notes: list[str]) -> int | None:
         asked = self.wants_volumes
-        by_default = (
-            stored.format == "NIFTI" and self._volume is None and self._function in _TAKE_VOLUMES
-        )
+        by_default = "Z" in stored.stack and self._volume is None and self._takes_volumes
         depth = depth_axis(stored) if asked or by_default else None
         if depth is None and "kernel" in self._options and self._options["kernel"].ndim == 3:
             raise ValueError("the kernel has slices, but it has no Z axis; --axes names its axes")
