@@ -322,7 +322,7 @@ def test_a_mixed_folder_is_all_done_and_the_rest_is_counted():
     named = command(
         "denoise", *(f"in/{n}" for n in (*images, "x.txt")), "-o", "new", "--method", "tv", status=1
     )
-    assert "x.txt: it is not a" in named and "11 done, 0 skipped, 1 failed" in named
+    assert "x.txt: its format is not supported" in named and "11 done, 0 skipped, 1 failed" in named
 
 
 @pytest.mark.parametrize(

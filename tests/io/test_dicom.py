@@ -321,3 +321,15 @@ def test_a_dose_has_its_scaling_and_the_offsets_of_its_frames(offsets):
 def test_a_mosaic_is_refused():
     save("a.dcm", dataset(SCAN, ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"]))
     assert "Siemens mosaic" in command("denoise", "a.dcm", "-o", "out", status=1)
+
+
+@pytest.mark.parametrize("implicit", [True, False])
+@pytest.mark.parametrize("first", ["length", "character set", "type"])
+def test_an_old_file_has_no_preamble(implicit, first):
+    tags = dataset(SCAN, RescaleIntercept=0)
+    tags.update({"SpecificCharacterSet": "ISO_IR 100"} if first == "character set" else {})
+    del tags.file_meta
+    tags.save_as("old", implicit_vr=implicit, little_endian=True)
+    length = b"\x08\0\0\0" + (b"\4\0\0\0" if implicit else b"UL\4\0") + b"\x99\0\0\0"
+    Path("old").write_bytes(length * (first == "length") + Path("old").read_bytes())
+    np.testing.assert_allclose(tc.io.read("old").pixels[0] * 32767, SCAN, atol=0.01)

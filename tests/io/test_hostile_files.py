@@ -196,3 +196,15 @@ def test_an_ome_companion_goes_along():
     tifffile.imwrite("in/a.ome.tif", RGB[..., 0], description=note, metadata=None, ome=False)
     assert "passed over" not in command("denoise", "in", "-o", "out")
     assert Path("out/set.companion.ome").read_text("utf-8") == "<OME/>"
+
+
+@pytest.mark.parametrize("width", [8, 64])
+@pytest.mark.parametrize(
+    ("stamp", "words"), [(b"MAP ", "format MRC, which"), (bytes(4), "its format")]
+)
+def test_a_format_that_is_not_read_is_called_that(width, stamp, words):
+    """An MRC file that is eight pixels wide begins as a DICOM file without its preamble does."""
+    header = struct.pack("<4i", width, 4, 8, 2).ljust(208, b"\0") + stamp
+    Path("a.mrc").write_bytes(header.ljust(1024 + 128 * width, b"\0"))
+    with pytest.raises(ValueError, match=f"{words} is not supported"):
+        tc.io.read("a.mrc")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..io._files import load
 from ..io._find import images_under
-from ..io._formats import format_by_content, format_by_name, split_name
+from ..io._formats import format_by_content, format_by_name, refuse_if_foreign, split_name
 from ..io._image import MAX_PIXELS, Reading, Stored, check_size
 from ..io._table import read_table
 from ..tasks._deblur.psf import psf_warnings
@@ -55,6 +55,7 @@ def read_kernel(
                     np.moveaxis(array[..., :3], -1, 0) if coloured else array[None]
                 )
         else:
+            refuse_if_foreign(path)
             planes = torch.from_numpy(read_table(path))[None]
             check_size(planes.shape, 1, limit)
     except ValueError as error:

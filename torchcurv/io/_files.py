@@ -19,7 +19,15 @@ from ._convert import blank_form, convert, is_turned
 from ._dicom import writing
 from ._dicom.derived import Origin
 from ._find import images_under
-from ._formats import KNOWN, SUFFIXES, VENDORS, format_by_content, format_by_name, split_name
+from ._formats import (
+    KNOWN,
+    SUFFIXES,
+    VENDORS,
+    format_by_content,
+    format_by_name,
+    refuse_if_foreign,
+    split_name,
+)
 from ._image import MAX_PIXELS, ImageFile, Reading, Refused, Stored, to_pixels
 from ._layout import check_axes, interpreted
 from ._sidecars import OVERVIEWS, placed, sidecars_of, with_sidecars
@@ -36,8 +44,9 @@ def load(path: Path, reading: Reading, series: Sequence[Path] = ()) -> tuple[Ten
         raise ValueError("it is not a regular file")
     format = format_by_content(path)
     if format is None:
+        refuse_if_foreign(path)
         cut = "it is truncated, or " * bool(format_by_name(path))
-        raise ValueError(f"{cut}it is not a {KNOWN} file")
+        raise ValueError(f"{cut}its format is not supported: it is not a {KNOWN} file")
     try:
         with complaints() as logged, naming_missing_packages(format):
             if format == "DICOM":

@@ -18,10 +18,14 @@ class Format(NamedTuple):
 
 
 _THEN_A_SIZE = rb"(?:\s|#[^\n]*+\n)++-?\d++\s"  # Possessive, or a run of spaces takes for ever.
+# The first element of group 8 (its length, the character set or the image's type), and another.
+_BARE_DICOM = (
+    rb"\x08\0(?:\0\0(?:UL\x04\0|\x04\0\0\0)....|[\x05\x08]\0(?:CS.\0|.\0\0\0)[ -~]*+\0?)\x08\0"
+)
 
 # A DICOM file's preamble may be a TIFF header, so it comes first. Old ones have no preamble.
 FORMATS = {
-    "DICOM": Format((".dcm", ".dicom"), rb".{128}DICM|\x08\0[\0\x05\x08]\0(?:UL|CS|.\0\0\0)", None),
+    "DICOM": Format((".dcm", ".dicom"), rb".{128}DICM|" + _BARE_DICOM, None),
     "PNG": Format((".png",), rb"\x89PNG\r\n\x1a\n", 16, ("alpha", "profile", "dpi", "exif")),
     "JPEG": Format(
         (".jpg", ".jpeg", ".jfif", ".jpe", ".mpo"),
@@ -56,6 +60,25 @@ SUFFIXES = {suffix: name for name, format in FORMATS.items() for suffix in forma
 VENDORS = (".lsm", ".stk", ".svs", ".ndpi", ".scn", ".qptiff", ".bif", ".gel", ".vsi", ".sis")
 """TIFFs by content, whose own structure cannot be written."""
 KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, JPEG 2000, AVIF, NIfTI, DICOM or .npy"
+_FOREIGN = {
+    "MRC": rb".{208}MAP[ \0]",
+    "FITS": rb"SIMPLE  =",
+    "HDF5": rb"\x89HDF\r\n",
+    "MATLAB": rb"MATLAB \d",
+    "NRRD": rb"NRRD000",
+    "MetaImage": rb"(?:ObjectType|NDims) =",
+    "Analyze or two-file NIfTI": rb"\x5c\x01\0\0|\0\0\x01\x5c",
+    "Zeiss CZI": rb"ZISRAWFILE",
+    "Nikon ND2": rb"\xda\xce\xbe\x0a",
+    "Leica LIF": rb"\x70\0\0\0....\x2a",
+    "OpenEXR": rb"\x76\x2f\x31\x01",
+    "HEIF": rb"....ftyp(?:hei|hev|mif1)",
+    "JPEG XL": rb"\xff\x0a|\0\0\0\x0cJXL ",
+    "Photoshop": rb"8BPS",
+    "PDF": rb"%PDF-",
+    "ZIP (as are .npz, .pt and .xlsx)": rb"PK\x03\x04",
+}
+"""Formats that are not read, and that users are likely to try."""
 _START = 4096
 
 
@@ -81,3 +104,14 @@ def format_by_content(path: Path) -> str | None:
     return next(
         (name for name in candidates if re.match(FORMATS[name].signature, start, re.S)), None
     )
+
+
+def refuse_if_foreign(path: Path) -> None:
+    """For a file whose content is of no format of ours."""
+    with path.open("rb") as file:
+        start = file.read(_START)
+    for name, signature in _FOREIGN.items():
+        if re.match(signature, start, re.S):
+            raise ValueError(
+                f"it is in the format {name}, which is not supported; convert it to TIFF or .npy"
+            )
