@@ -283,6 +283,14 @@ def test_the_report_says_what_was_found_and_removed():
     assert noisy["removed"] == pytest.approx(np.sqrt(np.mean(change**2)), rel=0.02)
 
 
+def test_a_reports_cut_line_does_not_spoil_the_next():
+    save("a.png")
+    Path("report.jsonl").write_bytes(b'{"input": "cu')
+    command("denoise", "a.png", "-o", "b.png", "--method", "tv", "--report", "report.jsonl")
+    cut, line = Path("report.jsonl").read_bytes().splitlines()
+    assert (cut, json.loads(line)["status"]) == (b'{"input": "cu', "done")
+
+
 def test_a_dead_device_stops_the_job_once(monkeypatch):
     def dead(*_):
         raise RuntimeError("CUDA error: an illegal memory access was encountered\nmore advice")

@@ -1,6 +1,7 @@
 """What became of each file: messages, the JSON report and the exit status."""
 
 import json
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable
@@ -10,6 +11,15 @@ from typing import Any
 from ..io._formats import format_by_name
 from ._console import cause, say
 from ._plan import Item
+
+
+def _ends_amid_a_line(report: Path) -> bool:
+    """A job that was killed, or that filled the disk, may have left half a line."""
+    if not report.is_file() or report.stat().st_size == 0:
+        return False
+    with report.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read(1) != b"\n"
 
 
 class Ledger:
@@ -31,7 +41,8 @@ class Ledger:
             if self._report is not None:
                 # One unbuffered append for each line, so that ranks can share the file.
                 with self._report.open("ab", buffering=0) as file:
-                    file.write(json.dumps({**line, "status": status, **details}).encode() + b"\n")
+                    text = json.dumps({**line, "status": status, **details}).encode()
+                    file.write(b"\n" * _ends_amid_a_line(self._report) + text + b"\n")
 
     def fail(self, item: Item, error: BaseException) -> None:
         say(f"error: {item.source}: {cause(error)}")
