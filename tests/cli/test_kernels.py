@@ -1,3 +1,4 @@
+import json
 import warnings
 
 import numpy as np
@@ -32,6 +33,16 @@ TEXTS = {
     "commented": ("# 3 3\n" + table(" ", end=" # row\n")).encode(),
     "pandas": b",0,1,2\n0,0.05,0.1,0.05\n1,0.125,0.35,0.125\n2,0.0,0.2,0.0\n",
     "pandas, no index": ("0,1,2\n" + table(",")).encode(),
+    "pandas, no header": b"0,0.05,0.1,0.05\n1,0.125,0.35,0.125\n2,0.0,0.2,0.0\n",
+    "R": b'"","V1","V2","V3"\n"1",0.05,0.1,0.05\n"2",0.125,0.35,0.125\n"3",0,0.2,0\n',
+    "named rows": b"row,a,b,c\ntop,0.05,0.1,0.05\nmid,0.125,0.35,0.125\nlow,0,0.2,0\n",
+    "coordinates": b"y/x;-0,5;0;0,5\n-0,5;0,05;0,1;0,05\n0;0,125;0,35;0,125\n0,5;0;0,2;0\n",
+    "margins": (",,\n," + table(",", end="\n,") + "\nMeasured in 2024").encode(),
+    "nested list": str(SMALL.tolist()).encode(),
+    "JSON": json.dumps(SMALL.tolist(), indent=2).encode(),
+    "NumPy's print, wrapped": np.array2string(SMALL, max_line_width=16).encode(),
+    "NumPy's repr": f"psf = np.{SMALL.astype('f4')!r}".encode(),
+    "MATLAB": f"k = [{table(' ', end='; ')}];".encode(),
 }
 
 
@@ -47,12 +58,44 @@ def test_a_kernel_as_text(name, tmp_path):
         ("1,2\n3\n", "line 2 has 1 numbers"),
         ("1,2\n3,x\n", "line 2 has 'x'"),
         ("words", "nor a table"),
+        ("85\t1,360\t85\n9\t340\t9\n", "line 1 has '1,360', which may be thousands"),
+        ("85;340;85\n9;1.360;9\n", "line 2 has '1.360', which may be thousands"),
+        ("85,340,85\n340,1,360,340\n", "comma inside a number"),
+        ("85,1,024,85\n85,1,024,85\n", "a comma had split"),
+        ("85, 1,360, 85\n", "one number or two"),
+        ("0,25\n0,5\n0,25\n", "decimal signs"),
+        ("0,1,2\n1,4,1\n1,4,1\n", "may be a header"),
+        ("0,5;1.5\n", "decimal sign differs"),
+        ("nan,nan\n1,2\n", "line 1 has 'nan'"),
+        ("1,2,1\n2,,2\n", "line 2 has ''"),
+        ("[[1, 2], [3]]", "has 1 numbers"),
+        ("[1 2 1]' * [1 2 1]", "formula"),
+        ("[[1, 2], [3, 4]", "brackets"),
+        ("[[1 ... 2]\n [3 ... 4]]", "line 1 has '...'"),
+        ("[[[1, 2]], [[3, 4]]]", "three deep"),
     ],
 )
 def test_a_bad_table_is_named(text, words, tmp_path):
     (tmp_path / "k.txt").write_text(text, "utf-8")
     with pytest.raises(ValueError, match=words):
         read_kernel(tmp_path / "k.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0,1,2\n1,2,1\n2,4,2\n1,2,1\n", [[1, 2, 1], [2, 4, 2], [1, 2, 1]]),
+        ("1,2,3\n4,5,6\n7,8,9\n", [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
+        ('85,"1,360.5",85\n', [[85, 1360.5, 85]]),
+        ("0,5;1.360;1,5\n", [[0.5, 1360, 1.5]]),
+        ("85;1\u202f360;1'360\n", [[85, 1360, 1360]]),
+        ("1\n2\n1\n", [[1], [2], [1]]),
+        ("[[1,360],[2,1]]", [[1, 360], [2, 1]]),
+    ],
+)
+def test_whole_numbers(text, expected, tmp_path):
+    (tmp_path / "k.txt").write_text(text, "utf-8")
+    assert read_kernel(tmp_path / "k.txt")[0].tolist() == expected
 
 
 @pytest.mark.parametrize(

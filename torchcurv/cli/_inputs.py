@@ -41,7 +41,7 @@ def read_kernel(
     path: Path, limit: int = MAX_PIXELS, volume: bool | None = None
 ) -> tuple[Tensor, Pitch | None, list[str]]:
     """A kernel from an image, a stack, an array or a table; its pitch; and its warnings."""
-    pitch = None
+    pitch, notes = None, list[str]()
     try:
         if format_by_content(path) or format_by_name(path):
             planes, stored = load(path, Reading(limit, alpha="keep"))
@@ -56,7 +56,8 @@ def read_kernel(
                 )
         else:
             refuse_if_foreign(path)
-            planes = torch.from_numpy(read_table(path))[None]
+            table, notes = read_table(path)
+            planes = torch.from_numpy(table.copy())[None]
             check_size(planes.shape, 1, limit)
     except ValueError as error:
         raise ValueError(f"cannot read --kernel {path}: {error}") from error
@@ -69,7 +70,7 @@ def read_kernel(
     planes = planes.reshape(len(planes), *depths, *planes.shape[-2:])
     if not planes.sum() > 0 or not planes.isfinite().all():
         raise ValueError(f"--kernel {path} must be finite, with a positive sum")
-    return planes.mean(0), pitch, psf_warnings(planes)
+    return planes.mean(0), pitch, notes + psf_warnings(planes)
 
 
 def _read_mask(path: Path, limit: int) -> Tensor:
