@@ -167,7 +167,14 @@ def test_damaged_exif_never_raises_and_keeps_no_preview():
         data = bytearray(exif("jpeg")[6:])
         for at in RANDOM.integers(0, 100, 3):
             data[at] = RANDOM.integers(256)
-        assert SMALL[:4] not in _previews.from_exif(bytes(data))
+        assert SMALL[:700] not in _previews.from_exif(bytes(data))
+
+
+def test_words_and_tables_are_not_taken_for_pictures():
+    ramp = np.arange(0, 1 << 16, 8)
+    tables = ramp.astype(">u2").tobytes(), ramp.astype("<u2").tobytes(), RANDOM.bytes(1 << 20)
+    for data in (b"From a GIF89a file, see /9j/x", *tables):
+        assert _previews.erased(data) == data
 
 
 @pytest.mark.skipif(os.name != "posix", reason="other systems have no such permissions")

@@ -118,7 +118,7 @@ def _without_previews(blocks: list[Block]) -> tuple[list[Block], list[str]]:
     bodies: dict[tuple[int, bytes], list[bytes]] = {}
     for block in blocks:
         bodies.setdefault(kind_of(block), []).append(block.body)
-    changed, losses = {}, []
+    changed, losses = dict[tuple[int, bytes], list[bytes]](), []
     for (marker, start), old in bodies.items():
         whole, new = b"".join(body.removeprefix(start) for body in old), old
         if start == b"JFIF\0":

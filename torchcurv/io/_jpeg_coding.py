@@ -45,7 +45,8 @@ def _unblurred(chroma: np.ndarray, axis: int) -> np.ndarray:
     rows = np.concatenate((rows, rows[len(rows) - len(rows) % 2 :]))
     rows = np.pad((rows[::2] + rows[1::2]) / 2, ((3, 3), (0, 0), (0, 0)), "symmetric")
     weights = (_UNBLUR / _UNBLUR.sum()).tolist()
-    return np.moveaxis(sum(w * rows[k : len(rows) - 6 + k] for k, w in enumerate(weights)), 0, axis)
+    sharp: Any = sum(w * rows[k : len(rows) - 6 + k] for k, w in enumerate(weights))
+    return np.moveaxis(sharp, 0, axis)
 
 
 def _in_ycc(samples: np.ndarray, source: Source, subsampling: int) -> Image.Image:

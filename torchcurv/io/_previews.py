@@ -6,6 +6,8 @@ Each function returns its data unchanged if it finds none.
 import re
 import struct
 
+import numpy as np
+
 from ._exif import EXIF_PREFIX, without_elements
 from ._ifd import DIRECTORY_TAGS, SIZES
 
@@ -15,8 +17,9 @@ WHOLE_PICTURES = (0x501B, 37724)
 
 # Minolta and Sony overwrite a preview's first byte. A table of rising numbers goes on with 0xFF.
 _JPEG = rb"\xff\xd8\xff[\xc0-\xfe][^\xff]|\xd8\xff\xdb\0[\x43\x84]"
-_OTHER = rb"\x89PNG\r\n|GIF8[79]a|RIFF....WEBP|\xff\x4f\xff\x51|ftyp(?:avif|heic|mif1)"
+_OTHER = rb"\x89PNG\r\n|GIF8[79]a.[\0-\x08]|RIFF....WEBPVP8|\xff\x4f\xff\x51\0|\0.ftyp(?:avif|heic)"
 _PICTURE = re.compile(_JPEG + b"|(" + _OTHER + rb"|BM....\0\0\0\0..\0\0[\x28\x6c\x7c]\0\0\0)", re.S)
+_SCAN = re.compile(rb"\xff\xda\0[\x08\x0a\x0c\x0e]")  # Without one, a JPEG's start is chance.
 # JPEG, PNG, GIF, WebP, TIFF and BMP in Base64, whose lines XML may break with entities.
 _BASE64 = re.compile(
     rb"(?<![\w+/])(?:/9j/|iVBORw0K|R0lGOD|UklGR|SUkqA|TU0AK|Qk[0-3][\w+/]{5}AAAA)"
@@ -30,7 +33,8 @@ _THUMBNAIL_RESOURCES, _EXIF_RESOURCES = (1033, 1036), (1058, 1059)
 
 def _without_streams(data: bytes) -> bytes:
     """Zeros in place of embedded picture files, so that all offsets stay true."""
-    found = list(_PICTURE.finditer(data))
+    last_scan = max((scan.start() for scan in _SCAN.finditer(data)), default=0)
+    found = [start for start in _PICTURE.finditer(data) if start[1] or start.start() < last_scan]
     if not found:
         return data
     start, end = found[0].start(), data.rfind(b"\xff\xd9", found[-1].end()) + 2
@@ -88,7 +92,7 @@ def from_exif(exif: bytes) -> bytes:
     if exif[:2] not in (b"II", b"MM") or len(exif) < 10:
         return b""
     order = "<" if exif[:2] == b"II" else ">"
-    kept, seen, budget = bytearray(exif[:8].ljust(len(exif), b"\0")), set(), 4 * len(exif)
+    kept, seen, budget = bytearray(exif[:8].ljust(len(exif), b"\0")), set[int](), 4 * len(exif)
     waiting, length, has_picture = [struct.unpack_from(order + "I", exif, 4)[0]], 8, False
     while waiting and len(seen) < 8:
         if (at := waiting.pop()) in seen or not 8 <= at <= len(exif) - 2:
@@ -112,6 +116,6 @@ def from_exif(exif: bytes) -> bytes:
                 length, budget = max(length, start + len(value)), budget - len(value)
         table = struct.pack(order + "H", len(rows)) + b"".join(rows)
         kept[at:end], length = table.ljust(end - at, b"\0"), max(length, end + 4)
-    stray = sum(a != b for a, b in zip(exif, kept, strict=True))
-    has_picture |= stray >= _SMALLEST_RAW // 4 or bool(_PICTURE.search(exif))
+    stray = int(np.count_nonzero(np.frombuffer(exif, np.uint8) != np.frombuffer(kept, np.uint8)))
+    has_picture |= stray >= _SMALLEST_RAW // 4 or _without_streams(exif) != exif
     return _without_streams(bytes(kept[:length])) if has_picture else exif

@@ -29,7 +29,7 @@ class Origin(NamedTuple):
 def item(**tags: Any) -> Any:
     import pydicom
 
-    made = pydicom.Dataset()
+    made: Any = pydicom.Dataset()
     made.update(tags)
     return made
 

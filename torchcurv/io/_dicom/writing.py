@@ -98,7 +98,7 @@ def _codings(values: np.ndarray, image: Stored) -> dict[int, Coding]:
             slope, offset, table, first = meanings[place]
             key = slope, offset, None if table is None else table.tobytes(), first, bits
             groups.setdefault(key, (source, []))[1].append(place)
-    codings = {}
+    codings: dict[int, Coding] = {}
     for source, places in groups.values():
         frames = values if len(groups) == 1 else values[places]
         coding = coding_for(frames, image.maximum, meanings[places[0]], _prepared(source, image))
