@@ -76,7 +76,8 @@ def test_results_stay_within_the_stored_bits_and_off_the_padding():
     with pytest.warns(UserWarning, match="new rescale"):
         tc.io.write("b.dcm", torch.linspace(-1, 1, 40).expand(40, 40), like=image)
     samples = pydicom.dcmread("b.dcm").pixel_array
-    assert samples.min() == 1 and 2045 < samples.max() < 2048
+    assert 0 < samples.min() < 20 and 2027 < samples.max() < 2048
+    assert abs(values("b.dcm") - np.linspace(-65535, 65535, 40)).max() < 65535 / 2000
 
 
 def test_overlays_in_the_unused_bits_are_no_pixels_and_stay():

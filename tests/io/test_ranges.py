@@ -128,11 +128,13 @@ def test_nifti_gets_a_slope_that_holds_the_result(dtype, scaling):
     nibabel.save(volume, "a.nii")
     like, unit = tc.io.read("a.nii"), 1 if dtype == "f4" else np.iinfo(dtype).max
     for counts in results(unit):
+        counts[0, 0] *= counts.min() > 0  # A masked background.
         assert written("b.nii", counts, like, unit) is not None
         new = nibabel.load("b.nii", mmap=False)
         step = 1e-4 if dtype == "f4" else abs(new.dataobj.slope)
         assert new.get_data_dtype() == dtype and step <= max(2, abs(counts).max() / 100)
         assert abs(by_itk("b.nii") - counts).max() <= step + 3e-7 * abs(counts).max()
+        assert counts[0, 0] or dtype == "i4" or scaling[1] or by_itk("b.nii")[0, 0] == 0
         os.remove("b.nii")
 
 

@@ -198,7 +198,8 @@ def write(
 
     With ``like``, the file keeps that one's depth, alpha, axes, metadata and sidecar files, and a
     warning names whatever cannot be kept. Without it, TIFF, NIfTI and ``.npy`` get floats and the
-    others 8 bits. DICOM needs ``like``, and a series is written to a folder.
+    others 8 bits. DICOM needs ``like``, and a series is written to a folder. Values beyond the
+    stored type get a new slope or floats, or raise ``ValueError``; an 8-bit picture clips.
 
     >>> tc.io.write("noisy.png", torch.rand(3, 32, 32))
     >>> image = tc.io.read("noisy.png")

@@ -63,10 +63,11 @@ def clipping_loses(values: np.ndarray, limits: Range) -> bool:
     return any(_changes_total(samples, dtype) for samples in one_sided)
 
 
-def rescale(span: Range, limits: Range, finer: bool) -> tuple[float, float]:
+def rescale(span: Range, limits: Range, finer: bool, zero: float) -> tuple[float, float]:
     """The slope and intercept, in old samples, of new ones that fit the limits.
 
-    Zero stays on a step, with no intercept if the signs allow. Steps shrink only if ``finer``.
+    ``zero`` is the old sample whose value is zero. That value stays on a step, and a file without
+    an intercept gets none if the signs allow. Steps shrink only if ``finer``.
     """
     if not math.isfinite(span.high - span.low):
         raise ValueError(
@@ -78,7 +79,10 @@ def rescale(span: Range, limits: Range, finer: bool) -> tuple[float, float]:
     slope = max(
         least, *(end / limit for end, limit in zip(span, (low, high), strict=True) if limit)
     )
-    if slope > 0 and low - 0.5 <= span.low / slope and span.high / slope <= high + 0.5:
+    if not zero and slope > 0 and low - 0.5 <= span.low / slope and span.high / slope <= high + 0.5:
         return slope, 0.0
-    slope = max(least, (span.high - span.low) / (high - low - spare - 1)) or 1.0
-    return slope, slope * (math.floor(span.low / slope) - low - spare)
+    fraction, power = math.frexp(max(least, (span.high - span.low) / (high - low - spare - 1)) or 1)
+    slope = math.ldexp(
+        math.ceil(fraction * 256) / 256, power
+    )  # Its multiples are exact in float32.
+    return slope, zero + slope * (math.floor((span.low - zero) / slope) - low - spare)

@@ -1,5 +1,6 @@
 """A result as a DICOM file's samples, under a new rescale where the old one cannot hold it."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -57,7 +58,10 @@ def coding_for(values: np.ndarray, unit: int, meaning: Meaning, tags: Any) -> Co
     if limits.high < 256 and (is_colour or not has_rescale):  # An 8-bit picture clips.
         return Coding(meaning)
     # These have no intercept, by the standard or for many readers, and measure nothing negative.
-    stops_at_zero = not has_rescale or "DoseGridScaling" in tags or tags.get("Modality") == "PT"
+    stops_at_zero = (
+        not has_rescale or "DoseGridScaling" in tags or tags.get("Modality") in ("PT", "MR")
+    )
+    stops_at_zero &= not meaning.offset
     if is_colour or (stops_at_zero and limits.low >= 0 and span.low <= limits.low - 1):
         high = limits.high if is_colour else max(limits.high, span.high)
         if np.isfinite(high) and not clipping_loses(
@@ -71,7 +75,7 @@ def coding_for(values: np.ndarray, unit: int, meaning: Meaning, tags: Any) -> Co
     finer = not is_colour and rounding_loses(values, *to_samples)
     if not (is_new or finer or span.exceeds(limits)):
         return Coding(meaning, note=note)
-    slope, offset = rescale(span, limits, finer)
+    slope, offset = rescale(span, limits, finer, to_samples[1])
     if offset and "DoseGridScaling" in tags:
         raise ValueError(f"a dose has no intercept to hold the result with; {_OTHER_FORMATS}")
     return Coding(meaning, slope, offset, True, note)
@@ -93,7 +97,9 @@ def _decimal(number: float) -> str:
 
 
 def _remap(holder: Any, coding: Coding, tags: Any) -> None:
-    """A real-world mapping starts from the stored samples, so it changes with them."""
+    """Real-world mappings and Philips's own scale start from the samples, so change with them."""
+    with contextlib.suppress(KeyError, TypeError):
+        holder.get_private_item(0x2005, 0x0E, "Philips MR Imaging DD 001").value /= coding.slope
     mappings = [
         m for m in holder.get("RealWorldValueMappingSequence") or () if "RealWorldValueSlope" in m
     ]
