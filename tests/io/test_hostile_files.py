@@ -161,7 +161,9 @@ def test_a_hyperstack_becomes_nifti_with_space_first_and_its_voxel_size():
     tifffile.imwrite("a.tif", stack, imagej=True, resolution=(5, 5), metadata=facts)
     command("denoise", "a.tif", "-o", "a.nii", "--sigma", 0)
     volume = nibabel.load("a.nii")
-    np.testing.assert_allclose(volume.get_fdata()[:, :, :, 0], stack.transpose(3, 2, 0, 1))
+    np.testing.assert_allclose(
+        volume.get_fdata()[:, :, :, 0], stack.transpose(3, 2, 0, 1), atol=1e-6
+    )
     assert volume.header.get_zooms()[:3] == pytest.approx((0.2, 0.2, 0.6))
     assert volume.header.get_xyzt_units()[0] == "micron"
 

@@ -94,7 +94,10 @@ class Task:
 
     def _depth(self, stored: Stored, notes: list[str]) -> int | None:
         asked = self.wants_volumes
-        by_default = "Z" in stored.stack and self._volume is None and self._takes_volumes
+        # Two slices have little to gain from each other, and a solver would pull them together.
+        slices = dict(zip(stored.stack, stored.samples.shape, strict=False)).get("Z", 0)
+        is_deep = slices > 2 or stored.format == "NIFTI"
+        by_default = is_deep and self._volume is None and self._takes_volumes
         depth = depth_axis(stored) if asked or by_default else None
         if depth is None and "kernel" in self._options and self._options["kernel"].ndim == 3:
             raise ValueError("the kernel has slices, but it has no Z axis; --axes names its axes")
