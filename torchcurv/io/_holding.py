@@ -66,7 +66,9 @@ def holding(values: np.ndarray, image: Stored, like: Stored) -> tuple[Stored, li
     is_picture = limits.low == 0 and limits.high < 256 and not is_converted
     is_picture &= format != "NIFTI" or image.colour == "rgb"
     clips = span.exceeds(limits) and not is_picture
-    rounds = limits.high >= 127 and rounding_loses(values, *to_samples)
+    # A picture format only warns of rounding, and some of its rows are enough for that.
+    rows = values[:: len(values) // 64 + 1] if FORMATS[format].bits else values
+    rounds = limits.high >= 127 and rounding_loses(rows, *to_samples)
     if format == "NIFTI" and image.colour != "rgb":
         return _with_new_slope(image, span, limits, rounds) if clips or rounds else (image, [])
     loses = clips and clipping_loses(values, limits.scaled(1 / image.maximum))

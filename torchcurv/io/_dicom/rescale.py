@@ -57,11 +57,10 @@ def coding_for(values: np.ndarray, unit: int, meaning: Meaning, tags: Any) -> Co
     is_colour = values.shape[-1] > 1
     if limits.high < 256 and (is_colour or not has_rescale):  # An 8-bit picture clips.
         return Coding(meaning)
-    # These have no intercept, by the standard or for many readers, and measure nothing negative.
-    stops_at_zero = (
-        not has_rescale or "DoseGridScaling" in tags or tags.get("Modality") in ("PT", "MR")
-    )
-    stops_at_zero &= not meaning.offset
+    # A PET or a dose has no intercept, and many readers of MR and the like heed no rescale at all.
+    is_strict = "DoseGridScaling" in tags or tags.get("Modality") == "PT"
+    is_unscaled = (not has_rescale or tags.get("Modality") == "MR") and span.high < limits.high + 1
+    stops_at_zero = (is_strict or is_unscaled) and not meaning.offset
     if is_colour or (stops_at_zero and limits.low >= 0 and span.low <= limits.low - 1):
         high = limits.high if is_colour else max(limits.high, span.high)
         if np.isfinite(high) and not clipping_loses(
