@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import full_precision, plain
-from ..ops._fusion import fusing, is_fusing
 
 Function = Callable[..., tuple[Tensor, ...]]
 
@@ -19,7 +18,7 @@ Function = Callable[..., tuple[Tensor, ...]]
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Function, *inputs: Tensor | None) -> tuple[Tensor, ...]:
-        ctx.function, ctx.fused = function, is_fusing()
+        ctx.function = function
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return function(*inputs)
@@ -30,8 +29,8 @@ class _Recomputed(torch.autograd.Function):
         used = [k for k, gradient in enumerate(gradients) if gradient is not None]
         if not used:
             return (None,) * (1 + len(inputs))
-        twice = torch.is_grad_enabled()  # Compiled stages have no second derivative.
-        with torch.enable_grad(), full_precision(inputs), fusing(ctx.fused and not twice):
+        twice = torch.is_grad_enabled()
+        with torch.enable_grad(), full_precision(inputs):
             for k, x in enumerate(inputs):
                 if x is not None:  # A new node keeps apart inputs that depend on one another.
                     inputs[k] = x.view_as(x) if twice else x.detach().requires_grad_(needed[k])

@@ -131,6 +131,9 @@ def _squares(responses: Tensor, finer: Tensor | None) -> Tensor:
     return x if finer is None else torch.cat((x, finer), 2)
 
 
+_smoothed = stage(smoothed)
+
+
 @stage
 def _structure_tensor(along: Tensor, down: Tensor) -> Tensor:
     """``|∇u|²`` times cos 2θ, sin 2θ and one."""
@@ -215,7 +218,7 @@ def evaluate(
         responses, squares = filtered, _squares(filtered, finer)
     else:
         fixed, turning, along, down = _parts(filtered, count)
-        tensor = smoothed(_structure_tensor(along, down), boundary)
+        tensor = _smoothed(_structure_tensor(along, down), boundary)
         responses, squares, frame, divisor = _steer(fixed, turning, tensor, floor, finer)
     energy, slope = _potentials(_mixed(pools, squares), mask, heights, roots)
 
@@ -233,6 +236,6 @@ def evaluate(
     else:
         d = torch.mul(in_squares, responses, out=spare(responses))
     if floor is not None:
-        in_tensor = smoothed(_unsteer(d, turning, frame, divisor), boundary)
+        in_tensor = _smoothed(_unsteer(d, turning, frame, divisor), boundary)
         d = _unfilter(d, frame, in_tensor, filtered)
     return energy, (overlaid(_mixed(filters.T, d)), *gradients), in_finer

@@ -5,7 +5,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.modes import traced, writable
-from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ..ops._padding import extension_index
 from ..ops._tables import shared
@@ -79,7 +78,6 @@ def overlaid(x: Tensor) -> Tensor:
     return x
 
 
-@stage
 def smoothed(x: Tensor, boundary: Boundary) -> Tensor:
     """Blurred by ``[1, 2, 1] / 4`` along each axis; its own adjoint."""
     for dim in (-2, -1):
