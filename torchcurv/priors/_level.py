@@ -179,8 +179,10 @@ def _unsquare(in_squares: Tensor, from_coarser: Tensor, responses: Tensor) -> Te
 @stage
 def _unsteer(d: Tensor, turning: Tensor, frame: Tensor, divisor: Tensor) -> Tensor:
     """From the gradient in the responses, twice that in the smoothed structure tensor."""
-    in_frame = torch.mul(turning, d[:, :, None], out=spare(turning)).sum((1, 3)) * (2 / divisor)
-    return torch.cat((in_frame, -(in_frame * frame).sum(1, keepdim=True)), 1)
+    # With both banks in one product, Inductor's backward pass gives wrong gradients on a CPU.
+    sums = [torch.mul(bank, d, out=spare(bank)).sum((1, 2)) for bank in turning.unbind(2)]
+    in_cos, in_sin = [2 * x / divisor[:, 0] for x in sums]
+    return torch.stack((in_cos, in_sin, -(in_cos * frame[:, 0] + in_sin * frame[:, 1])), 1)
 
 
 @stage
