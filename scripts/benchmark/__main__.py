@@ -29,6 +29,8 @@ SECTIONS = {
     "task-sizes": tasks.other_shapes,
     "peers": tasks.against_peers,
     "memory": memory.report,
+    "energy-speed": energy.speed,
+    "energy-memory": energy.memory,
     "files": files.report,
     "dicom": files.dicom,
     "volume-tv": volumes.tv_race,
@@ -80,5 +82,5 @@ for name in names:
 print(f"torch {torch.__version__}, {args.device}, {torch.get_num_threads()} threads")
 torch.manual_seed(0)
 # The memory profiler leaves gigabytes of heap behind, so it goes last.
-for name in sorted(names, key=lambda name: name == "memory"):
+for name in sorted(names, key=lambda name: name.endswith("memory")):
     SECTIONS[name](args)

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
 from statistics import mean
+from typing import Any
 from unittest import mock
 
 import torch
@@ -11,15 +12,65 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import torchcurv as tc
+from torchcurv.ops._lattice import Lattice
 
 from .. import problems, scenes
 from ..report import fastest, set12, table, with_noise
 from ..reproduce.common import draw
 from .files import peak_megabytes
+from .memory import peak_bytes
+from .release import earlier
+from .solvers import noisy, training_step
+
+_UNTILED = Namespace(against="a715a81")  # This release evaluates whole images and stores each map.
 
 _CALL = """import sys, torch, torchcurv as tc
 keep = torch.rand(512, 512) < 0.3
 tc.reconstruct(keep * torch.rand(512, 512), (keep.mul, keep.mul), 0.01, method=sys.argv[1])"""
+
+
+def _products(prior: tc.CurvaturePrior, like: Tensor) -> float:
+    """How many multiplications the filters and pools take for each pixel, forward and back."""
+    levels = prior._tables(like.new_ones(1), like, Lattice())[0]
+    return sum(2 * (w.filters.numel() + w.pools.numel()) / 4**k for k, w in enumerate(levels))
+
+
+@torch.no_grad()
+def speed(args: Namespace) -> None:
+    """The limit is the time of the energy's multiplications at the rate of a large product."""
+    old, side = earlier(_UNTILED), 1024 if args.device.type == "cpu" else 8192
+    matrix = torch.rand(side, side, device=args.device)
+    products = _products(tc.CurvaturePrior().to(args.device), matrix[None, None])
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for shape in ((256, 256), (1024, 1024)):
+            f = noisy((1, 1, *shape), args.device)
+            calls = [
+                partial(library.LearnedCurvature(num_iters=n, fused=fused).to(args.device), f)
+                for library, fused in ((old, False), (tc, False), (tc, True))
+                for n in (1, 4)
+            ]
+            product, *times = fastest(partial(torch.mm, matrix, matrix), *calls, budget=20)
+            limit = product / side**3 * products * f.numel()
+            before, eager, fused = ((times[k + 1] - times[k]) / 3 / limit for k in (0, 2, 4))
+            yield "×".join(map(str, shape)), 1e3 * limit, before, eager, fused, before / eager
+
+    header = "", "limit, ms", _UNTILED.against, "eager", "fused", "eager, times as fast"
+    table("An iteration of LearnedCurvature, in multiples of the limit", header, rows())
+
+
+def memory(args: Namespace) -> None:
+    image, volume = noisy((1, 1, 1024, 1024), args.device), noisy((1, 1, 64, 64, 64), args.device)
+
+    def peaks(library: Any) -> list[int]:
+        frozen = library.LearnedCurvature(num_iters=3).to(args.device)
+        trained = library.LearnedCurvature(num_iters=3, learnable=True, spatial_dims=3)
+        calls = partial(frozen, image), partial(training_step, trained.to(args.device), volume)
+        return [round(peak_bytes(call, args.device) / 2**20) for call in calls]
+
+    rows = [(_UNTILED.against, *peaks(earlier(_UNTILED))), ("now", *peaks(tc))]
+    header = "", "1024×1024", "training on 64×64×64"
+    table("Peak MiB of three iterations of LearnedCurvature", header, rows)
 
 
 @torch.no_grad()
@@ -77,13 +128,13 @@ def ablation(args: Namespace) -> None:
 @torch.no_grad()
 def other_tasks(args: Namespace) -> None:
     photos = set12(args.data)
-    noisy = with_noise(photos, 25 / 255)
+    inputs = with_noise(photos, 25 / 255)
 
     def score(results: list[Tensor]) -> float:
         return mean(float(tc.metrics.psnr(u, x)) for u, x in zip(results, photos, strict=False))
 
     methods = "tv", "learned-curvature", "curvnet"
-    scores = [score([tc.denoise(x, 25 / 255, method=m) for x in noisy]) for m in methods]
+    scores = [score([tc.denoise(x, 25 / 255, method=m) for x in inputs]) for m in methods]
     table("Denoising Set12 at sigma 25/255, dB", methods, [scores])
 
     disc = (torch.hypot(*scenes.grid(256)) < 12).roll((20, -30), (0, 1))
