@@ -231,12 +231,16 @@ def test_each_librarys_words_for_a_full_device_are_understood(words):
     assert tiled(limited, torch.zeros(2, 1, 4, 4), tile=None).min() == 1
 
 
-def test_photon_counts_with_too_much_subtracted_are_warned_of(recwarn):
-    dark = torch.randn(48, 48)
-    tc.denoise_poisson_gaussian(dark)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="mean is negative"):
-        tc.denoise_poisson_gaussian(torch.stack((dark, dark - 1))[:, None])
+@pytest.mark.parametrize("method", ["curvnet", "bcaf"])
+@pytest.mark.parametrize("known", [{}, {"sigma": 1.0}, {"peak": 1.0, "sigma": 1.0}])
+def test_photon_counts_are_clamped_at_their_dark_level(method, known):
+    clean = 20 * torch.relu(scenes.ramp(96) - 0.3) / 0.7
+    counts = torch.poisson(clean) + torch.randn(96, 96)
+    plain, lowered = (
+        tc.denoise_poisson_gaussian(counts - dark, method=method, **known) + dark for dark in (0, 8)
+    )
+    assert plain.min() >= 0 and lowered.min() > -4
+    assert (lowered - clean).square().mean() < 1.5 * (plain - clean).square().mean()
 
 
 def test_an_overshoot_does_not_overflow_half_precision():

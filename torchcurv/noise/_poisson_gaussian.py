@@ -8,9 +8,13 @@ from torch import Tensor
 
 from .._utils.checks import as_batch, dims_of, per_image
 from .._utils.modes import full_precision
+from ..ops._filters import reduced
 from ..ops._pointwise import within
 from ._profile import KNOTS, OCTAVES, NoiseProfile
 from ._white_level import band_energies, windows
+
+_BLOCK = 8
+_SURE = 5.0  # Standard deviations.
 
 
 class PoissonGaussian(NamedTuple):
@@ -67,22 +71,42 @@ def variance_lines(batch: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
     return gain, floor
 
 
+def _is_under_zero(x: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether each image lies further under zero than noise of this variance would put it.
+
+    Also returns the mean of its darkest block.
+    """
+    darkest = reduced(x, _BLOCK).amin(within(x), keepdim=True)
+    mean, count = x.mean(within(x), keepdim=True), min(_BLOCK**2, x.shape[-2:].numel())
+    sigma = variance.detach().sqrt()
+    is_under = darkest < -_SURE * sigma / math.sqrt(count)
+    return is_under | (mean < -(0.2 + _SURE / math.sqrt(x[0].numel())) * sigma), darkest
+
+
 def fit_poisson_gaussian(
     x: Tensor, measured: Tensor, gain: Tensor | None, read: Tensor | None
 ) -> PoissonGaussian:
     """Complete what is known from ``measured``, which is ``x`` with NaN where that is missing."""
     if gain is not None and read is not None:
-        return PoissonGaussian(gain, read, torch.zeros_like(gain))
+        is_under, darkest = _is_under_zero(x, read)
+        return PoissonGaussian(gain, read, torch.where(is_under, darkest, 0))
     mean = x.mean(within(x), keepdim=True)
     slope, floor = (v.view(mean.shape) for v in variance_lines(measured, measured is not x))
     # The fitted line is surest at the mean, so it pivots there to meet what is known.
     variance = torch.relu(slope * mean + floor)
     gain = torch.relu(slope) if gain is None else gain
     floor = variance - gain * mean
-    read = torch.relu(floor) if read is None else read
+    per_photon = 1 / torch.where(gain > 0, gain, torch.inf)
     # A line that would cross zero variance at a positive level reveals a camera's dark offset.
-    dark = torch.relu(read - floor) / torch.where(gain > 0, gain, torch.inf)
-    return PoissonGaussian(gain, read, torch.minimum(dark, torch.relu(mean)))
+    crossing = ((0 if read is None else read) - floor) * per_photon
+    dark = torch.minimum(torch.relu(crossing), torch.relu(mean))
+    # A negative offset looks like read noise, unless part of the image is plainly negative.
+    is_under, darkest = _is_under_zero(x, torch.relu(floor) if read is None else read)
+    least = x.amin(within(x), keepdim=True)
+    dark = torch.where(is_under, torch.where(gain > 0, crossing, least).clamp(least, darkest), dark)
+    if read is None:
+        read = torch.relu(floor + gain * dark.clamp(max=0))
+    return PoissonGaussian(gain, read, dark)
 
 
 def photon_profile(model: PoissonGaussian, x: Tensor) -> NoiseProfile:

@@ -8,11 +8,10 @@ from torch import Tensor, nn
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice as check_choice
-from ..._utils.findings import warn_of
 from ...noise._estimate import profile_of
 from ...noise._poisson_gaussian import PoissonGaussian, fit_poisson_gaussian, photon_profile
 from ...noise._profile import either
-from ...ops._pointwise import spatial
+from ...ops._pointwise import within
 from ...solvers import Solver
 from .._denoise.methods import check_method, sees_raw_pixels, warn_if_unheeded
 from .._denoise.safeguards import safeguarded
@@ -23,31 +22,26 @@ from .bca import denoise_by_bca
 _CORRELATED = 1.15  # Noise that is this far over the fitted line is not that of plain counts.
 
 
-def _is_below_zero(x: Tensor) -> Tensor:
-    """Whether each image's mean is further under zero than noise alone would put it."""
-    spread, mean = torch.std_mean(x.detach().flatten(1), 1, correction=0)
-    return mean < -(0.2 + 5 / x[0].numel() ** 0.5) * spread
-
-
 def _photons(job: Job, peak: Any, sigma: Any) -> PoissonGaussian:
     gain = None if peak is None else 1 / job.level(peak, "peak", zero=False, power=-1)
     read = None if sigma is None else job.level(sigma, "sigma", power=1) ** 2
     return fit_poisson_gaussian(job.pixels, job.observed(job.pixels), gain, read)
 
 
-def _by_denoiser(job: Job, peak: Any, sigma: Any, method: str | nn.Module, fused: bool) -> Tensor:
+def _by_denoiser(
+    job: Job, photons: PoissonGaussian, is_blind: bool, method: str | nn.Module, fused: bool
+) -> Tensor:
     x = job.pixels
     planes = x.flatten(0, 1)[:, None]
-    model = (value.repeat_interleave(x.shape[1], 0) for value in _photons(job, peak, sigma))
+    model = (value.repeat_interleave(x.shape[1], 0) for value in photons)
     profile = photon_profile(PoissonGaussian(*model), planes)
-    if peak is None and sigma is None:
+    if is_blind:
         # The line is the surer on true photon counts, but reads correlated noise far too low.
         seen = profile_of(job.observed(x), apart=True)
         profile = either(seen.level > _CORRELATED * profile.level, seen, profile)
     u = denoise_batch(planes, profile, method, job.tile, fused).reshape(x.shape)
-    # Light is not negative, and the noise leaves the input's mean unbiased.
-    u = u + (x.mean(spatial(x), keepdim=True) - u.mean(spatial(x), keepdim=True))
-    return u.clamp(min=0)
+    # The noise leaves the input's mean unbiased.
+    return u + (job.known_mean(x) - job.known_mean(u))
 
 
 def denoise_poisson_gaussian(
@@ -66,8 +60,8 @@ def denoise_poisson_gaussian(
 
     ``peak`` is photons for each unit of ``x``, which for raw counts is one over the camera's gain,
     and ``sigma`` is the read noise in the unit of ``x``. Either is estimated unless given, along
-    with any dark offset; if you give both, subtract the offset first. Pixels may be negative, but
-    the true image may not. ``method`` is ``"curvnet"``, ``"bcaf"``, ``"bca"`` or a model from
+    with any dark offset; if you give both, subtract a positive offset first. The result does not
+    go under the dark level. ``method`` is ``"curvnet"``, ``"bcaf"``, ``"bca"`` or a model from
     :func:`load`. Channels are denoised one by one. For the rest see :func:`denoise`.
 
     >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
@@ -80,18 +74,16 @@ def denoise_poisson_gaussian(
     job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=True)
     if job.is_empty:
         return job.finish(job.pixels.clone())
-    warn_of(
-        _is_below_zero(job.pixels),
-        "the image's mean is negative, but light is not, so the result is clipped at zero; "
-        "add back the offset that was subtracted, or use denoise",
-    )
     if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.
         return job.finish(job.run(method), keep=job.missing)
+    model, is_blind = _photons(job, peak, sigma), peak is None and sigma is None
     if not isinstance(method, str) or method == "curvnet":
-        result = _by_denoiser(job, peak, sigma, method, fused)
+        result = _by_denoiser(job, model, is_blind, method, fused)
     else:
-        model = _photons(job, peak, sigma)
         result = denoise_by_bca(method, job.pixels, model, job.run, fused, job.spacing)
-    if peak is None and sigma is None:
-        result = safeguarded(job.pixels, result, job.blank_pixels(True)).clamp(min=0)
+    # Light is not negative. An offset over the least pixel may be an error of the fitted line.
+    dark = torch.minimum(model.dark, torch.relu(job.pixels.amin(within(job.pixels), keepdim=True)))
+    result = result.clamp(min=dark)
+    if is_blind:
+        result = safeguarded(job.pixels, result, job.blank_pixels(True)).clamp(min=dark)
     return job.finish(result, keep=job.missing)
