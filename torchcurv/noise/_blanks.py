@@ -1,6 +1,7 @@
 """Pixels that hold no reading: fill values, padding, and what a mask has blanked."""
 
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.modes import has_values
+from ..ops._padding import mirror_pad
 from ..ops._pointwise import spatial
 from ._border import in_all_colours, padding
 from ._patch_features import sample_patches
@@ -17,6 +19,8 @@ _GAP = 16  # Times the step between the two nearest readings. Counts and grey le
 _SHARE = 0.02  # Of the distance to the farthest reading.
 # A value that is rarer than _FEWEST must lie this many times the readings' range from them.
 _FEWEST, _REMOTE = 16, 16
+# A spike lies this many times the image's usual range outside it, and at most this share does.
+_TOWERS, _FEW = 8, 0.01
 # Samples at once. A CPU's temporaries then fit in the gaps that the tiles leave in its heap.
 _PART, _DEVICE_PART = 1 << 18, 1 << 22
 _PATCHES = 256
@@ -85,6 +89,27 @@ def without_fill(x: Tensor) -> Tensor:
     """``x`` with NaN where it has :func:`no_readings`."""
     found = no_readings(x)
     return x if found is None else x.masked_fill(found, torch.nan)
+
+
+@torch.no_grad()
+def spikes(x: Tensor) -> Tensor | None:
+    """The few pixels that tower over both the image and a neighbour, as hot ones do; or None."""
+    if not has_values(x) or x.shape[2:].numel() < 1 / _FEW:
+        return None
+    step = math.ceil(x.shape[2:].numel() / 4096) | 1
+    sample = x.flatten(2)[..., ::step].sort().values
+    count = sample.isfinite().sum(2, keepdim=True)
+    ranks = torch.cat((count // 100, count - 1 - count // 100), 2).clamp(min=0)
+    low, high = sample.gather(2, ranks).view(*x.shape[:2], 2, *(1,) * (x.ndim - 2)).unbind(2)
+    reach = torch.where(high > low, _TOWERS * (high - low), torch.inf)
+    found = (x > high + reach) | (x < low - reach)
+    if not found.any():
+        return None
+    padded, (height, width) = mirror_pad(x, 1, 1, 1, 1), x.shape[-2:]
+    around = (padded[..., r : r + height, c : c + width] for r in range(3) for c in range(3))
+    found &= functools.reduce(torch.logical_or, ((x - y).abs() > reach / 2 for y in around))
+    found &= found.sum(spatial(x), keepdim=True) <= _FEW * x.shape[2:].numel()
+    return found if found.any() else None
 
 
 def bands(x: Tensor) -> list[slice]:

@@ -14,7 +14,8 @@ from ..solvers import Solver
 from ._denoise.methods import check_method, sees_raw_pixels, warn_if_unheeded
 from ._denoise.safeguards import safeguarded
 from ._denoise.task import denoise_batch
-from ._shared.job import Image, Job
+from ._shared.denoising import DenoisingJob
+from ._shared.job import Image
 
 _PEDESTAL = 0.02  # Of the mean, added before the logarithm so that black stays finite.
 
@@ -73,7 +74,7 @@ def despeckle(
     warn_if_unheeded(method, variance=variance)
     if logarithmic and variance is not None:
         raise ValueError("variance is for linear scans; drop it, or give tc.denoise a sigma")
-    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=True)
+    job = DenoisingJob(x, missing, tile, volume, spacing, method)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.

@@ -11,7 +11,8 @@ from ..noise._estimate import profile_of
 from ..noise._profile import NoiseProfile
 from ._denoise.methods import pick
 from ._denoise.task import run_tiled
-from ._shared.job import Image, Job
+from ._shared.denoising import DenoisingJob
+from ._shared.job import Image
 
 _RULES = {"gaussian-curvature": "surface", "elastica": "elastica", "tv": "tv"}
 
@@ -48,7 +49,7 @@ def smooth_surface(
     tensor(True)
     """
     check_choice(method, "method", _RULES)
-    job = Job(z, missing, tile, fills=True)
+    job = DenoisingJob(z, missing, tile, False, None, method)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     heights, noise = job.pixels, job.given_noise(sigma)

@@ -19,6 +19,7 @@ from ...noise._units import Noise, amplified, apply_residual, channel_sigma
 from ...ops._pointwise import spatial
 from ...solvers import Solver
 from .._shared import rules
+from .._shared.denoising import DenoisingJob
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, tiled
 from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded
@@ -77,8 +78,10 @@ def denoise(
     check_method(method)
     warn_if_unheeded(method, sigma=sigma, noise=noise)
     check_level(strength, "strength")
-    job = Job(
-        x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=not outliers
+    # CurvNet looks only at a pixel's surroundings, and outliers=True is there to mend spikes.
+    spikes = method != "curvnet" and not outliers
+    job = DenoisingJob(
+        x, missing, tile, volume, spacing, method, fills=not outliers, skips_spikes=spikes
     )
     found, pixels = job.given_noise(sigma, noise), job.pixels
     if job.is_empty:

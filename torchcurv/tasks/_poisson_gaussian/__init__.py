@@ -16,6 +16,7 @@ from ...solvers import Solver
 from .._denoise.methods import check_method, sees_raw_pixels, warn_if_unheeded
 from .._denoise.safeguards import safeguarded
 from .._denoise.task import denoise_batch
+from .._shared.denoising import DenoisingJob
 from .._shared.job import Image, Job
 from .bca import denoise_by_bca
 
@@ -71,7 +72,7 @@ def denoise_poisson_gaussian(
     """
     check_method(method, ("curvnet", "bcaf", "bca"))
     warn_if_unheeded(method, peak=peak, sigma=sigma)
-    job = Job(x, missing, tile, volume, spacing, turn=not isinstance(method, Solver), fills=True)
+    job = DenoisingJob(x, missing, tile, volume, spacing, method)
     if job.is_empty:
         return job.finish(job.pixels.clone())
     if isinstance(method, Solver) and sees_raw_pixels(method):  # As it was trained.

@@ -1,4 +1,4 @@
-"""A quick smooth fill, for pixels whose values must merely not disturb their neighbours."""
+"""Quick fills, for pixels whose values must merely not disturb their neighbours."""
 
 import torch
 from torch import Tensor
@@ -33,3 +33,16 @@ def pyramid_fill(f: Tensor, missing: Tensor) -> Tensor:
     at = torch.arange(f.shape[2], device=f.device)
     nearest = ((at[:, None] - at).abs() + len(at) * blank[:, :, None]).argmin(-1)
     return f.gather(2, nearest[..., None, None].expand_as(f))
+
+
+def mirror_fill(f: Tensor, missing: Tensor) -> Tensor:
+    """Mirror each row into the missing runs at its ends, and then the rows into the empty ones."""
+    for dim in (-1, -2):
+        known, size = ~missing, f.shape[dim]
+        first, after = (k.view(torch.uint8).argmax(dim, True) for k in (known, known.flip(dim)))
+        length = (size - first - after).int()
+        at = torch.arange(size, device=f.device, dtype=torch.int32).view(-1, *(1,) * (-1 - dim))
+        turn = (at - first.int()) % (2 * length)
+        index = first + torch.minimum(turn, 2 * length - 1 - turn)
+        f, missing = f.gather(dim, index.expand_as(f)), missing.all(dim, keepdim=True)
+    return f
