@@ -1,4 +1,4 @@
-"""Holes, kernels of another pixel size, uneven light, CT's range and raw mosaics."""
+"""Holes, kernels of another pixel size, CT's range and raw mosaics."""
 
 import numpy as np
 import pytest
@@ -67,10 +67,17 @@ def test_soft_tissue_between_air_and_bone_is_seen_to_be_denoised():
     assert -50 < low < 24 and 36 < high < 110
 
 
-def test_a_raw_mosaic_gets_advice_that_fits():
+def test_a_raw_mosaic_is_denoised_as_its_four_planes():
     rgb = scenes.portrait(colour=True)[:, 60:124, 100:164]
-    raw = torch.pixel_shuffle(rgb[[0, 1, 1, 2]] * torch.tensor([0.5, 1, 1, 0.7])[:, None, None], 2)
-    raw = tc.noise.gaussian(raw, 0.02)
-    with pytest.warns(UserWarning, match="Bayer mosaic") as caught:
-        assert torch.equal(tc.denoise(raw), raw)
-    assert len(caught) == 1
+    gains = torch.tensor([0.5, 1, 1, 0.7])[:, None, None]
+    clean = torch.pixel_shuffle(rgb[[0, 1, 1, 2]] * gains, 2)[:, :127]
+    raw, grey = tc.noise.gaussian(clean, 0.04), tc.noise.gaussian(scenes.ramp(128)[None, 1:], 0.04)
+    found, hole = tc.denoise(torch.stack((raw, grey))), torch.rand(127, 128) < 0.02
+    torch.testing.assert_close(found[1], tc.denoise(grey))
+    holed = tc.denoise(raw.masked_fill(hole, torch.nan), torch.full((127, 128), 0.04), missing=hole)
+    assert torch.equal(holed[0].isnan(), hole)
+    for u in (found[0], holed):
+        assert (u - clean)[:, ~hole].std() < 0.028
+    np.save("raw.npy", raw[0].numpy())
+    command("denoise", "raw.npy", "-o", "u.npy", "--report", "report.json")
+    np.testing.assert_allclose(np.load("u.npy"), found[0, 0], atol=1e-4)

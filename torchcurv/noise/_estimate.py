@@ -14,11 +14,11 @@ from .._utils.module_cache import cached_module
 from ..ops._filters import local_mean
 from ._blanks import without_fill
 from ._known_noise import profile_from_pair
+from ._mosaic import without_mosaics
 from ._network import Estimator, knot_shares
 from ._patch_features import (
     MOST_PATCHES,
     finest_level,
-    is_mosaic,
     patch_features,
     sample_patches,
     some_slices,
@@ -127,8 +127,8 @@ def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> Nois
     group = max(1, (_CPU_PATCHES if batch.is_cpu else _DEVICE_PATCHES) // each)
     with full_precision(batch):
         profiles, in_doubt = zip(*map(_profile, batch.split(group)), strict=True)
-    if doubts and not _is_small(batch):  # A raw mosaic gets better advice from the tasks.
-        warn_of((torch.cat(in_doubt) & ~is_mosaic(batch)).view(count, -1).any(1), _IN_DOUBT, 5)
+    if doubts and not _is_small(batch):
+        warn_of(torch.cat(in_doubt).view(count, -1).any(1), _IN_DOUBT, 5)
     return joined(profiles)
 
 
@@ -176,7 +176,7 @@ def estimate(
         batch = batch.masked_fill(missing_mask(missing, batch, x), torch.nan)
     axis = slice_axis(batch.shape, None)
     if repeat is None:
-        return profile_of(without_fill(batch).movedim(axis, 2), doubts=True)
+        return profile_of(without_mosaics(without_fill(batch).movedim(axis, 2)), doubts=True)
     second = float_batch(as_tensor(repeat, "repeat", dims), dims)
     if second.shape != batch.shape:
         raise ValueError(

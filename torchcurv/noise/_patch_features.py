@@ -21,7 +21,6 @@ _SLICES = 12  # Of a volume, evenly spread.
 _AMPLE_PIXELS = 200 * SIDE**2
 _MOST_MISSING = 0.85
 _EPS = 1e-24
-_MOSAIC = 1.25  # Noise has the same steps at both distances, and a picture larger ones at two.
 _CORNER = 15  # The last of the bands: the finest ring, on the diagonal.
 
 
@@ -71,18 +70,6 @@ def sample_patches(x: Tensor, most: int = MOST_PATCHES) -> Tensor:
     """``(B, C, N, 16, 16)``, spread evenly over a batch of images or volumes."""
     slices = some_slices(x)
     return torch.cat([patches_of(plane, max(1, most // len(slices))) for plane in slices], 2)
-
-
-def is_mosaic(x: Tensor) -> Tensor:
-    """For each image, whether pixels are more like their second neighbours than their first."""
-    patches = sample_patches(x, 256)
-    near, far = (
-        torch.stack(
-            [(p[..., k:] - p[..., :-k]).abs().mean((1, 2, 3, 4)) for p in (patches, patches.mT)]
-        )
-        for k in (1, 2)
-    )
-    return (near > _MOSAIC * far).all(0) & (x.shape[1] == 1 and min(x.shape[-2:]) >= 16)
 
 
 def _bands(like: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._utils.findings import warn_of
 from ..._utils.modes import writable
 from ...noise._blanks import AREA, bands
-from ...noise._patch_features import is_mosaic, sample_patches
+from ...noise._patch_features import sample_patches
 from ...ops._filters import binomial, enlarged, reduced
 from ...ops._pointwise import spatial, within
 
@@ -74,18 +74,11 @@ def safeguarded(x: Tensor, u: Tensor, blank: Tensor | None) -> Tensor:
         span = high.amax(within(x)) - low.amin(within(x))
         removed = sample_patches(x, _PATCHES) - sample_patches(u, _PATCHES)
         harmed = _looks_like_structure(removed, span, min(x.shape[-2:]))
-        is_raw = is_mosaic(x)
     warn_of(
-        is_raw,
-        "it looks like a raw Bayer mosaic, so the image is left as it was; demosaic it, or denoise "
-        "its four planes apart, as torch.pixel_unshuffle(x, 2) gives them",
-        4,
-    )
-    warn_of(
-        harmed & ~is_raw,
+        harmed,
         "what would be removed does not look like noise, so the image is left as it was; "
         "give sigma to denoise it all the same",
         4,
     )
-    is_left = (harmed | is_raw).view(-1, *(1,) * (x.ndim - 1))
+    is_left = harmed.view(-1, *(1,) * (x.ndim - 1))
     return torch.where(is_left, x, u, out=u if writable(u) else None)

@@ -14,6 +14,7 @@ from ..._utils.arrays import Array
 from ..._utils.checks import check_level
 from ...noise._blanks import without_fill
 from ...noise._estimate import profile_of
+from ...noise._mosaic import without_mosaics
 from ...noise._profile import NoiseProfile
 from ...noise._units import Noise, amplified, apply_residual, channel_sigma
 from ...ops._pointwise import spatial
@@ -51,7 +52,7 @@ def denoise(
     Args:
         x: a tensor ``(H, W)``, ``(C, H, W)`` or ``(B, C, H, W)``, or a NumPy array ``(H, W)`` or
             ``(H, W, C)``; float or integer, in any unit. The result is of the same kind. Three
-            channels are taken for RGB.
+            channels are taken for RGB, and a raw Bayer frame is denoised as its four planes.
         sigma: the standard deviation of white noise, in the unit of ``x``: a float, one value for
             each image or channel, or a map.
         noise: a profile from ``tc.noise.estimate``. With neither, that of ``x`` is estimated.
@@ -63,7 +64,7 @@ def denoise(
         method: ``"curvnet"``, ``"learned-curvature"``, ``"elastica"``, ``"gaussian-curvature"``,
             ``"tv"``, or a model from :func:`load`.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
-            So do solid areas of zeros, and a fill value that lies far from all the others.
+            So do padding, solid areas of zeros, and a fill value that lies far from all others.
         volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
         spacing: of a volume's slices, rows and columns. CurvNet has no need of it, since it
             measures how alike the slices are.
@@ -106,9 +107,9 @@ def denoise(
 
 
 def estimated_noise(job: Job, outliers: bool) -> NoiseProfile:
-    if outliers:  # A dead pixel looks like a fill value, so those are sought only once it is gone.
-        return profile_of(without_fill(job.observed(_without_outliers(job, None))), doubts=True)
-    return profile_of(job.observed(job.pixels), doubts=True)
+    # A dead pixel looks like a fill value, so those are sought only once it is gone.
+    x = job.observed(_without_outliers(job, None) if outliers else job.pixels)
+    return profile_of(without_mosaics(without_fill(x) if outliers else x), doubts=True)
 
 
 def _without_outliers(job: Job, noise: Noise | None) -> Tensor:

@@ -91,6 +91,10 @@ class Job:
     def _turned(self, x: Tensor) -> Tensor:
         return x.movedim(self._axis, 2)
 
+    def _in_own_order(self, x: Tensor) -> Tensor:
+        """Undo the rearrangement of the pixels."""
+        return x if self._axis == 2 else x.movedim(2, self._axis).contiguous()
+
     def observed(self, x: Tensor) -> Tensor:
         """``x`` with NaN where a pixel is missing: what estimates are made from."""
         return x if self.missing is None else x.masked_fill(self.missing, torch.nan)
@@ -195,12 +199,10 @@ class Job:
                 "range, or compute in float64"
             )
         dtype = self._tensor.dtype if is_mask else self._result_dtype(result, keep)
-        out = arrays.to_dtype(result, dtype)
-        if self._axis != 2:
-            out = out.movedim(2, self._axis).contiguous()
+        out = self._in_own_order(arrays.to_dtype(result, dtype))
         if keep is not None:
             own = self._tensor.reshape(out.shape).to(dtype)
-            out = arrays.select(keep.movedim(2, self._axis), own, out)
+            out = arrays.select(self._in_own_order(keep), own, out)
         out = out.reshape(out.shape[out.ndim - self._tensor.ndim :])
         return (
             out
