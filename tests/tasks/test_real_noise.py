@@ -111,3 +111,13 @@ def test_white_and_other_noise_in_one_batch_do_not_affect_each_other():
     apart = torch.stack([tc.denoise(x) for x in batch])
     torch.testing.assert_close(tc.denoise(batch), apart, atol=1e-3, rtol=0)
     assert psnr(apart[0], tc.denoise(white, 0.1)) > 50
+
+
+def test_a_negative_is_denoised_as_well_as_its_positive():
+    clean = 0.02 + 0.9 * scenes.shapes(128) * scenes.ramp(128)
+    noisy = tc.noise.poisson_gaussian(clean, 40, 0.005, seed=0)
+    positive, negative = tc.denoise(torch.stack((noisy, 1 - noisy))[:, None])[:, 0]
+    assert (1 - negative - positive).std() < 0.1 * (positive - clean).std()
+    profile = tc.noise.estimate(1 - noisy)
+    assert profile.sigma[0, 0, 1] > 2 * profile.sigma[0, 0, -2]
+    torch.testing.assert_close(tc.denoise(1 - noisy, noise=profile), negative)

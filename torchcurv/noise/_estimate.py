@@ -15,6 +15,7 @@ from ..ops._filters import local_mean
 from ._blanks import without_fill
 from ._known_noise import profile_from_pair
 from ._mosaic import without_mosaics
+from ._negatives import falls, inverted, may_be_negative
 from ._network import Estimator, knot_shares
 from ._patch_features import (
     MOST_PATCHES,
@@ -23,7 +24,7 @@ from ._patch_features import (
     sample_patches,
     some_slices,
 )
-from ._profile import NoiseProfile, effective_level, joined, normalised, white
+from ._profile import NoiseProfile, effective_level, either, joined, normalised, white
 
 _SURE = 2.5  # The log odds from which a judgement of the network counts in full.
 # Margins in log odds. Noise must stand out by the first. Or else its level must be sure by the
@@ -48,6 +49,7 @@ _IN_DOUBT = (
     "its fine texture cannot be told from noise, so coarse noise may be left, or texture lost; "
     "give sigma= if you know the level, or a profile from a second exposure"
 )
+_REVEALED = 1.2  # How much more noise an image must show inverted, to count as a negative.
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
 _DEVICE_PATCHES = 1 << 18
 
@@ -112,6 +114,18 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     return profile, in_doubt[:, : 1 if x.shape[1] == 3 else None].any(1)
 
 
+def _either_way_up(x: Tensor) -> tuple[NoiseProfile, Tensor]:
+    """As :func:`_profile`, but a grey image that may be a negative is also measured inverted."""
+    profile, in_doubt = _profile(x)
+    if x.shape[1] != 1 or not has_values(x) or not (is_tried := may_be_negative(x)).any():
+        return profile, in_doubt
+    of_negative, other_doubt = _profile(-x)
+    other = inverted(of_negative)
+    is_negative = is_tried & falls(other) & (other.level > _REVEALED * profile.level)
+    is_negative &= ~other_doubt[:, None]
+    return either(is_negative, other, profile), in_doubt & ~is_negative[:, 0]
+
+
 def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> NoiseProfile:
     """For a batch in which NaN and Inf are missing.
 
@@ -126,7 +140,9 @@ def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> Nois
     each = batch.shape[1] * min(MOST_PATCHES, math.ceil(batch.shape[2:].numel() / 64))
     group = max(1, (_CPU_PATCHES if batch.is_cpu else _DEVICE_PATCHES) // each)
     with full_precision(batch):
-        profiles, in_doubt = zip(*map(_profile, batch.split(group)), strict=True)
+        profiles, in_doubt = zip(
+            *map(_either_way_up if doubts else _profile, batch.split(group)), strict=True
+        )
     if doubts and not _is_small(batch):
         warn_of(torch.cat(in_doubt).view(count, -1).any(1), _IN_DOUBT, 5)
     return joined(profiles)

@@ -15,6 +15,7 @@ from ..._utils.checks import check_level
 from ...noise._blanks import without_fill
 from ...noise._estimate import profile_of
 from ...noise._mosaic import without_mosaics
+from ...noise._negatives import right_way_up
 from ...noise._profile import NoiseProfile
 from ...noise._units import Noise, amplified, apply_residual, channel_sigma
 from ...ops._pointwise import spatial
@@ -97,13 +98,19 @@ def denoise(
                 "of white noise; raise its weights instead"
             )
         found = amplified(found, strength)
-    result = denoise_batch(pixels, found, method, job.tile, fused, job.spacing)
+    sign, upright = right_way_up(pixels, found) if isinstance(method, str) else (None, found)
+    result = denoise_batch(_signed(pixels, sign), upright, method, job.tile, fused, job.spacing)
+    result = _signed(result, sign)
     is_blind = isinstance(found, NoiseProfile)
     blank = job.missing if sees_raw_pixels(method) else job.blank_pixels(is_blind)
     if is_blind and not sees_raw_pixels(method):
         result = safeguarded(pixels, result, blank)
     result = torch.lerp(pixels, result, strength) if strength < 1 else result
     return job.finish(result, keep=blank)
+
+
+def _signed(x: Tensor, sign: Tensor | None) -> Tensor:
+    return x if sign is None else sign * x
 
 
 def estimated_noise(job: Job, outliers: bool) -> NoiseProfile:
