@@ -1,13 +1,11 @@
 """Gradients of the fixed point, and watching the iterates."""
 
-import warnings
-
 import pytest
 import torch
 
 import torchcurv as tc
 from scripts import scenes
-from tests.solvers.cases import every_solver, gradients
+from tests.solvers.cases import PLAIN, every_solver, gradients
 
 close = torch.testing.assert_close
 
@@ -37,11 +35,30 @@ def test_a_users_solver_has_its_analytic_gradient_from_a_call_and_from_solve():
     assert not layer(f.detach()).requires_grad
 
 
-def test_an_adjoint_iteration_that_diverges_is_named_and_stays_finite():
-    f = torch.zeros(3, 3, requires_grad=True)  # A fixed point, though not a stable one.
-    with pytest.warns(RuntimeWarning, match="implicit gradient of Averaging is inexact"):
-        Averaging({"rate": 3.0}, 100, implicit=True)(f).sum().backward()
-    assert f.grad.abs().max() < 10
+def test_each_image_that_has_not_settled_gets_the_unrolled_gradient(recwarn):
+    """The first settles, the second is slow, and the third rests at an unstable fixed point."""
+    f = torch.rand(3, 1, 3, 3).double() * torch.tensor([1, 1, 0]).view(3, 1, 1, 1)
+    f, rate = f.requires_grad_(), torch.tensor([0.5, 0.99, 1.1]).double()
+    u = Averaging({"rate": 0.5}, 30, implicit=True)(f, rate=rate)
+    found, unrolled = torch.autograd.grad(u.sum(), f)[0][:, 0, 0, 0], (1 - rate**31) / (1 - rate)
+    close(found, unrolled, rtol=1e-3, atol=0)
+    assert not recwarn
+
+
+@pytest.mark.parametrize("kind", [tc.GaussianCurvature, tc.ElasticaALM])
+def test_a_slow_solver_has_its_unrolled_gradient_from_a_call_and_from_solve(kind):
+    f = tc.noise.gaussian(scenes.portrait()[None, :, 120:132, 120:132], 0.1, seed=0).double()
+    plain, implicit = (kind(num_iters=15, learnable=True, implicit=on) for on in (False, True))
+    expected = torch.autograd.grad(plain(f).square().sum(), list(plain.parameters()))
+    for u in (implicit(f), implicit.solve(f, max_iters=15).image):
+        close(torch.autograd.grad(u.square().sum(), list(implicit.parameters())), expected)
+
+
+def test_memory_does_not_grow_once_the_iteration_has_settled():
+    case = PLAIN["TotalVariation"]
+    f = case.rand(2, 1, 8, 8)
+    short, long = (gradients(case, case(n, learnable=True, implicit=True), f) for n in (150, 300))
+    assert long[2] == short[2] < gradients(case, case(10, learnable=True), f)[2]
 
 
 @pytest.mark.parametrize("kind", [tc.TotalVariation, tc.ElasticaALPD])
@@ -63,13 +80,11 @@ def test_gradients_to_input_map_operator_and_bound_match_finite_differences(kind
 
 
 @every_solver
-def test_the_result_is_the_same_and_memory_does_not_grow(case):
+def test_the_result_is_the_same(case):
     f = case.rand(2, 1, 8, 8)
-    with warnings.catch_warnings(action="ignore"):  # So few iterations do not settle.
-        short, long = (gradients(case, case(n, learnable=True, implicit=True), f) for n in (3, 12))
-    assert torch.equal(long[0], case(12, learnable=True)(f))
-    assert all(g.isfinite().all() for g in long[1])
-    assert long[2] < 2 * short[2]
+    found, slopes, _ = gradients(case, case(4, learnable=True, implicit=True), f)
+    assert torch.equal(found, case(4, learnable=True)(f))
+    assert all(g.isfinite().all() for g in slopes)
     with pytest.raises(ValueError, match="checkpoint has no meaning"):
         case(implicit=True, checkpoint=True)
 
