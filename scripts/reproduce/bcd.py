@@ -52,7 +52,7 @@ def inpainting(data: Path, output: Path) -> None:
     for (name, (clean, hole, settings)), paper in zip(cases.items(), PAPER, strict=True):
         start = clean.masked_fill(hole, clean[~hole].mean())  # Where both solvers start, too.
         found = (
-            tc.ElasticaBCD(**settings, num_iters=200)(clean, missing=hole),
+            tc.ElasticaBCD(**settings, hole_eps=0, num_iters=200)(clean, missing=hole),
             _by_thc(clean, hole, settings),
             *(
                 stochastic_inpainting(kind, start, hole, settings, STEPS)

@@ -42,7 +42,7 @@ def test_the_splittings_time_step_and_not_its_curvature_smooths_a_ramp():
 def test_with_a_mask_and_no_curvature_they_reach_tv(kind):
     f, missing = scenes.portrait()[:, 64:112, 96:144], torch.rand(48, 48) < 0.4
     tv = tc.TotalVariation(a=0.02).solve(f, missing=missing).image
-    loose = {"r1": 1e-4} if kind is tc.ElasticaALM else {"penalty": 1e-4}
+    loose = {"r1": 1e-4} if kind is tc.ElasticaALM else {"penalty": 1e-4, "hole_eps": 0}
     found = kind(a=0.02, b=0.0, **loose).solve(f, missing=missing, max_iters=300).image
     assert tc.metrics.psnr(found, tv) > 45
 

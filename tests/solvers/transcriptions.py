@@ -93,9 +93,11 @@ def alpd(g, f, count, a, b, tau, gamma, lam=None, eta=None, init=None):
     """Zhang and Chen, Algorithm 1; with ``eta``, Algorithm 2. Their α is one."""
     u = f if init is None else init
     (n, beta, q), phi, theta = np.zeros((3, 2, len(f))), 0 * f, tau / (1 + tau)
+    relaxed = a
     for _ in range(count):
-        h = a + b * (2 * g.div(n) * phi - phi**2)
-        h = np.maximum(h, 0)  # Departure: no negative weight.
+        goal = a + b * (2 * g.div(n) * phi - phi**2)
+        relaxed = relaxed + 0.05 * (goal - relaxed)  # Departure: h moves a twentieth of the way.
+        h = np.maximum(relaxed, 0)  # Departure: no negative weight.
         force, before = g.div(h * n) + gamma * g.div((n * beta).sum(0) * n - beta), u
         if eta is None:
             u = (tau * u + lam * f + force) / (tau + lam)  # Departure: lam weighs the data.

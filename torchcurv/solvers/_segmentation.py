@@ -149,6 +149,7 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
         a, b, eta: as in :class:`SplittingSegmentation`, as are ``init`` and ``logits``.
         tau: proximal weight, an inverse step size.
         gamma: penalty on the misalignment of the normal.
+        relaxation: as in :class:`ElasticaALPD`.
         num_iters, **options: see :class:`Solver`.
 
     >>> logits = torch.randn(2, 1, 16, 16)
@@ -158,6 +159,8 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
 
     ranges = {**_MODEL, "tau": SCALAR, "gamma": SCALAR}
     uses_spectrum = False
+    option_names = ("relaxation",)
+    __setstate__ = _alpd.restore
 
     if TYPE_CHECKING:
 
@@ -173,11 +176,13 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
         tau: Value = 3.0,
         gamma: Value = 0.01,
         *,
+        relaxation: float = 0.05,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
         values = {"a": a, "b": b, "eta": eta, "tau": tau, "gamma": gamma}
         super().__init__(values, num_iters, **options)
+        self.relaxation = _alpd.check_relaxation(relaxation)
 
     def init(self, problem: Problem) -> _alpd.State:
         return _alpd.start(self._first_mask(problem))
@@ -188,7 +193,7 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
                 0, 1
             )
 
-        return _alpd.step(state, problem, move)
+        return _alpd.step(state, problem, self.relaxation, move)
 
 
 @public()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.checks import check_count
+from ..._utils.checks import check_count, check_level
 from ..._utils.pickles import public
 from ...data._term import DataTerm
 from ...ops._differences import Field, div_inline, grad, shifted, stored_field
@@ -99,10 +99,11 @@ class ElasticaBCD(Solver[State]):
         b: weight of their squared curvature; may be a map.
         lam: weight of the data.
         penalty: the paper's σ, the price of w straying from the normal.
-        eps: smooths ``|∇u|``; slopes under it are treated as flat. To train through a hole
-            use about 0.05, since under 0.01 the gradient is too rough to follow.
+        eps: smooths ``|∇u|``; slopes under it are treated as flat.
         mu: smooths the penalty in the first iteration.
         theta: shrinks ``mu`` each iteration, down to a hundredth.
+        hole_eps: the least ``eps`` at missing pixels, where no data steadies the normals. Under
+            the default, the gradient is too rough to follow.
         inner_iters: conjugate gradient steps for each image update.
         num_iters, **options: see :class:`Solver`.
 
@@ -122,7 +123,7 @@ class ElasticaBCD(Solver[State]):
     }
     extras = DataTerm.keywords
     uses_spectrum = False
-    option_names = ("inner_iters",)
+    option_names = ("hole_eps", "inner_iters")
     why_2d_only = "its sweep solves 2×2 blocks, in three colours that part only a square grid"
 
     if TYPE_CHECKING:
@@ -145,24 +146,41 @@ class ElasticaBCD(Solver[State]):
         mu: Value = 0.1,
         theta: Value = 0.9,
         *,
+        hole_eps: float = 0.02,
         inner_iters: int = 6,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
+        check_level(hole_eps, "hole_eps")
         values = dict(zip(self.ranges, (a, b, lam, penalty, eps, mu, theta), strict=True))
         super().__init__(values, num_iters, **options)
+        self.hole_eps = float(hole_eps)
         self.inner_iters = check_count(inner_iters, "inner_iters")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A solver that was pickled without a ``hole_eps`` goes on as it did."""
+        super().__setstate__({"hole_eps": 0.0, **state})
+
     def constants(self, problem: Problem) -> dict[str, Any]:
-        return {"grid": make_grid(problem.domain, problem.boundary)}
+        grid, data = make_grid(problem.domain, problem.boundary), problem.data
+        if not self.hole_eps or data.is_plain or problem["operator"] is not None:
+            return {"grid": grid, "holes": None}
+        holes = (data.weighted(torch.ones_like(problem.f)) == 0).to(problem.f.dtype)
+        # The slope at a pixel also reads the next one along each axis.
+        touched = holes + sum(shifted(holes, dim, 1, problem.boundary) for dim in (-2, -1))
+        return {"grid": grid, "holes": touched.clamp(max=1)}
+
+    def _eps(self, problem: Problem) -> Tensor:
+        holes = problem["holes"]
+        return problem["eps"] if holes is None else problem["eps"].clamp(min=self.hole_eps * holes)
 
     def _weights(self, state: State, problem: Problem) -> Weights:
         mu = problem["mu"] * state.decay
-        return Weights(problem["a"], problem["b"], problem["penalty"], problem["eps"], mu)
+        return Weights(problem["a"], problem["b"], problem["penalty"], self._eps(problem), mu)
 
     def init(self, problem: Problem) -> State:
         u = problem.data.start
-        w = soft_normal(grad(u, problem.boundary), problem["eps"])
+        w = soft_normal(grad(u, problem.boundary), self._eps(problem))
         return State(u, w, u.new_ones(len(u), 1, 1, 1))
 
     def step(self, state: State, problem: Problem) -> State:
