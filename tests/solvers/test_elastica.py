@@ -143,6 +143,6 @@ def test_alpds_gradient_follows_the_trend_at_the_documented_settings(b, grad_ite
 
 def test_bcds_gradient_follows_the_trend_at_the_documented_setting():
     clean, hole = scenes.broken_disc()[:2]
-    layer = tc.ElasticaBCD(a=0.1, lam=1000, penalty=5, eps=0.05, num_iters=50)
+    layer = tc.ElasticaBCD(a=0.1, lam=1000, penalty=5, eps=0.05, num_iters=20)
     slope, trend = _slopes_in_log_b(layer, clean, clean, 20.0, missing=hole)
-    assert 0.5 < slope / trend < 2
+    assert 0.8 < slope / trend < 1.25
