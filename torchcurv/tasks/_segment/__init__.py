@@ -36,7 +36,10 @@ class _Measured(NamedTuple):
 
 def _either(flags: Tensor, first: _Measured, second: _Measured) -> _Measured:
     """For each image, the first if its flag is set."""
-    pick = functools.partial(torch.where, flags)
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(flags, a, b)
+
     return _Measured(
         pick(first.pixels, second.pixels),
         pick(first.missing, second.missing),

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...ops._pointwise import guarded, within
 from ...ops._transforms import along_axis
 from .phases import Overview
-from .threshold import average, some, two_means, usual_range
+from .threshold import average, some, two_means
 
 _SAMPLES = 3000  # The fit sees the image at about so many points.
 _DEGREE, _VOLUME_DEGREE = 6, 4
@@ -137,7 +137,7 @@ def lighting(view: Overview) -> Lighting | None:
     x = view.pixels
     if min(x.shape[-2:]) < _SMALLEST:
         return None
-    low, high = usual_range(x, view.known)
+    low, high = view.usual
     inliers = view.known * ((x >= low) & (x <= high)).all(1, keepdim=True)
     centre = average(x, inliers)
     x = (x - centre) * inliers

@@ -10,7 +10,7 @@ from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._pointwise import within
 from ...solvers._core import chan_vese
-from .threshold import average, noise_level, robust_split, some
+from .threshold import average, noise_level, robust_split, some, usual_range
 
 MOST_NOISE = 1.3
 """Where the means lie at ±1, more noise than this must be blurred before a solver can cope."""
@@ -27,6 +27,8 @@ class Overview(NamedTuple):
     grid: Lattice
     stride: int
     """The side of the blocks that were averaged."""
+    usual: tuple[Tensor, Tensor]
+    """The bounds beyond which a value is an outlier or belongs to a rare phase."""
 
 
 class Phases(NamedTuple):
@@ -56,7 +58,7 @@ def overview(x: Tensor, missing: Tensor | None, grid: Lattice) -> Overview:
     known = torch.ones_like(small[:, :1])
     if missing is not None:
         known = known * (reduced(missing.any(1, keepdim=True)) < 0.75)
-    return Overview(small, known, grid, stride)
+    return Overview(small, known, grid, stride, usual_range(small, known))
 
 
 def phases_of(view: Overview, thin: bool) -> tuple[Phases, Tensor]:
@@ -65,7 +67,7 @@ def phases_of(view: Overview, thin: bool) -> tuple[Phases, Tensor]:
     For ``thin`` strokes and dim objects, whose rims would weaken them, the means are the cores'.
     """
     x = view.pixels
-    split, is_clear, inliers = robust_split(x, view.known, view.grid)
+    split, is_clear, inliers = robust_split(x, view.known, view.grid, *view.usual)
     centre = average(x, inliers)
     spread = ((x - centre) * inliers).abs().amax(within(x), keepdim=True)
     varied = spread > 8 * torch.finfo(x.dtype).eps * centre.abs().amax(1, keepdim=True)

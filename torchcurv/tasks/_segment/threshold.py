@@ -63,10 +63,11 @@ def noise_level(x: Tensor, weight: Tensor) -> Tensor:
 def usual_range(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """Each channel's bounds, beyond which a value is an outlier or belongs to a rare phase."""
     stride = min(math.ceil((x.shape[2:].numel() / _RANGE_SAMPLES) ** 0.5), min(x.shape[-2:]))
-    grid, around = (..., *[slice(None, None, stride)] * 2), torch.stack(neighbours(x, stride))
+    around = torch.stack(neighbours(x, stride))
+    sample, known = (y[..., ::stride, ::stride] for y in (x, known))
     # A pixel counts only as far as a neighbour bears it out, which keeps thin lines.
-    values = x[grid].clamp(around.amin(0), around.amax(0)).masked_fill(known[grid] == 0, torch.inf)
-    values, count = values.flatten(2).sort().values, known[grid].flatten(2).sum(2, keepdim=True)
+    values = sample.clamp(around.amin(0), around.amax(0)).masked_fill(known == 0, torch.inf)
+    values, count = values.flatten(2).sort().values, known.flatten(2).sum(2, keepdim=True)
     ranks = torch.cat((_TAIL * count, count - 1 - (_TAIL * count).floor()), 2).long().clamp(min=0)
     ends = values.gather(2, ranks.expand(-1, x.shape[1], -1)).nan_to_num(posinf=0)
     low, high = (end.view(*x.shape[:2], *(1,) * (x.ndim - 2)) for end in ends.unbind(2))
@@ -135,9 +136,13 @@ def _at_finest_scale(x: Tensor, known: Tensor, grid: Lattice) -> tuple[Split, Te
 
 
 @torch.no_grad()
-def robust_split(x: Tensor, known: Tensor, grid: Lattice) -> tuple[Split, Tensor, Tensor]:
-    """The split, whether it stands out from the noise, and ``known`` without the outliers."""
-    low, high = usual_range(x, known)
+def robust_split(
+    x: Tensor, known: Tensor, grid: Lattice, low: Tensor, high: Tensor
+) -> tuple[Split, Tensor, Tensor]:
+    """The split, whether it stands out from the noise, and ``known`` without the outliers.
+
+    ``low`` and ``high`` are the :func:`usual_range`.
+    """
     split, is_clear = _at_finest_scale(x.clamp(low, high), known, grid)
     excess = torch.maximum(x - high, low - x).amax(1, keepdim=True)
     beyond = known * (excess > 0)
