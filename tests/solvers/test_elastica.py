@@ -133,10 +133,10 @@ def _slopes_in_log_b(make, clean, f, b, **arguments):
     return torch.autograd.grad(loss(one), one)[0], trend
 
 
-@pytest.mark.parametrize(("b", "grad_iters"), [(0.05, None), (0.2, 10)])
-def test_alpds_gradient_follows_the_trend_at_the_documented_settings(b, grad_iters):
+@pytest.mark.parametrize("b", [0.05, 0.2])
+def test_alpds_gradient_follows_the_trend_at_the_documented_settings(b):
     clean = scenes.portrait()[:, 80:128, 100:148]
-    layer = tc.ElasticaALPD(num_iters=300, grad_iters=grad_iters)
+    layer = tc.ElasticaALPD(num_iters=300)
     slope, trend = _slopes_in_log_b(layer, clean, tc.noise.gaussian(clean, 0.1, seed=0), b)
     assert 0.5 < slope / trend < 2
 

@@ -96,7 +96,7 @@ def alpd(g, f, count, a, b, tau, gamma, lam=None, eta=None, init=None):
     relaxed = a
     for _ in range(count):
         goal = a + b * (2 * g.div(n) * phi - phi**2)
-        relaxed = relaxed + 0.05 * (goal - relaxed)  # Departure: h moves a twentieth of the way.
+        relaxed = relaxed + 0.02 * (goal - relaxed)  # Departure: h moves a fiftieth of the way.
         h = np.maximum(relaxed, 0)  # Departure: no negative weight.
         force, before = g.div(h * n) + gamma * g.div((n * beta).sum(0) * n - beta), u
         if eta is None:

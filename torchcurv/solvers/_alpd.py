@@ -161,7 +161,7 @@ class ElasticaALPD(Solver[State]):
         tau: Value = 5.0,
         gamma: Value = 0.01,
         *,
-        relaxation: float = 0.05,
+        relaxation: float = 0.02,
         num_iters: int = 100,
         **options: Unpack[Options],
     ) -> None:

@@ -176,7 +176,7 @@ class ALPDSegmentation(_Segmenter[_alpd.State]):
         tau: Value = 3.0,
         gamma: Value = 0.01,
         *,
-        relaxation: float = 0.05,
+        relaxation: float = 0.02,
         num_iters: int = 50,
         **options: Unpack[Options],
     ) -> None:
