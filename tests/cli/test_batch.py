@@ -259,13 +259,13 @@ def test_the_demo_draws_a_new_picture():
     assert Path("torchcurv-demo.png").read_text("utf-8") == "mine"
 
 
-def test_photon_counts_under_zero_are_named():
+def test_photon_counts_under_zero_keep_their_level():
     dark = torch.randn(32, 32).numpy()
     np.save("dark.npy", dark)
     np.save("sunk.npy", dark - 3)
-    printed = command("denoise-poisson-gaussian", "dark.npy", "sunk.npy", "-o", "out")
-    assert printed.count("mean is negative") == 1
-    assert "sunk.npy: the image's mean is negative" in printed
+    command("denoise-poisson-gaussian", "dark.npy", "sunk.npy", "-o", "out")
+    assert np.load("out/dark.npy").min() >= 0
+    assert abs(np.load("out/sunk.npy").mean() + 3) < 0.2
 
 
 def test_the_report_says_what_was_found_and_removed():
