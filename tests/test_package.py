@@ -16,7 +16,7 @@ import torchcurv as tc
 
 ROOT = Path(__file__).parents[1]
 LEVELS = ["_migrations", "_utils", "ops", "data", "noise", "energy", "metrics", "priors"]
-LEVELS += ["solvers", "models", "tasks", "io", "training", "cli"]
+LEVELS += ["solvers", "models", "tasks", "_weights", "io", "training", "cli"]
 
 
 def public(module):

@@ -8,8 +8,8 @@ from . import ops as ops
 from .data._term import DataTerm as DataTerm
 from .models._curvnet import CurvNet as CurvNet
 from .models._reconstructor import Reconstructor as Reconstructor
-from .models._weights import load as load
-from .models._weights import save as save
+from ._weights import load as load
+from ._weights import save as save
 from .priors._curvature import CurvaturePrior as CurvaturePrior
 from .solvers import BCA as BCA
 from .solvers import ALMSegmentation as ALMSegmentation

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils.findings import listener
 from ..io._convert import mask_form
 from ..io._image import MAX_PIXELS, Reading, Stored, depth_axis
-from ..models._weights import load
+from .._weights import load
 from ..noise import NoiseProfile, estimate
 from ..solvers import Solver
 from ..tasks._deblur import deblur

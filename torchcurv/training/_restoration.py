@@ -13,7 +13,7 @@ from .._utils.ranks import ranks
 from ..data._operators import as_channels
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
-from ..models._weights import build
+from .._weights import build
 from ..solvers import Solver
 from ..solvers._core.gradients import with_zero_gradients
 from ..tasks._deblur.unknown_rim import deblurred

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import Tensor, nn
 
-from .. import solvers
-from .._utils.archive import load_model, write_archive
-from .._utils.checks import check_choice, check_finite
-from ..priors._curvature import CurvaturePrior
-from ._curvnet import CurvNet
-from ._reconstructor import Reconstructor
+from . import solvers
+from ._utils.archive import load_model, write_archive
+from ._utils.checks import check_choice, check_finite
+from .models._curvnet import CurvNet
+from .models._reconstructor import Reconstructor
+from .priors._curvature import CurvaturePrior
 
 _OTHERS = (CurvNet, Reconstructor, CurvaturePrior)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in _OTHERS} | solvers.BY_NAME
