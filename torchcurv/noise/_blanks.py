@@ -22,7 +22,7 @@ _FEWEST, _REMOTE = 16, 16
 # A spike lies this many times the image's usual range outside it, and at most this share does.
 _TOWERS, _FEW = 8, 0.01
 # Samples at once. A CPU's temporaries then fit in the gaps that the tiles leave in its heap.
-_PART, _DEVICE_PART = 1 << 18, 1 << 22
+_PART, _DEVICE_PART = 1 << 18, 1 << 26
 _PATCHES = 256
 AREA = 32
 """The height of a band is a multiple of this."""

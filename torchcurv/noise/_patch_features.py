@@ -106,10 +106,6 @@ class _Tables(nn.Module):
         self.register_buffer("blur", binomial(like[:, None, None])[:, 0, 0].T.contiguous())
 
 
-def _smooth(patches: Tensor) -> Tensor:
-    return _both_sides(patches, cached_module(_Tables, patches).blur)
-
-
 def _mean(x: Tensor) -> Tensor:
     return x.mean((-2, -1))
 
@@ -160,14 +156,18 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
         flags, span = [luminance(flag) for flag in flags], span.amax(1, keepdim=True)
     span = torch.where(span > 0, span, 1)
 
-    weight = known.to(low.dtype)
+    weight, tables = known.to(low.dtype), cached_module(_Tables, patches)
+
+    def blurred(values: Tensor) -> Tensor:
+        return _both_sides(values, tables.blur)
+
     x = torch.where(known, patches - origin, 0) / span
     centre = x.sum((-2, -1), keepdim=True) / weight.sum((-2, -1), keepdim=True).clamp(min=1)
-    x = torch.where(known, x, (_smooth(x) + 0.01 * centre) / (_smooth(weight) + 0.01))
+    x = torch.where(known, x, (blurred(x) + 0.01 * centre) / (blurred(weight) + 0.01))
     levels = _blocks(luminance(x), 4)
     x = decorrelate((x - centre).flatten(2, 3)).unflatten(2, (-1, SIDE))
 
-    basis, bands = (tables := cached_module(_Tables, x)).dct, tables.bands
+    basis, bands = tables.dct, tables.bands
     spectrum = _both_sides(x, basis).flatten(-2)
     energy = spectrum.square() @ bands
     fine, (roughness, flatness) = energy[..., :2].sum(-1), _roughness(x)
@@ -183,14 +183,14 @@ def patch_features(patches: Tensor, pixels: int) -> PatchFeatures:
     place = shares @ torch.linspace(-1, 1, knots.shape[-1], device=x.device, dtype=x.dtype)
     height = torch.relu(levels.mean(-1) - knots[..., :1]) / log_unit.exp()[..., None]
 
-    smooth = _smooth(x)
+    smooth = blurred(x)
     typical = (energy[..., :3] + 1e-14).sqrt()
     sparsity = 4 * (spectrum.abs() @ bands[:, :3] / typical - 0.8)
     # Content moves the colours together, and noise much less so.
     first = slice(1) if x.shape[1] == 3 else slice(None)
     together = (spectrum * spectrum[:, first]) @ bands[:, :3] / (typical * typical[:, first])
     scalars = (
-        *_shape_of(x - smooth, smooth - _smooth(_smooth(smooth))),
+        *_shape_of(x - smooth, smooth - blurred(blurred(smooth))),
         *(3 * flag for flag in flags),
         place,
         torch.log1p(height) / 2,
