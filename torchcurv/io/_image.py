@@ -116,6 +116,11 @@ class ImageFile:
     maximum, and no-data or masked pixels are NaN."""
     _stored: Stored = field(repr=False)
 
+    @property
+    def depth_axis(self) -> int | None:
+        """The axis of ``pixels`` along which a stack's slices lie, if it has one."""
+        return depth_axis(self._stored)
+
 
 def depth_axis(stored: Stored) -> int | None:
     """The axis that the file calls Z, or the only one that it leaves unnamed."""

@@ -12,7 +12,6 @@ from .. import io, noise
 from .._utils.checks import check_finite
 from ..io._find import images_under
 from ..io._formats import split_name
-from ..io._image import depth_axis
 from ..ops._filters import reduced
 from ._config import Config
 
@@ -32,7 +31,7 @@ class Sample(NamedTuple):
 
 def _read(path: Path, volume: bool) -> Tensor:
     file = io.read(path)
-    pixels, depth = file.pixels.float(), depth_axis(file._stored)
+    pixels, depth = file.pixels.float(), file.depth_axis
     check_finite(pixels, str(path))
     if not volume:
         return pixels.reshape(-1, *pixels.shape[-3:])
