@@ -93,7 +93,7 @@ def _interpolate(u: Tensor, missing: Tensor) -> Tensor:
 def by_elastica(u: Tensor, missing: Tensor, tiler: Tiler, fused: bool) -> Tensor:
     deep = missing & dilate(erode(missing, _THIN), _THIN + 2)
     with torch.device(u.device):
-        solver = ElasticaBCD(**_MODEL, num_iters=_DESCENT, fused=fused)
+        solver = ElasticaBCD(**_MODEL, hole_eps=0, num_iters=_DESCENT, fused=fused)
 
     def descend(u: Tensor, hole: Tensor) -> Tensor:
         # Away from the hole all is flat and costs nothing, so the size of the box has no effect.
