@@ -5,11 +5,11 @@ from . import io as io
 from . import metrics as metrics
 from . import noise as noise
 from . import ops as ops
+from ._weights import load as load
+from ._weights import save as save
 from .data._term import DataTerm as DataTerm
 from .models._curvnet import CurvNet as CurvNet
 from .models._reconstructor import Reconstructor as Reconstructor
-from ._weights import load as load
-from ._weights import save as save
 from .priors._curvature import CurvaturePrior as CurvaturePrior
 from .solvers import BCA as BCA
 from .solvers import ALMSegmentation as ALMSegmentation
@@ -34,6 +34,7 @@ from .tasks._denoise import denoise as denoise
 from .tasks._despeckle import despeckle as despeckle
 from .tasks._inpaint import inpaint as inpaint
 from .tasks._poisson_gaussian import denoise_poisson_gaussian as denoise_poisson_gaussian
+from .tasks._reconstruct import calibrate as calibrate
 from .tasks._reconstruct import reconstruct as reconstruct
 from .tasks._segment import segment as segment
 from .tasks._surface import smooth_surface as smooth_surface

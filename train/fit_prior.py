@@ -19,10 +19,8 @@ from torch import Tensor, nn
 
 import torchcurv as tc
 from torchcurv.data._operators import as_channels
-from torchcurv.models._reconstructor import data_term
 from torchcurv.noise._simulate import Random
-from torchcurv.ops._lattice import Lattice
-from torchcurv.tasks._shared.learned import setting_for
+from torchcurv.solvers._tuning.settings import expected_contrast, setting_for
 from torchcurv.training._checkpoint import RunFolder
 from torchcurv.training._config import Operator
 from torchcurv.training._feed import moved
@@ -85,9 +83,10 @@ def data_keywords(measured: Measured | None) -> dict[str, object]:
 
 
 def parameters_for(y: Tensor, measured: Measured | None, sigma: Tensor, rng: Random) -> dict:
-    data, sigma = data_term(y, data_keywords(measured), Lattice())[0], sigma.view(-1, 1, 1, 1)
+    data, sigma = tc.DataTerm.build(y, **data_keywords(measured)), sigma.view(-1, 1, 1, 1)
     # A patch's contrast is not that of the whole image, from which a task takes its scale.
-    lam, scale, noise = setting_for(data, sigma, factor=(0.2 * rng.normal(sigma)).exp())
+    contrast = (0.2 * rng.normal(sigma)).exp() * expected_contrast(data)
+    lam, scale, noise, _ = setting_for(data, sigma, contrast)
     return {"lam": lam.flatten(), "scale": scale.flatten(), "noise": noise.flatten()}
 
 

@@ -113,13 +113,10 @@ def ablation(args: Namespace) -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         for path in args.weights:
-            solver = tc.LearnedCurvature(prior=tc.load(path))
-            with mock.patch(
-                "torchcurv.tasks._shared.learned.cached_module", lambda *_, s=solver: s
-            ):
-                run = partial(tc.reconstruct, method="learned-curvature")
-                scores = [p.score(run(p.y, p.operator, p.sigma)) for p in cases.values()]
-            count = sum(parameter.numel() for parameter in solver.prior.parameters())
+            prior = tc.load(path)
+            run = partial(tc.reconstruct, method="learned-curvature", prior=prior)
+            scores = [p.score(run(p.y, p.operator, p.sigma)) for p in cases.values()]
+            count = sum(parameter.numel() for parameter in prior.parameters())
             yield path.parent.name, count, *scores, mean(scores)
 
     table("Each energy alone, dB", ("", "parameters", *cases, "mean"), rows())

@@ -91,6 +91,8 @@ INVERSE = {
     **{f"{name}-operator": Case(kind, smoothed) for name, kind in RESTORERS.items()},
     **{f"{name}-kernel": Case(kind, everything) for name, kind in RESTORERS.items()},
     "alm-operator-3d": Case(tc.ElasticaALM, smoothed, spacing=(2, 1, 1), coupled=True),
+    "learned-poisson": Case(tc.LearnedCurvature, blur, likelihood="poisson"),
+    "learned-robust": Case(tc.LearnedCurvature, hole, likelihood="robust", edge_aware=True),
     "alpd-coupled": Case(tc.ElasticaALPD, hole, coupled=True),
 }
 

@@ -1,5 +1,6 @@
 """``tc.reconstruct`` on data with the faults of real instruments, and on data without them."""
 
+import re
 import warnings
 
 import deepinv
@@ -72,7 +73,7 @@ def faulty(kind):
     [
         ("zingers", "tv", "3 outlier(s)"),
         ("rings", "auto", "19, 30 along axis -1"),
-        ("photons", "curvnet", "those with more signal"),
+        ("photons", "auto", ""),
         ("coil", "curvnet", "index 1 along axis -3"),
     ],
 )
@@ -168,8 +169,10 @@ def test_what_no_coil_sees_is_zero_but_a_hole_is_filled():
 
 def test_a_wrong_geometry_is_named():
     for shift, side in ((2, "end"), (-2, "start")):
-        said = run(faint().roll(shift, -1), CT)[1]
+        u, said = run(faint().roll(shift, -1), CT, method="auto")
         assert f"{side} of axis -1" in said and "off centre" in said and "weight" not in said
+        assert float(re.search(r"([\d.]+) cell", said)[1]) == pytest.approx(2, abs=0.1)
+        assert score(u) > score(run(faint(), CT, method="auto")[0]) - 1.5
 
     def narrow(side):
         whole = radon((side, side), torch.arange(24) * torch.pi / 24, "cpu", 2 + side // 32)

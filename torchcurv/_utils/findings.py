@@ -10,6 +10,10 @@ from .modes import has_values
 
 listener: ContextVar[Callable[[int, str], None] | None] = ContextVar("listener", default=None)
 """If set, it is given each image's index and the message, in place of a warning."""
+recorder: ContextVar[Callable[[int, dict[str, float]], None] | None] = ContextVar(
+    "recorder", default=None
+)
+"""If set, it is given each image's index and the noise that a task found there."""
 
 
 def warn_of(flags: Tensor, message: str, stacklevel: int = 3) -> None:

@@ -1,6 +1,7 @@
 """The files that a task takes beside its images: masks, kernels and repeats."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..io._find import images_under
 from ..io._formats import format_by_content, format_by_name, refuse_if_foreign, split_name
 from ..io._image import MAX_PIXELS, Reading, Stored, check_size
 from ..io._table import read_table
-from ..tasks._deblur.psf import psf_warnings
+from ..tasks._deblur.psf import mended_psf
 from ._console import say
 from ._plan import Item
 
@@ -27,6 +28,17 @@ def pitch_of(stored: Stored) -> Pitch | None:
     if stored.dpi is not None and min(stored.dpi) > _FINEST_PRINT:
         return None, 0.0254 / stored.dpi[1], 0.0254 / stored.dpi[0]
     return None
+
+
+def microns(stored: Stored, spacing: Sequence[float] | None, dims: int) -> tuple[float, ...]:
+    """The steps along the last ``dims`` axes in µm: as given, or as the file states them."""
+    steps = spacing or [1e6 * (step or 0) for step in pitch_of(stored) or ()]
+    known = tuple(step for step in steps[-dims:] if step)
+    if len(known) < dims:
+        raise ValueError(
+            "it does not state its pixels' size, which the optics need; give --spacing in µm"
+        )
+    return known
 
 
 def zoom_between(kernel: Pitch | None, image: Pitch | None, dims: int) -> tuple[float, ...] | None:
@@ -70,7 +82,8 @@ def read_kernel(
     planes = planes.reshape(len(planes), *depths, *planes.shape[-2:])
     if not planes.sum() > 0 or not planes.isfinite().all():
         raise ValueError(f"--kernel {path} must be finite, with a positive sum")
-    return planes.mean(0), pitch, notes + psf_warnings(planes)
+    kernel, doubts = mended_psf(planes)
+    return kernel, pitch, notes + doubts
 
 
 def _read_mask(path: Path, limit: int) -> Tensor:

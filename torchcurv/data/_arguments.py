@@ -4,10 +4,12 @@ import warnings
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.checks import as_batch, batch_parameter, broadcast_map
 from .._utils.modes import traced
+from ..ops._pointwise import guarded, tiny, total
 from ._operators import (
     Layout,
     Measurements,
@@ -15,7 +17,9 @@ from ._operators import (
     check_mask,
     for_each_measurement,
     measurements,
+    rotated,
 )
+from ._probing import quotient, rms
 from ._stacks import one_for_each, operators_in, stacked
 
 _LEAST_SIDE = 8  # Two axes this long, and then one of two, are unlikely to be meant as an image.
@@ -83,8 +87,37 @@ def _bounds_argument(bounds: Any, like: Tensor, layout: Layout) -> tuple[Tensor 
     return found
 
 
+def without_global_phase(
+    domain: Tensor, extras: dict[str, Any], layout: Layout
+) -> tuple[Tensor, Layout]:
+    """Pose a complex problem for the image turned onto the real axis; the layout turns it back.
+
+    A method that treats the two parts apart then gives the same result for any global phase.
+    """
+    if not layout.dtype.is_complex or not extras.get("linear"):
+        return domain, layout
+    real, imaginary = quotient(domain, rms(domain)).chunk(2, 1)
+    size = guarded(real**2 + imaginary**2).sqrt()
+    mean = torch.cat((total(size * real) + tiny(size), total(size * imaginary)), 1)
+    phase = F.normalize(mean, dim=1, eps=1e-30)
+    forward, adjoint = extras["operator"]
+    extras["operator"] = (
+        lambda u: forward(rotated(u, phase)),
+        lambda r: rotated(adjoint(r), phase, -1),
+    )
+    if "init" in extras:
+        extras["init"] = rotated(extras["init"], phase, -1)
+    return rotated(domain, phase, -1), layout._replace(phase=phase)
+
+
 def batched(
-    y: Tensor, extras: dict[str, Any], dims: int, *, restores: bool, coupled: bool, freeze: bool
+    y: Tensor,
+    extras: dict[str, Any],
+    dims: int,
+    *,
+    restores: bool,
+    takes_complex: bool,
+    freeze: bool,
 ) -> tuple[Tensor, Tensor, Layout]:
     """The data as a real batch, a tensor like the image, and the result's layout.
 
@@ -98,12 +131,15 @@ def batched(
                 "kernel and operator were both given; put the blur inside the operator"
             )
         found = _measured(y, extras | {"weights": weights}, dims, freeze)
-        f, extras["operator"], domain, layout, missing, weights = found
+        f, extras["operator"], domain, layout, missing, weights, start = found
+        extras["linear"] = start is None
+        if start is not None:
+            extras.setdefault("init", start)
         if missing is not None:
             extras["missing"] = missing
     else:
         f = y
-        if coupled and isinstance(y, Tensor) and y.is_complex():
+        if takes_complex and isinstance(y, Tensor) and y.is_complex():
             f = as_channels(y[(None,) * (dims + 2 - y.ndim)])
         f, layout = as_batch(f, "input", dims), Layout(y.ndim, y.dtype)
         if missing is not None:

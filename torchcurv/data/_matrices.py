@@ -71,6 +71,11 @@ def matrix_operator(
             "has two axes; give a mask as missing=, or a blur as kernel="
         )
     (rows, columns), own = map(int, matrix.shape), tuple(getattr(matrix, "dims", ()))
+    if shape is None and len(own) == dims + 1 and own[-1] <= 4 < own[0]:
+        raise ValueError(
+            f"the operator has dims={own}, with its channels last; make it for channels first, "
+            f"{(own[-1], *own[:-1])}, or give shape= if that is what is meant"
+        )
     if (shape := shape or (own if len(own) >= dims else None)) is None:
         raise TypeError(f"operator is a matrix of {columns} columns; give the image's shape=")
     if math.prod(shape) != columns:

@@ -1,16 +1,23 @@
-"""A user's linear operator, in any of its forms, as a pair of maps between real batches."""
+"""A user's operator, in any of its forms, as a pair of maps between real batches."""
 
 import copy
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._utils.checks import as_batch, check_count, check_float
-from .._utils.modes import plain, recorded
+from .._utils.modes import has_values, plain, recorded
 from ..ops._linear import LinearMap
 from ._matrices import is_matrix, matrix_operator
+from ._physics import in_operators_unit, may_be_nonlinear
+from ._probing import probe
+
+_IMAGINARY = 0.1  # Of the real part of a back-projection's local means.
 
 
 class Layout(NamedTuple):
@@ -20,8 +27,24 @@ class Layout(NamedTuple):
     dtype: torch.dtype
     data: tuple[tuple[int, ...], ...] = ()
     """The shape of one image's data for each operator, after an axis of 2 if complex, or of 1."""
+    phase: Tensor | None = None
+    """The global phase that was taken out of a complex image, as its cosine and sine."""
+
+    def unpack(self, r: Tensor) -> Any:
+        """Flat real data in the shape that the operator gave it; for several operators, a list."""
+        if not self.data:
+            return r
+        parts = r.flatten(1).split([math.prod(shape) for shape in self.data], 1)
+        parts = [x.reshape(-1, *shape) for x, shape in zip(parts, self.data, strict=True)]
+        parts = [(as_complex(x) if x.shape[1] == 2 else x)[:, 0] for x in parts]
+        return parts if len(parts) > 1 else parts[0]
+
+    def as_batch(self, like: Tensor) -> "Layout":
+        """The layout that leaves a real batch ``like`` this as it is."""
+        return Layout(like.ndim, like.dtype, self.data)
 
     def restore(self, u: Tensor) -> Tensor:
+        u = u if self.phase is None else rotated(u, self.phase)
         u = as_complex(u) if self.dtype.is_complex else u
         if self.ndim > u.ndim:  # MRpro's images have a slice axis of one.
             return u.unsqueeze(2).to(self.dtype)
@@ -37,6 +60,8 @@ class Measurements(NamedTuple):
     layout: Layout
     missing: Tensor | None
     weights: Tensor | None
+    init: Tensor | None = None
+    """Where to start, if and only if the operator is not linear."""
 
 
 def as_channels(z: Tensor) -> Tensor:
@@ -46,6 +71,12 @@ def as_channels(z: Tensor) -> Tensor:
 
 def as_complex(u: Tensor) -> Tensor:
     return torch.complex(*u.chunk(2, 1))
+
+
+def rotated(u: Tensor, phase: Tensor, sign: int = 1) -> Tensor:
+    """A complex image, as channels, times a ``phase`` or with a sign of −1 its conjugate."""
+    (real, imaginary), (cos, sin) = u.chunk(2, 1), phase.chunk(2, 1)
+    return torch.cat((cos * real - sign * sin * imaginary, cos * imaginary + sign * sin * real), 1)
 
 
 def _frozen(module: nn.Module) -> nn.Module:
@@ -125,6 +156,32 @@ def _back_projection(y: Tensor, forward: LinearMap, adjoint: LinearMap, dims: in
     return back
 
 
+@torch.no_grad()
+def _is_linear(forward: LinearMap, like: Tensor) -> bool:
+    """Whether ``A(−2x) = −2 A(x)`` for some noise x. It waits for the device."""
+    x = probe(like.real).to(like.dtype)
+    seen = forward(x)
+    return has_values(seen) and bool((forward(-2 * x) + 2 * seen).norm() <= 1e-3 * seen.norm())
+
+
+@torch.no_grad()
+def _takes_complex(forward: LinearMap, like: Tensor, y: Tensor) -> bool:
+    """Whether a linear function alone takes a complex image, and its data needs one.
+
+    A real image is assumed where that serves too, since it has half the unknowns.
+    """
+    if like.is_complex() or not y.is_complex() or not plain() or not has_values(y):
+        return False
+    try:
+        with warnings.catch_warnings(action="error"):  # That an imaginary part is discarded.
+            back = _autograd_adjoint(forward, like.to(y.dtype))(y)
+    except (RuntimeError, TypeError, Warning):
+        return False
+    # Sampling half of k-space gives a real image's edges an imaginary part, but not its mean.
+    means = F.adaptive_avg_pool2d(as_channels(back).flatten(1, -3), 4).chunk(2, 1)
+    return bool(means[1].norm() > _IMAGINARY * means[0].norm())
+
+
 def check_mask(missing: Tensor) -> None:
     if not isinstance(missing, Tensor) or missing.dtype != torch.bool:
         kind = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
@@ -159,6 +216,7 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
     """
     check_float(y.real if isinstance(y, Tensor) else y, "input")
     operator, init, missing, weights = map(given.get, ("operator", "init", "missing", "weights"))
+    y, is_linear = in_operators_unit(y, operator), given.get("linear") is not False
     if missing is not None:
         check_mask(missing)
         y = y.masked_fill(missing := for_each_measurement(missing, y, "missing"), 0)
@@ -171,12 +229,17 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
     elif freeze and plain() and isinstance(operator, nn.Module):
         operator = _frozen(operator)
     forward, adjoint = _maps(operator)
-    if adjoint is None:
+    if may_be_nonlinear(operator) and plain():
+        if init is None and wanted is None:
+            with torch.enable_grad():  # deepinv's pseudo-inverse may be a descent.
+                init = given["operator"].A_dagger(y.detach()).detach()
+        adjoint = None
+    if adjoint is None or not is_linear:
         init = y.real.new_zeros(wanted) if init is None and wanted else init
         if not isinstance(init, Tensor):
             raise TypeError(
                 "operator has no adjoint, so the image's shape is not known; give shape=, or a "
-                "first guess as init=, or give the pair (forward, adjoint)"
+                "first guess as init=" + ", or give the pair (forward, adjoint)" * is_linear
             )
         like = init[(None,) * (dims + 2 - init.ndim)].to(y.device)
         like = like.to(torch.promote_types(like.dtype, y.real.dtype))
@@ -185,7 +248,13 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
                 f"operator maps init, of shape {tuple(like.shape)}, to {tuple(seen.shape)}, but "
                 f"the input has shape {tuple(y.shape)}; give init the result's shape"
             )
-        y, ndim, adjoint = y.reshape(seen.shape), init.ndim, _autograd_adjoint(forward, like)
+        y, ndim = y.reshape(seen.shape), init.ndim
+        if is_linear and may_be_nonlinear(operator) and plain():
+            is_linear = _is_linear(forward, like)
+        if is_linear and given.get("init") is None and _takes_complex(forward, like, y):
+            like = like.to(y.dtype)
+        # A nonlinear operator has no adjoint, and its first guess gives the image's shape instead.
+        adjoint = _autograd_adjoint(forward, like) if is_linear else lambda _: like
     try:
         back = _back_projection(y, forward, adjoint, dims)
     except (ValueError, RuntimeError, IndexError) as as_given:
@@ -223,5 +292,6 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
     def beside_data(x: Tensor | None) -> Tensor | None:
         return x if x is None else torch.cat([pack(x)] * (1 + complex_data), 1)
 
+    start = None if is_linear else domain
     pair, masks = (measure, back_project), (beside_data(missing), beside_data(weights))
-    return Measurements(pack(y).contiguous(), pair, domain, layout, *masks)
+    return Measurements(pack(y).contiguous(), pair, domain, layout, *masks, start)

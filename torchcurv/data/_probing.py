@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils.modes import has_values
 from ..ops._fusion import pinned, stage
 from ..ops._linear import LinearMap
-from ..ops._pointwise import total
+from ..ops._pointwise import total, within
 from ..ops._spectral import Spectrum
 
 _BANDS, _RATIO = 7, 5.0  # Of the Laplacian's eigenvalues, down to waves of some 400 pixels.
@@ -31,6 +31,15 @@ def probe(like: Tensor) -> Tensor:
 def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     """``top / bottom`` in any unit, and zero where ``bottom`` is."""
     return top / torch.where(bottom > 0, bottom, torch.inf)
+
+
+@stage
+def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
+    """Over each image, or over ``count`` of its values; in any unit, and smooth at zero."""
+    size = x.detach().abs().amax(within(x), keepdim=True)
+    square = total(quotient(x, size) ** 2) + 1e-12
+    mean = square / math.prod(x.shape[1:]) if count is None else quotient(square, count) + 1e-30
+    return size * mean.sqrt()
 
 
 def radial_symbol(
@@ -65,7 +74,10 @@ def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
     if not 0 < left < torch.inf:
         raise ValueError(f"the operator's result has the squared norm {left:g}; check its tensors")
     if abs(left + opposite) > _UNMATCHED * left:
-        raise ValueError("the operator is not linear: A(−x) is not −A(x); give a linear one")
+        raise ValueError(
+            "the operator is not linear: A(−x) is not −A(x); give tc.reconstruct or "
+            "LearnedCurvature its forward map alone, with linear=False"
+        )
     if abs(right / left - 1) <= _UNMATCHED:
         return
     # A wrong factor is the same for a constant image, and a filter or a weighting is not.

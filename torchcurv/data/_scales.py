@@ -1,6 +1,5 @@
 """The sizes of an inverse problem, by which it is made free of units."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -8,9 +7,14 @@ from torch import Tensor
 
 from ..ops._filters import local_mean
 from ..ops._fusion import stage
-from ..ops._pointwise import total, within
-from ._probing import probe, quotient
+from ..ops._linear import LinearMap
+from ..ops._pointwise import spatial, total, within
+from ._probing import probe, quotient, rms
 from ._term import DataTerm
+
+_FAR = 20.0  # Mean absolute deviations: no part of an ordinary picture lies farther out.
+_CUTS, _SETTLED, _SKIRT = 6, 0.8, 4.0
+_PEDESTAL = 50.0  # Times the contrast. Beside a larger mean, single precision loses the picture.
 
 
 class Scales(NamedTuple):
@@ -26,32 +30,57 @@ class Scales(NamedTuple):
 
 
 @stage
-def rms(x: Tensor, count: Tensor | None = None) -> Tensor:
-    """Over each image, or over ``count`` of its values; in any unit, and smooth at zero."""
-    size = x.detach().abs().amax(within(x), keepdim=True)
-    square = total(quotient(x, size) ** 2) + 1e-12
-    mean = square / math.prod(x.shape[1:]) if count is None else quotient(square, count) + 1e-30
-    return size * mean.sqrt()
+def without_extremes(u: Tensor) -> Tensor:
+    """The batch with a few values far outside all others, such as a star's, cut off.
+
+    If the cut never settles they are the picture itself, as a thin line on a blank page is, and
+    they stay.
+    """
+    cut, spreads = u, []
+    for _ in range(_CUTS):
+        mean = cut.mean(spatial(u), keepdim=True)
+        spreads.append((cut - mean).abs().mean(within(u), keepdim=True))
+        # The farther out they lie, the more of their skirts is cut too.
+        excess = quotient((u - mean).abs().amax(within(u), keepdim=True), _FAR * spreads[-1])
+        reach = _FAR * spreads[-1] / excess.clamp(1, _SKIRT)
+        cut = u.clamp(mean - reach, mean + reach)
+    return torch.where(spreads[-1] > _SETTLED * spreads[-2], cut, u)
 
 
 @stage
 def contrast_of(u: Tensor) -> Tensor:
-    """Of each image against its local mean; never zero."""
-    contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)
+    """The root mean square of each image about its local mean, but for extremes; never zero."""
+    u = without_extremes(u)
+    contrast = rms(u - local_mean(u, 8)) + 1e-6 * rms(u)
     return torch.where(contrast > 0, contrast, 1)
 
 
+def pedestal_of(u: Tensor) -> Tensor:
+    """Each channel's mean where it dwarfs the picture, and is best taken off; elsewhere zero."""
+    mean = u.detach().mean(spatial(u), keepdim=True)
+    return mean * (mean.abs() > _PEDESTAL * rms(u.detach() - mean))
+
+
 @stage
-def _sizes(noise: Tensor, answer: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The last three :class:`Scales`, from what ``AᵀA`` makes of white noise."""
+def _gains(noise: Tensor, answer: Tensor) -> tuple[Tensor, Tensor]:
+    """The typical eigenvalue and the trace of a map, from what it makes of unit white noise."""
     mean = (noise * answer).mean(within(noise), keepdim=True)
     mean = torch.where(mean > 0, mean, 1)
-    gain = mean * (rms(answer / mean) ** 2).clamp(min=1)
-    return gain, mean * noise[0].numel(), total((y != 0).to(noise.dtype)).clamp(min=1)
+    return mean * (rms(answer / mean) ** 2).clamp(min=1), mean * noise[0].numel()
+
+
+def _probed(normal: LinearMap, like: Tensor) -> tuple[Tensor, Tensor]:
+    noise = probe(like)
+    noise = noise / rms(noise)
+    return _gains(noise, normal(noise))
+
+
+def typical_gain(normal: LinearMap, like: Tensor) -> Tensor:
+    """The typical eigenvalue of a map such as ``AᵀA``, among those that are not zero."""
+    return _probed(normal, like)[0]
 
 
 def scales_of(data: DataTerm) -> Scales:
-    noise = probe(data.start)
-    noise = noise / rms(noise)
+    count = total((data.weighted(data.y) != 0).to(data.y.dtype)).clamp(min=1)
     contrast = contrast_of(data.project(data.smooth_fit()))
-    return Scales(contrast, *_sizes(noise, data.normal(noise), data.weighted(data.y)))
+    return Scales(contrast, *_probed(data.normal, data.start), count)

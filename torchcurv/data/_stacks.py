@@ -38,6 +38,8 @@ def one_for_each(value: Any, count: int, name: str) -> list[Any]:
 
 def stacked(parts: Sequence[Measurements]) -> Measurements:
     first = parts[0]
+    if any(part.init is not None for part in parts):
+        first = first._replace(init=next(p.init for p in parts if p.init is not None))
     for k, part in enumerate(parts):
         kinds = [(tuple(p.back_projection.shape), p.layout.dtype.is_complex) for p in (first, part)]
         if kinds[0] != kinds[1]:
@@ -67,4 +69,5 @@ def stacked(parts: Sequence[Measurements]) -> Measurements:
         first.layout._replace(data=tuple(part.layout.data[0] for part in parts)),
         filled([part.missing for part in parts], False, torch.bool),
         filled([part.weights for part in parts], 1, first.data.dtype),
+        first.init,
     )

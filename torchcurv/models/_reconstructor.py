@@ -1,26 +1,26 @@
 """Reconstructor: an unrolled network for linear inverse problems."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._utils.archive import Versioned
-from .._utils.checks import batch_parameter, check_count, check_level
+from .._utils.checks import check_count, check_level
 from .._utils.modes import full_precision, plain
 from .._utils.pickles import public
-from ..data._arguments import batched
-from ..data._operators import Layout
-from ..data._scales import Scales, rms, scales_of
+from ..data._physics import with_metrics
+from ..data._probing import rms
+from ..data._scales import Scales, scales_of
+from ..data._stated import stated_noise
 from ..data._term import DataTerm
 from ..noise._profile import OCTAVES, LocalNoise
 from ..ops._colour import decorrelate, recorrelate
-from ..ops._fusion import can_fuse, fusing, stage
-from ..ops._lattice import Boundary, Lattice, lattice
-from ..ops._spectral import Spectrum
+from ..ops._fusion import fusing, stage
+from ..ops._lattice import Boundary
 from ..ops._tables import sharing_tables
 from ..solvers._core.gradients import operator_guard, with_zero_gradients
 from ._curvnet import CurvNet, load_shipped
@@ -35,17 +35,17 @@ _THIN = 8  # A volume is not sliced along an axis that would leave a side shorte
 
 
 class Settings(NamedTuple):
-    """Of one stage, for each image, in the problem's own units."""
+    """The parameters of one stage, for each image, in the problem's own units."""
 
     level: Tensor
-    """Of the noise that the prior is to remove."""
+    """The level of the noise that the prior is to remove."""
     weight: Tensor
-    """Of the data in the proximal step."""
+    """The data's weight in the proximal step."""
     momentum: Tensor
     octaves: Tensor
     """The spectrum of that noise, along the channel axis."""
     sigma: Tensor
-    """Of the noise in the data: as given, or as found by then."""
+    """The level of the noise in the data: as given, or as found by then."""
 
 
 class Stage(NamedTuple):
@@ -56,41 +56,7 @@ class Stage(NamedTuple):
     fitted: Tensor
     """What the denoiser made ``image`` of."""
     memory: Tensor
-    """The controller's."""
-
-
-def data_term(
-    y: Tensor, keywords: dict[str, Any], grid: Lattice, fused: bool = False, freeze: bool = False
-) -> tuple[DataTerm | Tensor, Layout]:
-    """For an empty batch, the result stands in place of the term."""
-    given = {name: value for name, value in keywords.items() if value is not None}
-    with full_precision(y):
-        dims = len(grid.axes())
-        f, like, layout = batched(y, given, dims, restores=True, coupled=True, freeze=freeze)
-        if len(f) == 0:
-            return like.clone(), layout
-        spectrum = Spectrum(like, grid, "kernel" not in given)
-        with fusing(fused and can_fuse(like)):
-            return DataTerm(f, like, given, grid, spectrum), layout
-
-
-def stated_sigma(sigma: Any, operator: Any) -> Any:
-    """The caller's, or else that of a deepinv physics."""
-    model: Any = getattr(operator, "noise_model", None)
-    return model.sigma if sigma is None and type(model).__name__ == "GaussianNoise" else sigma
-
-
-def sigma_argument(sigma: Tensor | float, batch: Tensor) -> Tensor:
-    if not isinstance(sigma, Tensor):
-        check_level(sigma, "sigma")
-    elif sigma.numel() != 1 and (sigma.numel(), len(sigma)) != (len(batch),) * 2:
-        raise ValueError(
-            f"sigma has shape {tuple(sigma.shape)}; give a float or one value for each image, "
-            "and weights= for noise that differs between measurements"
-        )
-    else:
-        sigma = sigma.flatten().clamp(min=0)
-    return batch_parameter(sigma, batch, "sigma")
+    """The hidden state of the controller's GRU, ``(B, 32)``."""
 
 
 def _linear(x: Tensor, weight: Tensor, bias: Any) -> Tensor:
@@ -135,14 +101,14 @@ class Evidence(NamedTuple):
     """How well a stage meets the data, for each image."""
 
     features: Tensor
-    """For the controller."""
+    """The controller's input."""
     noise: Tensor
     """As given, or else a first guess at it; in ``unit``."""
     is_blind: Tensor
     filled: Tensor
     """For a mask, the share of the pixels that it keeps."""
     unit: Tensor
-    """Of the data."""
+    """The measurements' scale: contrast·√gain."""
 
 
 @stage
@@ -272,35 +238,45 @@ class Reconstructor(Versioned):
             boundary: for a ``kernel``.
             inner_iters: steps of conjugate gradients in each data step.
         """
-        for name in keywords.keys() - {*DataTerm.keywords, "shape"}:
-            known = ", ".join(DataTerm.keywords)
-            raise TypeError(f"Reconstructor takes no argument {name!r}; use {known}")
         check_level(strength, "strength", zero=False)
         check_count(inner_iters, "inner_iters")
-        grid, sigma = lattice(boundary, 2 + volume), stated_sigma(sigma, operator)
-        keywords |= {"operator": operator}
-        data, layout = data_term(y, keywords, grid, self.prior._is_fused, self.checkpoint)
-        u = data if isinstance(data, Tensor) else self._run(data, sigma, strength, inner_iters)[0]
-        return layout.restore(with_zero_gradients(u, self))
+        has_metrics, truth = keywords.pop("compute_metrics", False), keywords.pop("x_gt", None)
+        options: Any = {"fused": self.prior._is_fused, "freeze": self.checkpoint}
+        data = DataTerm.build(y, operator, boundary=boundary, volume=volume, **options, **keywords)
+        if not data.is_linear:
+            raise ValueError("Reconstructor needs a linear operator; use tc.reconstruct")
+        images: Iterable[Tensor] = [data.start.clone()]
+        if data.y.shape[0] > 0:
+            data, level, _ = stated_noise(data, operator, sigma)
+            images = (u for u, _ in self.iterates(data, level, strength, inner_iters))
+        if has_metrics:  # deepinv's Trainer asks for these to plot.
+            return cast(Tensor, with_metrics(map(data.layout.restore, images), truth))
+        for u in images:
+            last = u
+        return data.layout.restore(with_zero_gradients(last, self))
 
-    def _run(
+    def iterates(
         self,
         data: DataTerm,
-        sigma: Tensor | float | None,
+        sigma: Tensor,
         strength: float = 1.0,
         inner_iters: int = 10,
-        plan: Sequence[Settings] | None = None,
+        plan: Sequence[Settings] = (),
         least: float = 0.0,
-    ) -> tuple[Tensor, list[Settings]]:
-        """The image, and each stage's settings. Given those as ``plan``, tiles agree.
+    ) -> Iterator[tuple[Tensor, Settings]]:
+        """Each stage's image, as a real batch, and the settings that the controller chose for it.
 
-        ``least`` is a floor under the noise that it finds, for an operator that is not exact.
+        Args:
+            data: a data term that is built already.
+            sigma: with the axes of a batch; zero where it is to be found.
+            strength, inner_iters: as in a call.
+            plan: pass the settings of one run again, so that all the tiles of an image match.
+            least: a floor under the noise that is found, for an operator that is not exact.
         """
         compiled = self.prior._compiles(data.start)
         with full_precision(data.y), fusing(compiled):
             scales = scales_of(data)
-        level = sigma_argument(0.0 if sigma is None else sigma, data.y)
-        factor, floor = level.new_full((), strength), level.new_full((), least)
+        factor, floor = sigma.new_full((), strength), sigma.new_full((), least)
         saves = self.checkpoint and torch.is_grad_enabled() and plain()
         guard = operator_guard(data) if saves else lambda: None
 
@@ -308,8 +284,8 @@ class Reconstructor(Versioned):
             """A data step and then, in all but the last stage, the prior."""
             guard()
             with full_precision(data.y), fusing(compiled):
-                if plan is None:
-                    now, memory = self._settings(k, state, data, scales, level, factor, floor)
+                if not plan:
+                    now, memory = self._settings(k, state, data, scales, sigma, factor, floor)
                 else:
                     now, memory = plan[k], state.memory
                 ahead = _with_momentum(state, now.momentum)
@@ -319,14 +295,13 @@ class Reconstructor(Versioned):
                 u = self._denoise(k, fitted, guide, now.level, now.octaves.flatten(1)[:, None])
             return Stage(u, state.image, fitted, memory), now
 
-        u, used = data.start, []
+        u = data.start
         state = Stage(u, u, u, self.controller.clock.new_zeros(len(u), _MEMORY))
         run = partial(checkpoint, advance, use_reentrant=False) if saves else advance
         with sharing_tables():
             for k in range(self.stages + 1):
                 state, now = run(k, state)
-                used.append(now)
-        return state.image, used
+                yield state.image, now
 
     def _settings(
         self,

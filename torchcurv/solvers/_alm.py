@@ -1,7 +1,7 @@
 """Euler's elastica by the augmented Lagrangian method of Tai, Hahn and Chung."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -142,7 +142,7 @@ class ElasticaALM(Solver[State]):
             r3: Given
             r4: Given
 
-        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
+        def __call__(self, f: Any, physics: Any = ..., /, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,

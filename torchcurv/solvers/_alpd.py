@@ -150,7 +150,14 @@ class ElasticaALPD(Solver[State]):
     if TYPE_CHECKING:
 
         def __call__(
-            self, f: Tensor, *, tau: Given = ..., gamma: Given = ..., **rest: Unpack[Restoring]
+            self,
+            f: Any,
+            physics: Any = ...,
+            /,
+            *,
+            tau: Given = ...,
+            gamma: Given = ...,
+            **rest: Unpack[Restoring],
         ) -> Tensor: ...
 
     def __init__(

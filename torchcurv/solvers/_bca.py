@@ -133,7 +133,7 @@ class BCA(Solver[State]):
     if TYPE_CHECKING:
 
         def __call__(
-            self, f: Tensor, *, alpha: Given = ..., **rest: Unpack[PhotonCounts]
+            self, f: Any, physics: Any = ..., /, *, alpha: Given = ..., **rest: Unpack[PhotonCounts]
         ) -> Tensor: ...
 
     def __init__(
@@ -194,7 +194,9 @@ class BCAf(Solver[State]):
 
         def __call__(
             self,
-            f: Tensor,
+            f: Any,
+            physics: Any = ...,
+            /,
             *,
             alpha_w: Given = ...,
             alpha_p: Given = ...,

@@ -1,6 +1,6 @@
 """The Gaussian curvature model by operator splitting. Equation numbers follow the paper."""
 
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -139,7 +139,7 @@ class GaussianCurvature(Solver[State]):
             gamma: Given
             momentum: Given
 
-        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
+        def __call__(self, f: Any, physics: Any = ..., /, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,

@@ -195,7 +195,7 @@ class ElasticaSplitting(Solver[State]):
             momentum: Given
             offset: Field | list[Tensor] | None
 
-        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
+        def __call__(self, f: Any, physics: Any = ..., /, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,

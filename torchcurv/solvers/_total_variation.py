@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.checks import check_choice, check_level
 from .._utils.pickles import public
+from ..data._likelihoods import GAUSSIAN, Laplace, Likelihood, PoissonGaussian
 from ..data._term import DataTerm
 from ..ops import norm
 from ..ops._differences import Field, div_inline, grad, grad_inline
@@ -17,7 +18,6 @@ from ..ops._pointwise import (
     add,
     dot,
     guarded,
-    positive_root,
     reflection,
     scale,
     soft_normal,
@@ -79,20 +79,21 @@ def _parts(a: Any, p: Field) -> list[tuple[Tensor, Field]]:
     return [(a, p)] if isinstance(a, Tensor) else [(w, (c,)) for w, c in zip(a, p, strict=True)]
 
 
+def _likelihood(kind: str, shift: float, like: Tensor) -> Likelihood:
+    if kind in ("l2", "l1"):
+        return GAUSSIAN if kind == "l2" else Laplace()
+    return PoissonGaussian(1.0, -shift, tiny(like))
+
+
 @stage
 def _data_prox(
     s: Tensor, f: Tensor, c: Tensor, missing: Tensor | None, kind: str, shift: float, l2: float
 ) -> Tensor:
     """The proximal map of ``c`` times the fidelity."""
-    if kind == "l2":
-        z = (s + c * f) / (1 + c)
-    elif kind == "l1":
-        z = s + torch.clamp(f - s, -c, c)
-    else:
-        centre = s
-        if kind == "poisson+l2":  # Two parabolas add up to one.
-            centre, c = (s + c * l2 * f) / (1 + c * l2), c / (1 + c * l2)
-        z = positive_root(centre + shift - c, c * torch.relu(f + shift)) - shift
+    centre = s
+    if kind == "poisson+l2":  # Two parabolas add up to one.
+        centre, c = GAUSSIAN.prox(s, f, c * l2), c / (1 + c * l2)
+    z = _likelihood(kind, shift, f).prox(centre, f, c)
     return z if missing is None else torch.where(missing, s, z)
 
 
@@ -135,7 +136,9 @@ class TotalVariation(Solver[State]):
 
         def __call__(
             self,
-            f: Tensor,
+            f: Any,
+            physics: Any = ...,
+            /,
             *,
             a: Given | Sequence[Given] = ...,
             lam: Given = ...,
@@ -190,7 +193,7 @@ class TotalVariation(Solver[State]):
         slope = grad(data.smooth_fit(), problem.grid)
         square = dot(slope, slope, problem.grid.coupled).mean(within(problem.f), True)
         rms_slope = torch.sqrt(guarded(square))
-        if not data.is_pointwise:
+        if not data.is_pointwise or data.weights is not None:
             rms_slope = rms_slope * _SMOOTH_START
         if problem.grid.volume:
             across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
@@ -248,15 +251,10 @@ class TotalVariation(Solver[State]):
 
     def energy(self, state: State, problem: Problem) -> Tensor:
         z, f, coupled = problem.data.forward(state.u), problem.f, problem.grid.coupled
-        if self.fidelity == "l2":
-            misfit = (z - f) ** 2 / 2
-        elif self.fidelity == "l1":
-            misfit = (z - f).abs()
-        else:
-            mean, counts = (z + self.shift).clamp(min=tiny(z)), torch.relu(f + self.shift)
-            misfit = mean - counts + torch.xlogy(counts, counts / mean)
-            if self.fidelity == "poisson+l2":
-                misfit = misfit + self.l2_weight / 2 * (z - f) ** 2
+        misfit = self.l2_weight * GAUSSIAN.density(z, f) if self.fidelity == "poisson+l2" else 0
+        if self.fidelity.startswith("poisson"):  # No count is negative.
+            z, f = z.clamp(min=-self.shift), f.clamp(min=-self.shift)
+        misfit = misfit + _likelihood(self.fidelity, self.shift, f).density(z, f)
         parts = _parts(self._a(problem), grad(state.u, problem.grid))
         variation = sum(total(a * norm(p, coupled)) for a, p in parts) / coupled
         return variation + problem["lam"] * total(problem.data.weighted(misfit))

@@ -10,14 +10,15 @@ from torch import Tensor, nn
 
 from .. import metrics, noise
 from .._utils.ranks import ranks
+from .._weights import build
 from ..data._operators import as_channels
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
-from .._weights import build
 from ..solvers import Solver
 from ..solvers._core.gradients import with_zero_gradients
 from ..tasks._deblur.unknown_rim import deblurred
 from ..tasks._denoise import denoise
+from ..tasks._shared.learned import Choice
 from ._checkpoint import CHECKPOINT, Record, RunFolder
 from ._config import Config, Train
 from ._data import Batch, Dataset, seeded
@@ -45,7 +46,8 @@ class _Restorer(nn.Module):
             keywords = batch.measured.keywords()
             if "psf" in keywords:
                 known = batch.noisy.new_zeros((), dtype=torch.bool)
-                u = deblurred(self.model, batch.noisy, keywords["psf"], known, batch.sigma)[0]
+                choice = Choice(self.model, likelihood="gaussian")
+                u = deblurred(batch.noisy, keywords["psf"], known, choice, batch.sigma).image
                 return with_zero_gradients(u, self.model)
             if isinstance(self.model, Reconstructor):
                 keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}

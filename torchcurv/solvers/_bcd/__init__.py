@@ -134,7 +134,7 @@ class ElasticaBCD(Solver[State]):
             mu: Given
             theta: Given
 
-        def __call__(self, f: Tensor, **arguments: Unpack[_Call]) -> Tensor: ...
+        def __call__(self, f: Any, physics: Any = ..., /, **arguments: Unpack[_Call]) -> Tensor: ...
 
     def __init__(
         self,

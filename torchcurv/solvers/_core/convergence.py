@@ -1,14 +1,14 @@
 """``solve``: iterating until each image of a batch has come to rest."""
 
-import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import check_finite
+from ..._utils.progress import progress_bar
 from ...data._operators import Layout
 from ...data._probing import check_adjoint
 from ...ops._pointwise import spatial, tiny
@@ -104,7 +104,7 @@ def _check_values(solver: Any, problem: Problem) -> None:
                 solver.ranges[name].check(name, tensor)
             elif tensor.is_floating_point():  # An infinite bound is no bound.
                 check_finite(tensor.clamp(-1, 1) if name == "bounds" else tensor, name)
-    if (operator := problem.get("operator")) is not None:
+    if (operator := problem.get("operator")) is not None and problem["linear"]:
         check_adjoint(operator[0], operator[1], problem.domain)
 
 
@@ -119,26 +119,13 @@ def _resumed(state: Snapshot, name: str, like: Tensor) -> Run:
     return map_tensors(lambda x: x.to(like), Run(state.variables, state.previous))
 
 
-@contextlib.contextmanager
-def _progress_bar(name: str, stopping: Stopping) -> Iterator[Callable[[int], None]]:
-    if not stopping.progress:
-        yield lambda _: None
-        return
-    from rich import console, progress
-
-    columns = name, progress.BarColumn(), progress.MofNCompleteColumn()
-    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
-        row = bar.add_task(name, total=stopping.max_iters)
-        yield lambda done: bar.update(row, completed=done)
-
-
 def _until_rest(
     solver: Any, problem: Problem, layout: Layout, stopping: Stopping, start: Progress, first: int
 ) -> tuple[Progress, int]:
     """Where the iteration ends, and after how many iterations."""
     (tol, max_iters, _, stop, callback, _), count = stopping, len(problem.f)
     progress, done, moving, hold = start, 0, count, callback is not None
-    with _progress_bar(type(solver).__name__, stopping) as show:
+    with progress_bar(type(solver).__name__, stopping.progress) as show:
         while moving and done < max_iters:
             trial, end = progress, min(done + (_ROUND if callback is None else 1), max_iters)
             for k in range(done, end):
@@ -149,7 +136,7 @@ def _until_rest(
                 hold, moving = True, count
                 continue
             progress, done = trial, end if moving else most
-            show(done)
+            show(done, max_iters)
             if callback is not None and callback(end, layout.restore(trial.run.state[0]).clone()):
                 break
     return progress, done

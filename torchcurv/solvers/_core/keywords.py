@@ -36,6 +36,7 @@ class Data(TypedDict, total=False):
     weights: Tensor | None
     bounds: Sequence[Given] | None
     init: Tensor | None
+    linear: bool
 
 
 class Elastica(TypedDict, total=False):

@@ -1,8 +1,9 @@
 """What every solver shares: its options, how a call becomes a problem, and the unrolled loop."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,10 +11,14 @@ from torch import Tensor
 from ..._utils.checks import check_choice, check_count, check_level
 from ..._utils.modes import full_precision, plain
 from ..._utils.pickles import public
+from ...data._likelihoods import Likelihood
+from ...data._operators import Layout
+from ...data._physics import with_metrics
+from ...data._term import DataTerm
 from ...ops._fusion import can_fuse, fusing
 from ...ops._lattice import Boundary, lattice
 from ...ops._tables import sharing_tables
-from .calls import data_term_of, pieces, problem_of
+from .calls import data_term_of, keep_temporaries_on_heap, pieces, problem_of
 from .convergence import Stopping, converge
 from .gradients import checkpointed, with_zero_gradients
 from .implicit import with_implicit_gradient
@@ -60,7 +65,7 @@ class Solver(Parametrised, Generic[S]):
         implicit: give the gradient of the fixed point, in the memory of one iteration. It also
             makes ``solve`` differentiable, and is right only if the iteration has settled.
         fused: run the steps through ``torch.compile``.
-        coupled: channels, or a complex image's two parts, share their edges.
+        coupled: channels share their edges, as a complex image's two parts always do.
 
     A call of a solver that restores an image also takes the keywords of :class:`DataTerm`:
 
@@ -73,6 +78,7 @@ class Solver(Parametrised, Generic[S]):
     - ``missing``, ``weights``: a boolean mask of unknown measurements, and a weight for each.
     - ``bounds``: ``(low, high)`` for the result, with None for no bound.
     - ``init``: a first guess.
+    - ``linear``: False for an operator that is not, which only :class:`LearnedCurvature` takes.
 
     >>> layer = tc.ElasticaSplitting(num_iters=5, learnable=("a", "b"))
     >>> isinstance(layer, tc.Solver), len(list(layer.parameters()))
@@ -93,6 +99,8 @@ class Solver(Parametrised, Generic[S]):
     """Whether the step heeds ``coupled=True``, through ``problem.grid``."""
     is_convex: ClassVar[bool] = False
     """Whether ``solve`` may start from the state of another input."""
+    takes_any_data_term: ClassVar[bool] = False
+    """Whether the step serves a nonlinear operator, and a likelihood that is not Gaussian."""
     why_2d_only: ClassVar[str | None] = None
     """Why the step works on images with square pixels only, if so."""
     trained_sigma: float | None = None
@@ -180,14 +188,25 @@ class Solver(Parametrised, Generic[S]):
         """A tensor of the result's shape."""
         return f
 
+    def _likelihood(self, values: dict[str, Any], layout: Layout, f: Tensor) -> Likelihood | None:
+        """That of the data term, if it is not the sum of squares."""
+        return None
+
     def _residuals(self, state: S, problem: Problem) -> Tensor | None:
         return None
 
     # The loop.
 
-    def forward(self, f: Tensor, **arguments: Any) -> Tensor:
-        """Run ``num_iters`` iterations on ``f``; a keyword overrides a parameter for this call."""
-        with full_precision(f):
+    def forward(self, f: Any, operator: Any = None, **arguments: Any) -> Tensor:
+        """Run ``num_iters`` iterations on ``f``; a keyword overrides a parameter for this call.
+
+        ``layer(y, physics)`` is deepinv's call. ``f`` may also be a :class:`DataTerm`.
+        """
+        arguments |= {} if operator is None else {"operator": operator}
+        if arguments.pop("compute_metrics", False):  # deepinv's Trainer asks for these to plot.
+            truth = arguments.pop("x_gt", None)
+            return cast(Tensor, with_metrics(self.iterates(f, **arguments), truth))
+        with _full_precision(f):
             problem, layout = problem_of(self, f, arguments)
             results = [self._unroll(piece) for piece in pieces(self, problem)]
             results = results or [problem.domain.clone()]
@@ -246,19 +265,20 @@ class Solver(Parametrised, Generic[S]):
             return checkpointed(self, run, problem, first, last).state[0]
         return self._advance(run, problem, first, last).state[0]
 
-    def iterates(self, f: Tensor, **arguments: Any) -> Iterator[Tensor]:
+    def iterates(self, f: Any, **arguments: Any) -> Iterator[Tensor]:
         """The result of each iteration of a call, for the whole batch.
 
         Each has its unrolled gradient, whatever ``grad_iters`` and ``implicit`` say.
         """
-        with full_precision(f):
+        with _full_precision(f):
             problem, layout = problem_of(self, f, arguments)
+            keep_temporaries_on_heap()
             start = self._begin(problem) if len(problem.f) else None
 
         def each(run: Run | None) -> Iterator[Tensor]:
             advance = checkpointed if self.checkpoint else type(self)._advance
             for k in range(self.num_iters):
-                with full_precision(f):  # Not across the yield, where the caller's code runs.
+                with _full_precision(f):  # Not across the yield, where the caller's code runs.
                     run = run and advance(self, run, problem, k, k + 1)
                     u = problem.domain.clone() if run is None else run.state[0]
                     u = layout.restore(with_zero_gradients(u, self))
@@ -268,7 +288,8 @@ class Solver(Parametrised, Generic[S]):
 
     def solve(
         self,
-        f: Tensor,
+        f: Any,
+        operator: Any = None,
         *,
         tol: float = 1e-5,
         max_iters: int = 2000,
@@ -282,7 +303,7 @@ class Solver(Parametrised, Generic[S]):
         """Iterate until each image has converged. Only with ``implicit`` is there a gradient.
 
         Args:
-            f: the image or batch.
+            f, operator: as in a call.
             tol: an image stops once ``‖uₖ − uₖ₋₁‖ / ‖uₖ‖`` is below this three times running.
                 For an inverse problem, the changes must also be dying out.
             max_iters: the most iterations that this call runs.
@@ -296,6 +317,7 @@ class Solver(Parametrised, Generic[S]):
             **arguments: parameters and extra arguments, as in a call.
         """
         check_level(tol, "tol")
+        arguments |= {} if operator is None else {"operator": operator}
         check_count(max_iters, "max_iters")
         has_residuals = type(self)._residuals is not Solver._residuals
         check_choice(stop, "stop", ("change", *["residual"] * has_residuals))
@@ -304,7 +326,7 @@ class Solver(Parametrised, Generic[S]):
             if isinstance(value, Tensor) and value.ndim < 2:  # In a map, negative entries are zero.
                 allowed.check(name, value)
         implicit = self._is_implicit()
-        with full_precision(f), torch.set_grad_enabled(implicit):
+        with _full_precision(f), torch.set_grad_enabled(implicit):
             problem, layout = problem_of(self, f, arguments)
             stopping = Stopping(tol, max_iters, history, stop, callback, progress)
             result = converge(self, problem, layout, stopping, state)
@@ -326,6 +348,10 @@ class Solver(Parametrised, Generic[S]):
     def extra_repr(self) -> str:
         options = (f"{name}={value!r}" for name, value in self._options().items())
         return ", ".join((super().extra_repr(), *options))
+
+
+def _full_precision(f: Any) -> AbstractContextManager[object]:
+    return full_precision(f.y if isinstance(f, DataTerm) else f)
 
 
 def _no_view(x: Tensor) -> Tensor:

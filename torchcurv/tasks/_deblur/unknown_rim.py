@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ..._utils.modes import full_precision
 from ...data._term import DataTerm
-from ...ops._lattice import Lattice
+from ...ops._fusion import can_fuse, fusing
+from ...ops._lattice import lattice
 from ...ops._padding import fast_size
 from ...ops._spectral import Spectrum
-from .._shared.learned import by_learned_method
+from ...solvers._tuning.descent import Watcher
+from .._shared.learned import Choice, Plan, Restored, restore
 
 # The first guess is fitted under strong smoothing, which settles the rim, and then under little.
 _FIRST_FITS = ((15.0, 8), (0.3, 4))
@@ -27,7 +29,8 @@ def with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor
     rim: list[int] = []
     inside = []
     for size, taps in zip(x.shape[2:], kernel.shape[2 - x.ndim :], strict=True):
-        before = taps // 2 + 4
+        # A volume would be mostly rim, so its two ends share one that just keeps them apart.
+        before = taps // 2 + 4 if x.ndim < 5 else max(taps // 4 + 2, min(taps // 2, 4) + 4)
         rim = [before, fast_size(size + 2 * before, 4) - size - before, *rim]
         inside.append(slice(before, before + size))
     unknown = F.pad(missing.expand(len(x), 1, *x.shape[2:]), rim, value=True)
@@ -37,28 +40,30 @@ def with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor
 class _RimmedBlur(DataTerm):
     """The rim is slow to settle, so the first guess starts from the image's repeated edge."""
 
-    def _least_squares(self, like: Tensor) -> Tensor:
-        return self._fitted(like, _FIRST_FITS)
+    def least_squares(self, like: Tensor) -> Tensor:
+        return self.fitted(like, _FIRST_FITS)
 
 
 def deblurred(
-    method: Any,
     x: Tensor,
     kernel: Tensor,
     missing: Tensor,
+    choice: Choice,
     sigma: Tensor | None,
     *,
-    fused: bool = False,
-    least: float = 0.0,
-    plan: Sequence[Tensor] = (),
-) -> tuple[Tensor, list[Tensor]]:
-    """As :func:`by_learned_method`. There may be a kernel for each image."""
+    low: Tensor | None = None,
+    spacing: Sequence[float] | None = None,
+    plan: Plan | None = None,
+    watch: Watcher | None = None,
+) -> Restored:
+    """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
     f, unknown, inside = with_unknown_rim(x, missing, kernel)
     given = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
-    grid, steps = Lattice("periodic", x.ndim == 5), _STEPS[x.ndim - 2]
-    with full_precision(f):
+    given |= {} if low is None else {"bounds": (low, None)}  # type: ignore[dict-item]
+    grid = lattice("periodic", x.ndim - 2, spacing)
+    choice = choice._replace(network="deblurrer", inner_iters=_STEPS[x.ndim - 2])
+    level = x.new_zeros(len(x)) if sigma is None else sigma
+    with full_precision(f), fusing(choice.fused and can_fuse(f)):
         data = _RimmedBlur(f.masked_fill(unknown, 0), f, given, grid, Spectrum(f, grid, False))
-    u, chosen = by_learned_method(
-        method, data, sigma, fused, network="deblurrer", inner_iters=steps, least=least, plan=plan
-    )
-    return u[inside], chosen
+        found = restore(data, choice, level.reshape(-1, *(1,) * (x.ndim - 1)), plan, watch)
+    return found._replace(image=found.image[inside])

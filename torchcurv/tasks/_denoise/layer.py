@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._utils.checks import as_batch, like_input
+from ..._utils.checks import as_batch, check_level, like_input
 from ..._utils.modes import full_precision, traced
 from ..._utils.pickles import public
 from ...models._curvnet import CurvNet
@@ -43,6 +43,7 @@ class Denoiser(nn.Module):
     ``sigma``. The keywords of :func:`denoise` are passed on to it, and others are ignored, as
     deepinv's denoisers do. Inside torchvision's ``Compose`` it is blind, and passes a label on.
     Given a :class:`CurvNet` or a solver as ``method``, it has their parameters, and can be trained.
+    A ``sigma`` in the constructor serves every call that has none, as in ``nn.Sequential``.
 
     >>> prior = tc.Denoiser(method="tv")
     >>> prior(torch.rand(2, 3, 16, 16), torch.tensor([0.1, 0.2])).shape
@@ -51,10 +52,21 @@ class Denoiser(nn.Module):
 
     _held: tuple[Any, Tensor, Any]
 
-    def __init__(self, method: str | nn.Module = "curvnet", *, fused: bool = False) -> None:
+    sigma: float | None = None
+
+    def __init__(
+        self,
+        method: str | nn.Module = "curvnet",
+        *,
+        sigma: float | None = None,
+        fused: bool = False,
+    ) -> None:
         super().__init__()
         check_method(method)
+        if sigma is not None:
+            check_level(sigma, "sigma")
         self.method, self.fused = method, fused
+        self.sigma = None if sigma is None else float(sigma)
         self._hold(torch.empty(0, dtype=torch.float32))
 
     def _hold(self, like: Tensor) -> None:
@@ -87,6 +99,7 @@ class Denoiser(nn.Module):
     ) -> Any:
         if sigma is not None and not traced() and _called_as_transform():
             return self.forward(x), sigma
+        sigma = self.sigma if sigma is None and options.get("noise") is None else sigma
         if isinstance(x, Tensor) and x.is_complex():
             return torch.complex(*(self.forward(y, sigma, **options) for y in (x.real, x.imag)))
         options = {name: options[name] for name in _TASK_OPTIONS if options.get(name) is not None}
@@ -111,4 +124,5 @@ class Denoiser(nn.Module):
         return like_input(u, x)
 
     def extra_repr(self) -> str:
-        return f"method={self.method!r}" if isinstance(self.method, str) else ""
+        named = [f"method={self.method!r}"] * isinstance(self.method, str)
+        return ", ".join(named + [f"sigma={self.sigma}"] * (self.sigma is not None))

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._utils.checks import check_choice
 from ..._utils.modes import plain, recorded, traced
 from ..._utils.module_cache import cached_module
 from ...data._scales import contrast_of
@@ -16,6 +15,7 @@ from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, noise_units, plane_levels
 from ...ops._colour import decorrelate, recorrelate
+from ...ops._lattice import lattice
 from ...priors._curvature import CurvaturePrior
 from ...solvers import (
     ElasticaALM,
@@ -26,10 +26,14 @@ from ...solvers import (
     TotalVariation,
 )
 from ...solvers._core.gradients import with_zero_gradients
+from ...solvers._tuning.descent import ITERATIONS
+from ...solvers._tuning.settings import for_prior, pixel_setting
 from .._shared import rules
-from .._shared.learned import pixel_setting
+from .._shared.learned import check_model
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
+
+_ENERGY_ITERATIONS = 10
 
 
 class Method(nn.Module):
@@ -111,9 +115,15 @@ class EnergyDenoiser(Method):
 
     overlap = 48
 
-    def __init__(self, solver: LearnedCurvature) -> None:
+    def __init__(self, prior: Any, fused: bool, volume: Sequence[float] | None = None) -> None:
         super().__init__()
-        self.solver, self.spatial_dims = solver, solver.spatial_dims
+        options: Any = {"fused": fused, "spacing": volume}
+        # The energy is slow to start from the noisy image, and quick from one that TV has cleaned.
+        self.first = TotalVariation(0.7 * NOISE_LEVEL, num_iters=6, coupled=True, **options)
+        is_quick = prior is None or isinstance(prior, CurvaturePrior)
+        count = _ENERGY_ITERATIONS if is_quick else ITERATIONS
+        self.solver = LearnedCurvature(prior=prior, num_iters=count, edge_aware=True, **options)
+        self.spatial_dims = self.solver.spatial_dims
 
     @staticmethod
     def _images(x: Tensor) -> Tensor:
@@ -129,7 +139,10 @@ class EnergyDenoiser(Method):
             images, contrast = self._images(recorrelate(f)), detail.flatten()
             sigma = torch.full_like(contrast, NOISE_LEVEL)
             setting = pixel_setting(images.shape[1] ** 0.5 * contrast, sigma)
-            return decorrelate(self.solver(images, **setting._asdict()).reshape(f.shape))
+            setting = for_prior(setting, self.solver.prior, images, lattice("neumann", f.ndim - 2))
+            start = self.first(images)
+            u = self.solver(images, init=start, previous=start, **setting._asdict())
+            return decorrelate(u.reshape(f.shape))
 
         return multiscale_residual(smooth, planes, noise)
 
@@ -137,7 +150,7 @@ class EnergyDenoiser(Method):
 # Of the elastica solvers, ALM gives the best image in few iterations once its penalties are fitted.
 _TABLE: dict[str, Callable[..., Any]] = {
     "curvnet": CurvNet,
-    "learned-curvature": partial(LearnedCurvature, num_iters=25),
+    "learned-curvature": LearnedCurvature,
     "elastica": partial(ElasticaALM, num_iters=20),
     "gaussian-curvature": partial(GaussianCurvature, momentum=0.9, coarse_iters=6, num_iters=8),
     "tv": partial(TotalVariation, num_iters=20),
@@ -153,7 +166,7 @@ def _build(name: str, fused: bool, volume: Sequence[float] | None, weights: bool
         return ShippedNetwork(make(profiled=True, fused=fused))
     if name == "learned-curvature":
         prior = None if weights else CurvaturePrior()
-        return EnergyDenoiser(_TABLE[name](prior=prior, fused=fused, spacing=volume))
+        return EnergyDenoiser(prior, fused, volume)
     return ClassicalDenoiser(name, _TABLE[name](fused=fused, spacing=volume), volume)
 
 
@@ -163,6 +176,10 @@ def pick(
     """The method for the batch ``x``."""
     if isinstance(method, CurvNet):
         return NetworkDenoiser(method)
+    if isinstance(method, EnergyDenoiser):
+        volume = rules.volume_spacing(spacing) if x.ndim == 5 else None
+        with torch.device(x.device):
+            return EnergyDenoiser(method.solver.prior, fused, volume)
     if isinstance(method, Solver):
         return TrainedSolver(method)
     if x.ndim < 5 or method == "curvnet":
@@ -176,10 +193,16 @@ def pick(
 
 
 def check_method(method: str | nn.Module, names: Sequence[str] = METHODS) -> None:
-    if isinstance(method, Solver) and method.segments:
-        raise ValueError(f"method is a {type(method).__name__}, which segments; give a denoiser")
-    if not isinstance(method, (Solver, CurvNet)):
-        check_choice(method, "method", names)
+    if not isinstance(method, EnergyDenoiser):
+        check_model(method, names, network=CurvNet)
+
+
+def with_prior(method: str | nn.Module, prior: Any, fused: bool) -> str | nn.Module:
+    """The method for a call that may have ``prior=``."""
+    if prior is None:
+        return method
+    check_model(None if method == "curvnet" else method, (None, *METHODS), prior, network=CurvNet)
+    return EnergyDenoiser(prior, fused)
 
 
 def sees_raw_pixels(method: str | nn.Module) -> bool:

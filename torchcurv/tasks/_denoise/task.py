@@ -24,7 +24,7 @@ from .._shared import rules
 from .._shared.denoising import DenoisingJob
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, tiled
-from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded
+from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded, with_prior
 from .outliers import OVERLAP, without_outliers
 from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
@@ -40,6 +40,7 @@ def denoise(
     strength: float = 1.0,
     outliers: bool = False,
     method: str | nn.Module = "curvnet",
+    prior: Any = None,
     missing: Array | None = None,
     volume: bool | None = None,
     spacing: Sequence[float] | None = None,
@@ -63,7 +64,8 @@ def denoise(
             to be that much stronger.
         outliers: first mend hot pixels, dead pixels and impulses. Stars look the same.
         method: ``"curvnet"``, ``"learned-curvature"``, ``"elastica"``, ``"gaussian-curvature"``,
-            ``"tv"``, or a model from :func:`load`.
+            ``"tv"``, any solver, or a model from :func:`load`.
+        prior: an energy to denoise with; any that :class:`LearnedCurvature` takes.
         missing: a mask of pixels to ignore, which may be NaN and come back as they were.
             So do padding, solid areas of zeros, and a fill value that lies far from all others.
         volume: ``x`` has an axis D before H, as a tensor with five axes has by default.
@@ -78,6 +80,7 @@ def denoise(
     tensor(True)
     """
     check_method(method)
+    method = with_prior(method, prior, fused)
     warn_if_unheeded(method, sigma=sigma, noise=noise)
     check_level(strength, "strength")
     # CurvNet looks only at a pixel's surroundings, and outliers=True is there to mend spikes.

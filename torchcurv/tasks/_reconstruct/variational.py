@@ -43,7 +43,9 @@ def _best_weight(
     return weight, torch.stack(images)[best[0], torch.arange(len(u))]
 
 
-def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused: bool) -> Tensor:
+def by_solver(
+    method: str, data: DataTerm, guide: Tensor, strength: float, fused: bool, watch: Any = None
+) -> Tensor:
     """``guide`` only picks the weight, and the image owes nothing else to it."""
     scales = scales_of(data)
     unit, root = scales.contrast / _CONTRAST, scales.gain.sqrt()
@@ -54,19 +56,26 @@ def by_solver(method: str, data: DataTerm, guide: Tensor, strength: float, fused
         "bounds": bounds and [end if end is None else end / unit for end in bounds],
     }
     options: dict[str, Any] = {"spatial_dims": guide.ndim - 2, "fused": fused}
+
+    def run(solver: Any, **arguments: Any) -> Tensor:
+        for u in solver.iterates(y, **arguments, **given):
+            if watch is not None:
+                watch(unit * u)
+        return u
+
     with torch.device(y.device):
         a, u = _best_weight(y, given, data.start / unit, guide / unit, coupled=True, **options)
         a = strength * a
         options["num_iters"] = _ITERATIONS
-        u = TotalVariation(coupled=True, **options)(y, a=a, init=u, **given)
+        u = run(TotalVariation(coupled=True, **options), a=a, init=u)
         if method == "elastica":
             length, b, tau, share = _ELASTICA.values()
             solver: Any = ElasticaSplitting(
                 length, b, tau=tau, momentum=0.85, staggered=True, coupled=True, **options
             )
-            u = solver(y, lam=length / (share * a), init=u, **given)
+            u = run(solver, lam=length / (share * a), init=u)
         elif method == "gaussian-curvature":
             alpha, tau, gamma, share = _GAUSSIAN.values()
             solver = GaussianCurvature(alpha, tau=tau, gamma=gamma, momentum=0.85, **options)
-            u = solver(y, beta=share * a / alpha, init=u, **given)
+            u = run(solver, beta=share * a / alpha, init=u)
     return data.project(unit * u)

@@ -1,106 +1,113 @@
-"""The learned curvature energy as the tasks run it: with settings that follow the data."""
+"""The one route of the learned methods: a first guess, a look at its residual, and one descent."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
-from ...data._probing import probe, quotient
-from ...data._scales import contrast_of, rms, scales_of
+from ...data._likelihoods import NAMES, PoissonGaussian, check_likelihood
+from ...data._probing import probe, quotient, rms
+from ...data._scales import scales_of
 from ...data._term import DataTerm
-from ...models._reconstructor import Reconstructor, Settings, shipped, sigma_argument
-from ...ops._fusion import fusing
-from ...ops._tables import sharing_tables
+from ...data._unknowns import Unknowns
+from ...models._reconstructor import Reconstructor, Settings, shipped
+from ...ops._pointwise import total
 from ...priors._curvature import CurvaturePrior
-from ...solvers import LearnedCurvature
-from ...solvers._core.calls import keep_temporaries_on_heap
-from ...solvers._core.problem import Problem
-from ...solvers._core.result import Run
+from ...priors._custom import check_prior
+from ...solvers import LearnedCurvature, Solver
+from ...solvers._tuning.descent import ITERATIONS, Watcher, descend, tune
+from ...solvers._tuning.settings import Setting, restored_contrast, setting_for
 
-LEARNED = ("auto", "learned-curvature", "curvnet")
-"""The energy from the network's result, the energy alone, and the network alone."""
+ENERGY = ("auto", "learned-curvature")
+"""The energy from the network's result, and the energy alone."""
+LEARNED = (*ENERGY, "curvnet")
 
-_ITERATIONS = {"auto": 13, "learned-curvature": 60}
-_RUNNING_START = 20  # Steps that a good first image counts for, so that momentum is there at once.
-_CONTRAST_SHARE = 0.26
-_SPARSITY_POWER = -0.35  # The fewer the measurements, the more contrast a first guess misses.
-# Factors for a good first image, which has lost some contrast and most of the noise.
-WARM_CONTRAST, _WARM_NOISE = 1.5, 0.92
-_FINISH = 2  # Its last iterations are at a finer scale, which moves less but keeps more detail.
-_LEAST_FILLED = 0.02
-_LEAST_NOISE = 0.01  # Of the scale.
+_WARM_ITERATIONS = 13
+_FINISH = 2  # The last iterations are at a finer scale, which moves less but keeps more detail.
+_WARM_NOISE = 0.92  # The network's result has lost most of the noise.
+_FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
+_CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
 
 
-class Setting(NamedTuple):
-    """The parameters of :class:`LearnedCurvature`, for each image."""
+class Choice(NamedTuple):
+    """What the caller and the task have chosen."""
 
-    lam: Tensor
-    scale: Tensor
-    noise: Tensor
-
-    def finer(self) -> "Setting":
-        """For the same noise, and half the contrast."""
-        share = torch.sqrt(self.noise**2 + (1 - self.noise**2) / 4)
-        return Setting(self.lam * share**2, self.scale * share, self.noise / share)
-
-
-def pixel_setting(contrast: Tensor, sigma: Tensor) -> Setting:
-    """The rule under which the shipped prior is trained, for data that are pixels."""
-    detail = _CONTRAST_SHARE * contrast
-    level = sigma / detail + _LEAST_NOISE
-    growth = torch.sqrt(1 + level**2)
-    return Setting((growth / level) ** 2, detail * growth, level / growth)
+    method: str | nn.Module | None
+    """None is the network where the noise is white, and the energy elsewhere."""
+    prior: Any = None
+    likelihood: Any = "auto"
+    strength: float = 1.0
+    fused: bool = False
+    network: str = "reconstructor"
+    """The name of the shipped weights."""
+    inner_iters: int = 10
+    least: float = 0.0
+    """A floor under the noise that is found, for an operator that is not exact."""
 
 
-def setting_for(
-    data: DataTerm, sigma: Tensor, start: Tensor | None = None, factor: Tensor | float = 1.0
-) -> Setting:
-    """The same for any operator, with a ``factor`` on the contrast.
+class Plan(NamedTuple):
+    """What was found for each image. Pass it again, so that all the tiles of an image match."""
 
-    That is measured on a good first image, ``start``, or else guessed from the least-squares fit.
-    """
-    scales, image = scales_of(data), data.start[0]
-    if start is None:
-        filled = (scales.trace / scales.gain / image.numel()).clamp(_LEAST_FILLED, 1)
-        contrast = math.sqrt(len(image)) * scales.contrast * filled**_SPARSITY_POWER
-    else:
-        contrast, sigma = WARM_CONTRAST * contrast_of(start), _WARM_NOISE * sigma
-    found = pixel_setting(factor * contrast, sigma / scales.gain.sqrt())
-    return found._replace(lam=found.lam / scales.gain)
+    stages: Sequence[Settings] = ()
+    warm_contrast: Tensor | None = None
+    is_plain: Tensor | None = None
+    """Whether the noise is white, with nothing amiss, so that the network's result stands."""
+    contrast: Tensor | None = None
+    sigma: Tensor | None = None
+    photons: tuple[Tensor, ...] = ()
+    """The arguments of a :class:`PoissonGaussian`."""
 
 
-def shipped_solver(fused: bool, weights: bool = True) -> LearnedCurvature:
-    """For ``cached_module``."""
-    return LearnedCurvature(prior=None if weights else CurvaturePrior(), fused=fused)
+class Restored(NamedTuple):
+    image: Tensor
+    plan: Plan
+    unknowns: Unknowns | None
 
 
-def descend(
-    data: DataTerm, setting: Setting, start: Tensor | None, count: int, fused: bool
-) -> Tensor:
-    """``count`` iterations on a data term that is built already, which saves probing it again."""
-    solver = cached_module(shipped_solver, data.start, fused)
-    data = data if start is None else data._replaced(start=start)
-    keep_temporaries_on_heap()
-    phases = [(setting, count)]
-    if start is not None:
-        phases = [(setting, count - _FINISH), (setting.finer(), _FINISH)]
-    state: Any = None
-    for now, steps in phases:
-        values = now._asdict() | {"tau": solver.tau.expand_as(now.lam)}
-        problem = Problem(data.y, data.start, values, (), data.grid, None, data)
-        with full_precision(data.y), fusing(solver._compiles(problem)), sharing_tables():
-            values |= solver.constants(problem)
-            if state is None:
-                state = solver.init(problem)
-                state = state._replace(age=state.age + _RUNNING_START * (start is not None))
-            else:  # The gradient is about in proportion to the scale.
-                state = state._replace(gradient=state.gradient * now.scale / setting.scale)
-            state = solver._advance(Run(state, None), problem, 0, steps).state
-    return state.u
+def check_model(
+    method: Any,
+    names: Sequence[Any],
+    prior: Any = None,
+    likelihood: Any = "auto",
+    network: type | None = Reconstructor,
+) -> None:
+    """Check the keywords by which a task takes a model of the user's own, or a ``network``."""
+    if isinstance(method, Solver) and method.segments:
+        raise ValueError(f"method is a {type(method).__name__}, which segments; give a denoiser")
+    if not isinstance(method, (Solver, network or Solver)) and method not in list(names):
+        given = (
+            f"={method!r} is unknown"
+            if isinstance(method, str)
+            else f" is a {type(method).__name__}"
+        )
+        raise ValueError(
+            f"method{given}; use one of {', '.join(repr(name) for name in names if name)}, a solver"
+            + (f" or a {network.__name__}" if network else "")
+            + "; an energy goes in as prior="
+        )
+    check_likelihood(likelihood, ("auto", *NAMES))
+    if prior is not None:
+        check_prior(prior)
+        if method not in (None, *ENERGY):
+            raise ValueError("prior is for method='learned-curvature'; drop method, or drop prior")
+    if isinstance(method, Solver) and likelihood != "auto":
+        raise ValueError("a solver runs as it is set up; give it the likelihood, and not the task")
+
+
+def _shipped_prior(weights: bool = True) -> CurvaturePrior:
+    return CurvaturePrior.pretrained() if weights else CurvaturePrior()
+
+
+def energy_solver(prior: Any, like: Tensor, fused: bool, count: int = ITERATIONS) -> Any:
+    """The solver for a task's ``prior`` on the batch ``like``. Each call gives its parameters."""
+    prior = cached_module(_shipped_prior, like) if prior is None else prior
+    with torch.device(like.device):
+        return LearnedCurvature(
+            edge_aware=True, prior=prior, num_iters=count, spatial_dims=like.ndim - 2, fused=fused
+        )
 
 
 @torch.no_grad()
@@ -112,43 +119,103 @@ def _is_projection(data: DataTerm) -> bool:
     return has_values(once) and bool(rms(quotient(twice, rms(twice)) - once).max() < 1e-4)
 
 
-def by_learned_method(
-    method: str | Reconstructor,
+def by_network(
     data: DataTerm,
-    sigma: Tensor | float | None,
-    fused: bool,
-    *,
-    network: str = "reconstructor",
-    strength: float = 1.0,
-    inner_iters: int = 10,
-    least: float = 0.0,
-    plan: Sequence[Tensor] = (),
-) -> tuple[Tensor, list[Tensor]]:
-    """The image, and all that was chosen for it. Given that as ``plan``, tiles agree.
+    choice: Choice,
+    sigma: Tensor,
+    stages: Sequence[Settings] = (),
+    watch: Watcher | None = None,
+) -> tuple[Tensor, Sequence[Settings]]:
+    """The network's image, without regard to the bounds, and the settings of its stages."""
+    net: Any = choice.method
+    if not isinstance(net, Reconstructor):
+        net = cached_module(shipped, data.y, choice.network, choice.fused)
+    steps = 2 if data.operator is not None and _is_projection(data) else choice.inner_iters
+    # Noise that is cut off at a bound misleads the network.
+    free = data if data.bounds is None else data.replace(bounds=None)
+    used = []
+    for u, settings in net.iterates(free, sigma, choice.strength, steps, stages, choice.least):
+        used.append(settings)
+        if watch is not None:
+            watch(u)
+    return u, tuple(used)
 
-    ``network`` names the shipped weights. The network also finds the noise for the energy, where
-    ``sigma`` is None or zero.
-    """
-    is_own = isinstance(method, Reconstructor)
-    net: Any = method if is_own else cached_module(shipped, data.y, network, fused)
-    count, fields = _ITERATIONS.get(method, 0), len(Settings._fields)  # type: ignore[arg-type]
-    stages = [Settings(*plan[k : k + fields]) for k in range(0, len(plan) - fields + 1, fields)]
-    level = sigma_argument(0.0 if sigma is None else sigma, data.y)
-    u, alone = None, method == "learned-curvature"
-    if not alone or (not plan and (sigma is None or not level.all())):
-        # Noise that is cut off at a bound misleads the network, so only its result meets them.
-        free = data._replaced(bounds=None)
-        if data.operator is not None and _is_projection(data):
-            inner_iters = 2
-        u, stages = net._run(free, sigma, strength, inner_iters, stages or None, least)
-        u = data.project(u)
-    chosen = [value for stage in stages for value in stage]
-    if u is not None and not count:
-        return u, chosen
-    start = None if alone else u
-    if plan:
-        setting = Setting(*plan[len(chosen) :])
-    else:
-        level = torch.where(level > 0, strength * level, stages[-2].sigma if stages else 0)
-        setting = setting_for(data, level, start)
-    return descend(data, setting, start, count, fused), [*chosen, *setting]
+
+def refined(
+    solver: Any, data: DataTerm, setting: Setting, count: int, watch: Watcher | None = None
+) -> Tensor:
+    """``count`` iterations of the energy, from a start that is good already."""
+    here = descend(solver, data, setting, count - _FINISH, data.start, watch)
+    data = data.replace(init=here.image)
+    return descend(solver, data, setting.finer(), _FINISH, here.previous, watch).image
+
+
+def _of_white_noise(
+    solver: Any, data: DataTerm, choice: Choice, sigma: Tensor, u: Tensor, plan: Plan, watch: Any
+) -> tuple[Tensor, Plan]:
+    """What the method makes of the network's result u."""
+    data = data.replace(init=u)
+    if plan.warm_contrast is None:
+        plan = plan._replace(warm_contrast=restored_contrast(data))
+    is_refined = total((data.start - u).abs()) > _CLIPPED * total(u.abs())
+    if choice.method != "auto" and (choice.method or not has_values(u) or not is_refined.any()):
+        return data.start, plan
+    assert plan.warm_contrast is not None
+    sigma = torch.where(sigma > 0, choice.strength * sigma, plan.stages[-2].sigma)
+    setting = setting_for(data, _WARM_NOISE * sigma, plan.warm_contrast)
+    u = refined(solver, data, setting, _WARM_ITERATIONS, watch)
+    return torch.where(is_refined | (choice.method == "auto"), u, data.start), plan
+
+
+def _by_energy(
+    solver: Any, unknowns: Unknowns, choice: Choice, plan: Plan, watch: Watcher | None
+) -> tuple[Tensor, Plan]:
+    """The descent that finds the noise and the faults on its way."""
+    tuned = tune(solver, unknowns, strength=choice.strength, contrast=plan.contrast, watch=watch)
+    u, noise = tuned.finish(solver, watch), unknowns.likelihood()
+    photons = (*noise.numbers(), noise.is_light) if isinstance(noise, PoissonGaussian) else ()
+    plan = plan._replace(contrast=tuned.contrast, sigma=unknowns.white_sigma, photons=photons)
+    if choice.method is None or choice.method in ENERGY:
+        return u, plan
+    weighted = unknowns.least_squares(u)
+    return weighted.project(by_network(weighted, choice, u.new_zeros(()), watch=watch)[0]), plan
+
+
+def restore(
+    data: DataTerm,
+    choice: Choice,
+    sigma: Tensor,
+    plan: Plan | None = None,
+    watch: Watcher | None = None,
+) -> Restored:
+    """``sigma`` is zero where it is not known. With a ``plan``, only faults are still sought."""
+    kind, is_new, plan = choice.likelihood, plan is None, plan or Plan()
+    seeks_faults = kind == "auto"
+    with full_precision(data.y):
+        solver = energy_solver(choice.prior, data.start, choice.fused)
+        is_simple = kind in ("auto", "gaussian") and data.is_linear
+        is_simple &= kind != "auto" or len(data.layout.data) < 2
+        is_simple &= choice.method != "learned-curvature" and isinstance(
+            solver.prior, CurvaturePrior
+        )
+        if plan.sigma is not None:
+            kind = PoissonGaussian(*plan.photons) if plan.photons else kind
+        unknowns, image = None, None
+        if has_values(data.y) and (seeks_faults or not is_simple):
+            known = sigma if plan.sigma is None else plan.sigma
+            unknowns = Unknowns(data, kind, known, least=choice.least, seeks_faults=seeks_faults)
+        if unknowns is None or (is_simple and (plan.is_plain is None or plan.is_plain.any())):
+            scales = scales_of(data)
+            sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
+            guess, stages = by_network(data, choice, sigma, plan.stages, watch)
+            is_plain = torch.ones_like(total(guess), dtype=torch.bool)
+            if unknowns is not None:
+                unknowns.update(guess, may_grow=is_new)
+                is_plain = unknowns.is_plain
+            plan = plan._replace(stages=stages, is_plain=is_plain)
+            if unknowns is None or is_plain.any():
+                image, plan = _of_white_noise(solver, data, choice, sigma, guess, plan, watch)
+            if unknowns is None or is_plain.all():
+                return Restored(image, plan, unknowns)  # type: ignore[arg-type]
+        u, plan = _by_energy(solver, unknowns, choice, plan, watch)
+        return Restored(u if image is None else torch.where(is_plain, image, u), plan, unknowns)

@@ -1,0 +1,106 @@
+"""Gauss–Newton steps, for a data term that is not a quadratic in the image."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.autodiff import pullback
+from ..ops._differences import Field, div, grad
+from ..ops._lattice import Lattice
+from ..ops._linear import LinearMap, conjugate_gradient
+from ..ops._pointwise import total, within
+from ._probing import probe, quotient, rms
+
+_LEAST_DIFFUSIVITY = 0.02  # In the preconditioner.
+
+
+class SquareRoot(NamedTuple):
+    """The transform ``v = √(u − dark + knee²) − knee``, in which photon noise is even.
+
+    A prior that sees v smooths a dim area and a bright one alike. Each field has one value for
+    each image, and where ``is_on`` is False, v is u.
+    """
+
+    dark: Tensor
+    knee: Tensor
+    is_on: Tensor
+
+    def __call__(self, u: Tensor) -> Tensor:
+        light = (u - self.dark).clamp(min=0)
+        return torch.where(self.is_on, light / ((light + self.knee**2).sqrt() + self.knee), u)
+
+    def image(self, v: Tensor) -> Tensor:
+        root = v.clamp(min=0)
+        return torch.where(self.is_on, self.dark + root * (root + 2 * self.knee), v)
+
+    def slope(self, u: Tensor) -> Tensor:
+        """``du/dv``."""
+        return torch.where(self.is_on, 2 * (self(u) + self.knee), 1)
+
+
+def jacobian(model: LinearMap, u: Tensor) -> tuple[Tensor, tuple[LinearMap, LinearMap]]:
+    """``model(u)``, and its Jacobian there as a pair (forward, adjoint).
+
+    The forward product is a finite difference, since many operations have no forward-mode or
+    second derivative. It only shapes the step, and the exact adjoint settles where that leads.
+    """
+    seen, adjoint = pullback(model, u, name="the operator")
+    size = rms(u.detach())
+    size = 3 * torch.finfo(u.dtype).eps ** 0.5 * torch.where(size > 0, size, 1)
+
+    def forward(d: Tensor) -> Tensor:
+        length = rms(d.detach())
+        return (model(u + size * quotient(d, length)) - seen) * (length / size)
+
+    return seen, (forward, adjoint)
+
+
+def quadratic_model(data: Any, u: Tensor) -> tuple[Tensor, LinearMap]:
+    """The gradient and the Gauss–Newton Hessian of a data term at u, in the prior's variable."""
+    seen, (forward, adjoint) = data.linearised(u)
+    gradient, curvature = data.likelihood.quadratic(seen, data.y, data.weights)
+    if data.root is None:
+        return adjoint(gradient), lambda d: adjoint(curvature(forward(d)))
+    slope = data.root.slope(u)
+    return slope * adjoint(gradient), lambda d: slope * adjoint(curvature(forward(slope * d)))
+
+
+def relative_curvature(data: Any, u: Tensor) -> Tensor:
+    """That Hessian over the data term's own ``AᵀwA``, which its preconditioner was fitted to."""
+    noise = probe(u)
+    ratio = quotient(total(noise * quadratic_model(data, u)[1](noise)), data.squared_norm(noise))
+    return torch.where(ratio > 0, ratio, 1)
+
+
+def _lagged_diffusivity(v: Tensor, knee: Tensor, grid: Lattice) -> Field:
+    """For each difference, one while it is under the knee, and then falling as its inverse."""
+    return tuple([torch.rsqrt(1 + (d / knee) ** 2) for d in grad(v, grid)])
+
+
+def newton_step(
+    data: Any, u: Tensor, force: Tensor, weight: Tensor, knee: Tensor, curvature: Tensor, steps: int
+) -> Tensor:
+    """The d that minimises ``½‖∇d‖² − ⟨force, d⟩ + weight·(the quadratic model at u)``.
+
+    It takes ``steps`` of conjugate gradients, and moves no pixel that a bound holds. ``curvature``
+    is the :func:`relative_curvature`. The norm counts less across differences over ``knee``, where
+    a prior has next to no curvature. Otherwise a star would take a thousand steps to sharpen.
+    """
+    gradient, hessian = quadratic_model(data, u)
+    r, grid = force - weight * gradient, data.grid
+    free, inverse = data.free(u, r), data.preconditioner(weight * curvature)
+    size = r.detach().abs().amax(within(r), keepdim=True)
+    size = torch.where(size > 0, size, 1)
+    diffusivity = _lagged_diffusivity(u if data.root is None else data.root(u), knee, grid)
+    held = weight * curvature * data.gain.mean(within(u), keepdim=True) / 2
+    held = held + _LEAST_DIFFUSIVITY
+    jacobi = free * torch.sqrt((len(diffusivity) + held) / (sum(diffusivity) + held))
+
+    def matrix(d: Tensor) -> Tensor:
+        flux = tuple([c * x for c, x in zip(diffusivity, grad(d, grid), strict=True)])
+        return free * (weight * hessian(d) - div(flux, grid))
+
+    return size * conjugate_gradient(
+        matrix, free * r / size, steps, lambda x: jacobi * inverse(jacobi * x)
+    )
