@@ -29,6 +29,7 @@ from .solvers._core.parameters import Range as Range
 from .solvers._core.problem import Problem as Problem
 from .solvers._core.result import Result as Result
 from .tasks._deblur import deblur as deblur
+from .tasks._deblur.widefield import widefield_psf as widefield_psf
 from .tasks._denoise import Denoiser as Denoiser
 from .tasks._denoise import denoise as denoise
 from .tasks._despeckle import despeckle as despeckle

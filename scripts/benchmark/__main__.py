@@ -51,6 +51,7 @@ NEED_DATA = {
     "inverse-convergence": inverse.convergence,
     "reconstruct": reconstruction.reconstruct,
     "deconvolution": reconstruction.deconvolution,
+    "photons": reconstruction.photons,
     "energy-cost": energy.cost,
     "energy-ablation": energy.ablation,
     "energy-tasks": energy.other_tasks,

@@ -16,7 +16,7 @@ import torchcurv as tc
 
 from .. import problems, scenes
 from ..peers import climb
-from ..report import fastest, table
+from ..report import fastest, seconds, table
 from ..reproduce.common import draw
 from .volumes import brain_crop
 
@@ -101,3 +101,37 @@ def deconvolution(args: Namespace) -> None:
     ours = (score(tc.deblur(soft, psf, method=m, volume=True)) for m in methods)
     header = "input", "Richardson–Lucy, tuned", *methods
     table("A blurred brain, 64³, dB", header, [(score(soft), climb(lucy, 12, 1.4), *ours)])
+
+
+@torch.no_grad()
+def photons(args: Namespace) -> None:
+    """Blurred counts with a read noise of one photon. Each image is cut from a larger scene."""
+    brain = brain_crop(args).reshape(96, 96, 96)
+    stars = 50 + (torch.rand(140, 140) < 0.002) * 10 ** (2.5 + 3 * torch.rand(140, 140))
+    flat = tc.widefield_psf(1.3, 0.52, 1.515, (0.05, 0.05), (13, 13))
+    deep = tc.widefield_psf(1.3, 0.52, 1.515, (0.25, 0.08, 0.08), (9, 13, 13))
+    cases = {
+        "A portrait, 60 photons": (60 * scenes.portrait()[0, 40:180, 60:200], flat),
+        "Stars on a sky of 50": (stars, flat),
+        "A brain, 32×64×64, 100 photons": (100 * brain[28:68, 10:86, 10:86].clamp(min=0), deep),
+    }
+
+    def row(scene: torch.Tensor, psf: torch.Tensor) -> tuple[float, ...]:
+        light = (F.conv3d if psf.ndim == 3 else F.conv2d)(scene[None], psf[None, None])[0]
+        truth, found = scene[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)], []
+        y = torch.poisson(light) + torch.randn_like(light)
+
+        def score(u: torch.Tensor) -> float:
+            return float(-10 * ((u - truth) / truth.max()).square().mean().log10())
+
+        def lucy(steps: int) -> torch.Tensor:
+            padded = np.pad(y.numpy().clip(1e-3), 8, "symmetric")
+            u = richardson_lucy(padded, psf.numpy(), steps, clip=False)
+            return torch.from_numpy(u[(slice(8, -8),) * y.ndim])
+
+        best = max((2**k for k in range(10 if y.ndim == 2 else 6)), key=lambda n: score(lucy(n)))
+        ratio = seconds(lambda: found.append(tc.deblur(y, psf))) / seconds(lambda: lucy(best))
+        return score(y), score(lucy(best)), score(found[0]), float(found[0].sum() / y.sum()), ratio
+
+    header = "", "input", "Richardson–Lucy", "deblur", "light", "times as long"
+    table("Photon counts, dB", header, ((name, *row(*case)) for name, case in cases.items()))

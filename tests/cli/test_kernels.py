@@ -111,7 +111,8 @@ def test_leading_axes_of_size_one(kernel, leading, tmp_path):
 
 DOUBTFUL = {
     "constant offset": (100 + 3000 * GOOD / GOOD.max()).astype("u2"),
-    "off centre": np.fft.ifftshift(GOOD),
+    "in the corner": np.fft.ifftshift(GOOD),
+    "off centre": np.pad(GOOD, ((0, 12), (0, 0))),
     "false colour": colormaps["viridis"](GOOD / GOOD.max(), bytes=True)[..., :3],
 }
 

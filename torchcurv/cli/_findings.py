@@ -1,4 +1,4 @@
-"""What a denoising task found in a file and took out of it, in the file's own values."""
+"""What a task found in a file and took out of it, in the file's own values."""
 
 from typing import Any
 
@@ -29,6 +29,12 @@ def noise_facts(profile: NoiseProfile, maximum: int) -> dict[str, Any]:
         "by_brightness": middle.sigma[0],
     }
     return {name: _rounded(maximum * values.cpu()) for name, values in facts.items()}
+
+
+def light_ratio(before: Tensor, after: Tensor) -> float | None:
+    """The sum of the result over that of the input; None if that is not positive."""
+    sums = [float(x.nan_to_num(0, 0, 0).sum()) for x in (before, after)]
+    return round(sums[1] / sums[0], 4) if sums[0] > 0 else None
 
 
 def removal(before: Tensor, after: Tensor, stored: Stored) -> tuple[float, bool]:

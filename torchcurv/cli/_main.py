@@ -195,15 +195,25 @@ task(
         help="An image that is non-zero where pixels are unknown, or a folder of them by name.",
     ),
     method("learned-curvature", "elastica", "tv"),
+    weights,
 )
 task(
     "deblur",
     "Deconvolve images or volumes with a known point spread function.",
-    option("--kernel", type=FILE, required=True, help="The PSF: an image, a stack, .npy or CSV."),
+    option("--kernel", type=FILE, help="The PSF: an image, a stack, .npy or CSV."),
+    option("--na", type=POSITIVE, help="In place of --kernel: a widefield objective's aperture."),
+    option("--wavelength", type=POSITIVE, help="With --na: of the emitted light, in µm."),
+    option("--index", type=POSITIVE, help="With --na: the immersion's refractive index."),
     sigma,
+    option(
+        "--likelihood",
+        type=click.Choice(("auto", "gaussian", "poisson", "robust")),
+        help="The kind of noise. Found unless given.",
+    ),
+    option("--strength", type=POSITIVE, help="Over 1 smooths more, and under 1 less."),
     option("--allow-negative", is_flag=True, help="Even if the input is nowhere negative."),
-    VOLUME[0],
-    method("curvnet", "auto", "learned-curvature", "elastica", "tv"),
+    *VOLUME,
+    method("curvnet", "auto", "learned-curvature", "elastica", "tv", default=False),
     weights,
 )
 task(
@@ -211,7 +221,7 @@ task(
     "Split into two phases, and write an 8-bit mask.",
     option("--a", type=NON_NEGATIVE, help="Weight of length. By default it follows the noise."),
     option("--b", type=NON_NEGATIVE, help="Weight of curvature; about 300 mends broken strokes."),
-    option("--background", is_flag=True, help="First take out uneven light."),
+    option("--background/--no-background", default=None, help="Take out uneven light [default]."),
     option("--max-gap", type=click.IntRange(0), help="Widest gap that a large --b closes."),
     *VOLUME,
     method("splitting", "alpd", "alm", "bcd", default=False),

@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.findings import listener
+from .._utils.findings import listener, recorder
+from .._weights import load
 from ..io._convert import mask_form
 from ..io._image import MAX_PIXELS, Reading, Stored, depth_axis
-from .._weights import load
 from ..noise import NoiseProfile, estimate
+from ..priors._curvature import CurvaturePrior
 from ..solvers import Solver
 from ..tasks._deblur import deblur
 from ..tasks._deblur.psf import KernelWarning, resampled
+from ..tasks._deblur.widefield import widefield_psf
 from ..tasks._denoise.methods import warn_if_unheeded
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle
@@ -25,14 +27,16 @@ from ..tasks._shared.job import Job
 from ..tasks._surface import smooth_surface
 from ._console import say
 from ._devices import Link
-from ._findings import noise_facts
+from ._findings import light_ratio, noise_facts
 from ._fusing import SAVINGS, repays
-from ._inputs import Masks, Repeats, pitch_of, read_kernel, zoom_between
+from ._inputs import Masks, Repeats, microns, pitch_of, read_kernel, zoom_between
 from ._plan import Item
 from ._work import Part, Work, marked, parts_of
 
 _DENOISERS = (denoise, denoise_poisson_gaussian, despeckle, smooth_surface)
 _FUNCTIONS: dict[str, Any] = {f.__name__: f for f in (*_DENOISERS, inpaint, deblur, segment)}
+_OPTICS = ("na", "wavelength", "index")
+_TAKE_PRIORS = (denoise, inpaint, deblur)
 _TAKE_VOLUMES = (denoise, denoise_poisson_gaussian, despeckle, segment)
 
 
@@ -61,6 +65,9 @@ class Task:
         self._repeats = None if repeat is None else Repeats(repeat, "repeat")
         if repeat is not None and "sigma" in options:
             raise ValueError("--repeat and --sigma exclude each other; drop one")
+        self._optics = [self._options.pop(key) for key in _OPTICS if key in options]
+        if self._function is deblur and len(self._optics) != 3 * ("kernel" not in options):
+            raise ValueError("give either --kernel, or all of --na, --wavelength and --index")
         if "kernel" in options:
             self._options["kernel"], self._kernel_pitch, doubts = read_kernel(
                 options["kernel"], limit, self._volume
@@ -71,7 +78,9 @@ class Task:
         if "weights" in options:
             if "method" in options:
                 raise ValueError("--weights and --method exclude each other; drop one")
-            self._options["method"] = model = load(self._options.pop("weights"))
+            model = load(self._options.pop("weights"))
+            is_prior = isinstance(model, CurvaturePrior) and self._function in _TAKE_PRIORS
+            self._options["prior" if is_prior else "method"] = model
             levels = {key: self._options.get(key) for key in ("sigma", "peak", "variance")}
             with warnings.catch_warnings(record=True, action="always") as caught:
                 warn_if_unheeded(model, **levels)
@@ -90,7 +99,7 @@ class Task:
         is_flat = method in ("gaussian-curvature", "bcd") or (
             isinstance(method, Solver) and method.spatial_dims == 2
         )
-        return self._function in _TAKE_VOLUMES and not is_flat
+        return (self._function in _TAKE_VOLUMES or bool(self._optics)) and not is_flat
 
     def _depth(self, stored: Stored, notes: list[str]) -> int | None:
         asked = self.wants_volumes
@@ -124,6 +133,8 @@ class Task:
         parts = parts_of(pixels, stored, mask, depth, self._function is segment, repeat, holes)
         spacing = None if depth is None else self._spacing or stored.spacing
         work = Work(item, stored, pixels, parts, depth, spacing, notes, nodata=nodata)
+        if self._optics:
+            work.spacing = microns(stored, self._spacing, 2 if depth is None else 3)
         if "kernel" in self._options:
             work.zoom = zoom_between(
                 self._kernel_pitch, pitch_of(stored), self._options["kernel"].ndim
@@ -161,7 +172,7 @@ class Task:
                 options[name] = [options[name] * float(maximum) ** power for maximum in maxima]
         arrived = [link.receive(part) for part in parts]
         images = arrived[0] if len(parts) == 1 else torch.cat(arrived)
-        if isinstance(model := options.get("method"), torch.nn.Module):
+        if isinstance(model := options.get("prior", options.get("method")), torch.nn.Module):
             for solver in model.to(images.device).modules():
                 if isinstance(solver, Solver):
                     solver.fused = fused
@@ -170,12 +181,22 @@ class Task:
             options["missing"] = torch.cat(
                 [none.expand_as(p.images) if p.missing is None else p.missing for p in parts]
             )
-        if works[0].depth_axis is not None and self._function is not deblur:
+        if self._optics:
+            options["kernel"] = widefield_psf(*self._optics, works[0].spacing)  # type: ignore[call-arg]
+        if works[0].depth_axis is not None:
             options["spacing"] = works[0].spacing
         if works[0].zoom is not None:
             options["kernel"] = resampled(options["kernel"], works[0].zoom)
         owners = [work for work, count in zip(works, counts, strict=True) for _ in range(count)]
         token = listener.set(lambda image, note: owners[image].notes.append(note))
+
+        def record(image: int, noise: dict[str, float]) -> None:
+            work = owners[image]
+            work.facts["noise"] = {
+                k: float(f"{v * work.stored.maximum:.3g}") for k, v in noise.items()
+            }
+
+        recording = recorder.set(record)
         try:
             profile = self._noise(images, parts, options, tile)
             if profile is not None and self._measures and index == 0:
@@ -185,8 +206,13 @@ class Task:
             if self._function is denoise and "sigma" not in options:
                 options["noise"] = profile
             with warnings.catch_warnings(action="ignore", category=KernelWarning):  # Said already.
-                return list(self._function(images, **options, tile=tile, fused=fused).split(counts))
+                results = self._function(images, **options, tile=tile, fused=fused).split(counts)
+            if self._function is deblur and self._measures:
+                for work, before, after in zip(works, images.split(counts), results, strict=True):
+                    work.facts["light"] = light_ratio(before, after)
+            return list(results)
         finally:
+            recorder.reset(recording)
             listener.reset(token)
 
     def _noise(
