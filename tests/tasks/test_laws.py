@@ -10,6 +10,7 @@ import torch.nn.functional as F
 
 import torchcurv as tc
 from scripts import scenes
+from torchcurv.ops._filters import binomial
 
 SIDE, SEEDS = 64, 2
 FAR = ..., slice(32, None), slice(32, None)
@@ -24,6 +25,28 @@ def cells(seed):
     y, x = scenes.grid(SIDE)
     centres = 56 * torch.rand(2, 7, 1, 1, generator=torch.Generator().manual_seed(seed)) - 28
     return (torch.hypot(y - centres[0], x - centres[1]) < 6).any(0, keepdim=True).float()
+
+
+def deblur(x):
+    return tc.deblur(x, torch.tensor([1.0, 2, 1]).outer(torch.tensor([1.0, 2, 1])))
+
+
+def blurred(x, seed):
+    return tc.noise.gaussian(binomial(x), 0.02, seed=seed)
+
+
+def inpaint(x):
+    """The holes are set by the pixels' places in the picture, and are their own mirror image."""
+    y, along = scenes.grid(SIDE)
+    hole = ((y.abs() + along.abs()) % 7 < 2) & (torch.maximum(y.abs(), along.abs()) < 20)
+    return tc.inpaint(x, hole if x.shape[-1] == SIDE else F.pad(hole, (24, 8, 16, 16)))
+
+
+def reconstruct(x):
+    keep = (torch.fft.fftfreq(SIDE).abs() < 0.3).float()
+    keep = keep.outer(keep)
+    scan = lambda u: keep * torch.fft.fft2(u, norm="ortho")  # noqa: E731
+    return tc.reconstruct(scan(x), (scan, lambda k: torch.fft.ifft2(keep * k, norm="ortho").real))
 
 
 class Task(NamedTuple):
@@ -53,6 +76,10 @@ TASKS = {
     "despeckle": Task(
         tc.despeckle, lambda x, seed: tc.noise.speckle(x, 0.04, seed=seed), exempt=("offset",)
     ),
+    "deblur": Task(deblur, blurred),
+    "inpaint": Task(inpaint, lambda x, seed: x),
+    # An operator says what the frame is, and spreads a bright pixel over all of the data.
+    "reconstruct": Task(reconstruct, exempt=("padding", "bright pixel")),
     "surface": Task(tc.smooth_surface),
     "segment": Task(
         tc.segment,
