@@ -94,6 +94,7 @@ def test_a_first_guess_near_the_minimiser_saves_iterations():
     f = tc.noise.gaussian(scenes.shapes(24), 0.1, seed=0)
     missing = torch.rand(24, 24) < 0.7
     goal = tc.TotalVariation(num_iters=600)(f, missing=missing)
-    cold, warm = (tc.TotalVariation(num_iters=3)(f, missing=missing, init=u) for u in (None, goal))
+    flat = f.masked_fill(missing, f[~missing].mean())
+    cold, warm = (tc.TotalVariation(num_iters=3)(f, missing=missing, init=u) for u in (flat, goal))
     assert tc.metrics.psnr(warm, goal) > tc.metrics.psnr(cold, goal) + 8
     close(tc.TotalVariation(num_iters=600)(f, missing=missing, init=1 - f), goal, atol=0.01, rtol=0)

@@ -90,16 +90,18 @@ def _bounds_argument(bounds: Any, like: Tensor, layout: Layout) -> tuple[Tensor 
 def without_global_phase(
     domain: Tensor, extras: dict[str, Any], layout: Layout
 ) -> tuple[Tensor, Layout]:
-    """Pose a complex problem for the image turned onto the real axis; the layout turns it back.
+    """Pose a complex problem for the image turned onto the diagonal; the layout turns it back.
 
-    A method that treats the two parts apart then gives the same result for any global phase.
+    A method that treats the two parts apart then gives the same result for any global phase, and
+    finds about the same contrast in both.
     """
     if not layout.dtype.is_complex or not extras.get("linear"):
         return domain, layout
     real, imaginary = quotient(domain, rms(domain)).chunk(2, 1)
     size = guarded(real**2 + imaginary**2).sqrt()
     mean = torch.cat((total(size * real) + tiny(size), total(size * imaginary)), 1)
-    phase = F.normalize(mean, dim=1, eps=1e-30)
+    cos, sin = mean.chunk(2, 1)
+    phase = F.normalize(torch.cat((cos + sin, sin - cos), 1), dim=1, eps=1e-30)
     forward, adjoint = extras["operator"]
     extras["operator"] = (
         lambda u: forward(rotated(u, phase)),

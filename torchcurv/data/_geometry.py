@@ -13,7 +13,7 @@ from ._term import DataTerm
 AXES = (-1, -2)
 """Those of a sinogram, either of which may count the detectors."""
 # Correlations of the residual with the data's slope: as it is, and where no image explains either.
-_HINT, _EVIDENCE = 0.05, 0.35
+_HINT, _EVIDENCE = 0.08, 0.35
 _LEAST_SHIFT, _STEPS = 0.2, 12  # In detector cells; and steps of the least-squares fits.
 
 

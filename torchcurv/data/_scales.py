@@ -51,7 +51,7 @@ def without_extremes(u: Tensor) -> Tensor:
 def contrast_of(u: Tensor) -> Tensor:
     """The root mean square of each image about its local mean, but for extremes; never zero."""
     u = without_extremes(u)
-    contrast = rms(u - local_mean(u, 8)) + 1e-6 * rms(u)
+    contrast = rms(u - local_mean(u, 8)) + 1e-4 * rms(u)
     return torch.where(contrast > 0, contrast, 1)
 
 

@@ -47,7 +47,7 @@ def _spread(x: Tensor) -> Tensor:
     """The standard deviation of each image, but for its extremes; never zero."""
     x = without_extremes(x)
     spread = rms(x - x.mean(spatial(x), keepdim=True)) + 1e-6 * rms(x)
-    return torch.where(spread > 0, spread, 1)
+    return spread.clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
 
 
 def _by_solver(

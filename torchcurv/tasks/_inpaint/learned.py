@@ -38,6 +38,7 @@ def by_learned_curvature(
     u: Tensor, missing: Tensor, tiler: Tiler, fused: bool, prior: Any = None
 ) -> Tensor:
     u = by_elastica(u, missing, tiler, fused)
-    fill = functools.partial(_descend, energy_solver(prior, u, fused))
+    is_warm = prior is None or isinstance(prior, CurvaturePrior)
+    fill = functools.partial(_descend, energy_solver(prior, u, fused, is_warm))
     contrast = WARM_CONTRAST * contrast_of(u)
     return tiler(fill, u, missing, contrast, default_tile=_TILE, overlap=2 * _MARGIN)

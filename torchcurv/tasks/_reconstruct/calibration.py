@@ -110,7 +110,8 @@ def calibrate(y: Any, operator: nn.Module, sigma: Any = None, **keywords: Any) -
     1.5
     """
     learned = operator.parameters() if isinstance(operator, nn.Module) else ()
-    tensors = [p.detach() for p in learned if p.requires_grad]
+    # Changes through .data do not void an adjoint that autograd has recorded.
+    tensors = [p.data for p in learned if p.requires_grad]
     tensors = [torch.view_as_real(p) if p.is_complex() else p for p in tensors]
     if not tensors:
         raise TypeError(

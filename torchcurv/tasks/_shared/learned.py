@@ -101,12 +101,19 @@ def _shipped_prior(weights: bool = True) -> CurvaturePrior:
     return CurvaturePrior.pretrained() if weights else CurvaturePrior()
 
 
-def energy_solver(prior: Any, like: Tensor, fused: bool, count: int = ITERATIONS) -> Any:
-    """The solver for a task's ``prior`` on the batch ``like``. Each call gives its parameters."""
+def energy_solver(prior: Any, like: Tensor, fused: bool, is_warm: bool = False) -> Any:
+    """The solver for a task's ``prior`` on the batch ``like``. Each call gives its parameters.
+
+    From a warm start it keeps the plain metric, for which the few iterations were chosen.
+    """
     prior = cached_module(_shipped_prior, like) if prior is None else prior
     with torch.device(like.device):
         return LearnedCurvature(
-            edge_aware=True, prior=prior, num_iters=count, spatial_dims=like.ndim - 2, fused=fused
+            edge_aware=not is_warm,
+            prior=prior,
+            num_iters=ITERATIONS,
+            spatial_dims=like.ndim - 2,
+            fused=fused,
         )
 
 
@@ -151,7 +158,7 @@ def refined(
 
 
 def _of_white_noise(
-    solver: Any, data: DataTerm, choice: Choice, sigma: Tensor, u: Tensor, plan: Plan, watch: Any
+    data: DataTerm, choice: Choice, sigma: Tensor, u: Tensor, plan: Plan, watch: Watcher | None
 ) -> tuple[Tensor, Plan]:
     """What the method makes of the network's result u."""
     data = data.replace(init=u)
@@ -163,6 +170,7 @@ def _of_white_noise(
     assert plan.warm_contrast is not None
     sigma = torch.where(sigma > 0, choice.strength * sigma, plan.stages[-2].sigma)
     setting = setting_for(data, _WARM_NOISE * sigma, plan.warm_contrast)
+    solver = energy_solver(choice.prior, u, choice.fused, is_warm=True)
     u = refined(solver, data, setting, _WARM_ITERATIONS, watch)
     return torch.where(is_refined | (choice.method == "auto"), u, data.start), plan
 
@@ -214,7 +222,7 @@ def restore(
                 is_plain = unknowns.is_plain
             plan = plan._replace(stages=stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
-                image, plan = _of_white_noise(solver, data, choice, sigma, guess, plan, watch)
+                image, plan = _of_white_noise(data, choice, sigma, guess, plan, watch)
             if unknowns is None or is_plain.all():
                 return Restored(image, plan, unknowns)  # type: ignore[arg-type]
         u, plan = _by_energy(solver, unknowns, choice, plan, watch)
