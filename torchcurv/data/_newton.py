@@ -13,6 +13,7 @@ from ..ops._pointwise import total, within
 from ._probing import probe, quotient, rms
 
 _LEAST_DIFFUSIVITY = 0.02  # In the preconditioner.
+_SMOOTHING, _LONG_STEPS = 0.03, 16  # Over the mean gain; and steps of conjugate gradients.
 
 
 class SquareRoot(NamedTuple):
@@ -104,3 +105,13 @@ def newton_step(
     return size * conjugate_gradient(
         matrix, free * r / size, steps, lambda x: jacobi * inverse(jacobi * x)
     )
+
+
+def smooth_step(data: Any, u: Tensor) -> Tensor:
+    """From u towards the least misfit under slight quadratic smoothing, in place of a prior.
+
+    Unlike a prior's descent it takes long steps, so it suits a misfit with unknowns of its own.
+    """
+    weight = 1 / (_SMOOTHING * data.gain.mean(within(u), keepdim=True))
+    force, one = div(grad(u, data.grid), data.grid), torch.ones_like(weight)
+    return data.project(u + newton_step(data, u, force, weight, torch.inf * one, one, _LONG_STEPS))

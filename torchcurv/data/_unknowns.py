@@ -11,6 +11,7 @@ from ..ops._pointwise import total
 from . import _geometry as geometry
 from ._faults import LENIENT, STRICT, Faults, find_faults
 from ._likelihoods import GAUSSIAN, Custom, Likelihood, PoissonGaussian, Profiled, Robust
+from ._newton import smooth_step
 from ._probing import probe, quotient
 from ._scales import scales_of
 from ._term import DataTerm
@@ -30,6 +31,7 @@ _VISIBLE = 0.03  # Of the data's contrast. A smaller residual shows the prior, n
 _TEST_NOISE = 0.7  # Of the noise that is there already.
 _FIRST_KEPT = 0.4  # Until it is measured, the residual is taken to hold this much of the variance.
 _GROWTH = 2.0  # Noise whose variance grows by less than this is as good as white.
+_ALIGNMENTS, _ALIGNED = 20, 0.02  # The most steps, and the last one's length in detector cells.
 _DARKER = 0.4  # If more of an image's sum is negative, it is no picture of light.
 
 
@@ -199,6 +201,20 @@ class Unknowns:
         ]
         return Profiled(self.likelihood(), torch.stack(basis))
 
+    @torch.no_grad()
+    def _align(self) -> None:
+        """Find the shifts roughly, with a smooth image. The descent then only refines them."""
+        u = self.data.smooth_fit()
+        for _ in range(_ALIGNMENTS):
+            data = self._posed
+            shifts = self._with_shifts(data.forward(u))
+            u = smooth_step(data.replace(likelihood=Profiled(GAUSSIAN, shifts.basis)), u)
+            found = shifts.nuisance(data.forward(u), data.y, data.weights).coefficients
+            self.shifts = self.shifts + found
+            self._pose()
+            if found.abs().max() < _ALIGNED:
+                break
+
     def _weights(self) -> Tensor:
         return self._known / self._relative / self.faults.excess**2
 
@@ -215,7 +231,7 @@ class Unknowns:
 
     def update(self, u: Tensor, kept: Any = None, *, may_grow: bool = True) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""
-        data, was_faulty = self._posed, self.is_faulty
+        data, was_faulty, was_shifted = self._posed, self.is_faulty, self.is_shifted
         if self._floor is None:
             scales = scales_of(data)
             self._floor = _VISIBLE * (scales.contrast * scales.gain.sqrt()).flatten(1).detach()
@@ -226,12 +242,14 @@ class Unknowns:
             seen = shifts.fitted(seen, data.y, data.weights)
         elif self.seeks_faults and data.is_linear and geometry.may_be_sinogram(data):
             self.is_shifted = geometry.shifted_axes(data, seen)
+            if self.is_shifted.any():
+                self._align()
         is_rough = kept is None
         kept = torch.zeros_like(self._known) + (_FIRST_KEPT if is_rough else kept)
         r = (data.y - seen).flatten(1) * (self._known + 1e-30).sqrt()
         fit = Residuals(seen.flatten(1), r, kept, self._valid & (self.faults.excess == 1))
         # While the axis is off, all else that the residual shows is false.
-        is_aligned = ~self.is_shifted.any(1, keepdim=True) | (self.shifts != 0).any(1, keepdim=True)
+        is_aligned = (self.is_shifted == was_shifted).all(1, keepdim=True)
         self._measure(fit, u, is_aligned & may_grow)
         if self.seeks_faults:
             self._find_faults(fit, is_aligned, is_rough)

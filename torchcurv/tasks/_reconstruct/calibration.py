@@ -9,18 +9,14 @@ from torch import Tensor, nn
 
 from ..._utils.checks import check_finite
 from ...data._likelihoods import GAUSSIAN, Profiled
+from ...data._newton import smooth_step
 from ...data._probing import quotient, rms
 from ...data._term import DataTerm
-from ...ops._pointwise import total
-from ...solvers._tuning.descent import STAGE, Iterates, descend
-from ...solvers._tuning.settings import setting_for
-from .._shared.learned import energy_solver
 from .task import as_tensors, reconstruct
 
 _STAGES, _HALVINGS = 30, 6
 _NUDGE = 1e-3  # A finite difference changes the data by about this fraction.
-_SETTLED = 0.05  # Of the residual: a step that changes the data by less is the last.
-_STRENGTH = 3.0  # Sigma over the residual. A strong prior does not let the image take up the error.
+_SETTLED = 0.02  # Of the residual: a step that changes the data by less is the last.
 _LARGEST = 1 << 28  # Parameters times measurements.
 
 
@@ -56,7 +52,7 @@ def _take_step(data: DataTerm, u: Tensor, entries: Sequence[Tensor], step: Tenso
 
 @torch.no_grad()
 def _fit(y: Any, operator: Any, entries: Sequence[Tensor], keywords: dict[str, Any]) -> None:
-    here: Iterates | None = None
+    u = None
     for _ in range(_STAGES):
         data = DataTerm.build(y, operator, **keywords)
         check_finite(data.y)
@@ -65,32 +61,24 @@ def _fit(y: Any, operator: Any, entries: Sequence[Tensor], keywords: dict[str, A
                 f"the operator has {len(entries):,} free values, which are too many for this data; "
                 "freeze some with requires_grad_(False)"
             )
-        data = data.replace(layout=data.layout.as_batch(data.start))
-        data = data if here is None else data.replace(init=here.image)
+        data = data if u is None else data.replace(init=u)
         free = Profiled(GAUSSIAN, _derivatives(data, data.start, entries))
-        left = free.misfit(data.predict(data.start), data.y, data.weights)
-        residual = quotient(2 * left, total((data.weighted(data.y) != 0).to(left.dtype))).sqrt()
-        setting, solver = (
-            setting_for(data, _STRENGTH * residual),
-            energy_solver(None, data.start, False),
-        )
-        here = descend(
-            solver, data.replace(likelihood=free), setting, STAGE, here and here.previous
-        )
+        u = smooth_step(data.replace(likelihood=free), data.start)
         # The images of a batch share the instrument, so their normal equations add up.
-        seen = data.predict(here.image)
+        seen = data.predict(u)
         matrix, each = free.nuisance(seen, data.y, data.weights)
         step = torch.linalg.solve(matrix.sum(0), (matrix @ each[..., None]).sum(0))[:, 0]
-        _take_step(data, here.image, entries, step)
-        if (rms(data.predict(here.image) - seen) <= _SETTLED * residual).all():
+        _take_step(data, u, entries, step)
+        now = data.predict(u)
+        if (rms(data.weighted(now - seen)) <= _SETTLED * rms(data.weighted(now - data.y))).all():
             return
 
 
 def calibrate(y: Any, operator: nn.Module, sigma: Any = None, **keywords: Any) -> Any:
     """Fit the parameters of ``operator`` to the data, in place, and return the image.
 
-    It alternates between the image and Gauss–Newton steps on every parameter that requires a
-    gradient. Each costs three calls of the operator in a step, so it suits up to some hundreds.
+    It takes Gauss–Newton steps in a smooth image and every parameter that requires a gradient
+    together. Each costs three calls of the operator in a step, so it suits up to some hundreds.
     The fit is local: start within a few pixels of the truth.
 
     Only a parameter whose error no image can explain is found, such as a rotation axis, a view's
