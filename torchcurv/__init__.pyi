@@ -7,6 +7,7 @@ from . import noise as noise
 from . import ops as ops
 from ._weights import load as load
 from ._weights import save as save
+from .data._optics import widefield_psf as widefield_psf
 from .data._term import DataTerm as DataTerm
 from .models._curvnet import CurvNet as CurvNet
 from .models._reconstructor import Reconstructor as Reconstructor
@@ -29,7 +30,6 @@ from .solvers._core.parameters import Range as Range
 from .solvers._core.problem import Problem as Problem
 from .solvers._core.result import Result as Result
 from .tasks._deblur import deblur as deblur
-from .tasks._deblur.widefield import widefield_psf as widefield_psf
 from .tasks._denoise import Denoiser as Denoiser
 from .tasks._denoise import denoise as denoise
 from .tasks._despeckle import despeckle as despeckle

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._utils.findings import listener, recorder
 from .._weights import load
+from ..data._optics import widefield_psf
 from ..io._convert import mask_form
 from ..io._image import MAX_PIXELS, Reading, Stored, depth_axis
 from ..noise import NoiseProfile, estimate
@@ -16,7 +17,6 @@ from ..priors._curvature import CurvaturePrior
 from ..solvers import Solver
 from ..tasks._deblur import deblur
 from ..tasks._deblur.psf import KernelWarning, resampled
-from ..tasks._deblur.widefield import widefield_psf
 from ..tasks._denoise.methods import warn_if_unheeded
 from ..tasks._denoise.task import denoise, estimated_noise
 from ..tasks._despeckle import despeckle

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils.checks import check_count, check_level
+from .._utils.checks import check_count, check_level
 
 Optic = Tensor | float
 
