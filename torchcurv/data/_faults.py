@@ -33,8 +33,8 @@ class Limits(NamedTuple):
 # residual is uneven even where the noise is not, and the first evidence has to be strong.
 STRICT, LENIENT = Limits(3.2, 3.0, 10.0, 8.0), Limits(2.0, 1.5, 4.5, 5.0)
 _LEAST_OFFSET = 0.7  # Of the noise. The prior's own errors make smaller ones.
-_MODEL_ERROR = 0.05  # Of a measurement: up to this the operator may be wrong, and not the data.
-_ISOLATED = 0.35  # An outlier stands above its neighbours' mean by this much of itself.
+_MODEL_ERROR = 0.02  # Of a measurement: up to this the operator may be wrong, and not the data.
+_ISOLATED = 0.35  # An outlier stands above its neighbours' mean by this much of its residual.
 # If residuals over _VOTING are this much of all that sees a pixel, they are that pixel's signal,
 # and no outliers. A line needs a larger majority, since a ring near the axis is almost a pixel.
 _VOTING, _MAJORITIES = 2.0, (0.3, 0.6)
@@ -70,7 +70,7 @@ def _spikes(means: Tensor) -> Tensor:
 
 
 def _line_excess(
-    z: Tensor, y: Tensor, valid: Tensor, labels: Tensor, count: int, limits: Limits
+    z: Tensor, y: Tensor, valid: Tensor, labels: Tensor, count: int, least: Tensor, limits: Limits
 ) -> Tensor:
     """The excess of the lines that are noisy or biased. z and y are over the deviation."""
     labels = labels.expand_as(z)
@@ -79,7 +79,7 @@ def _line_excess(
     )
     levels, members = group_levels(z, ordinary, labels, count)
     is_line, chance = members > 0, members.clamp(min=1).rsqrt()
-    typical = median(levels, is_line).clamp(min=1)
+    typical = torch.maximum(median(levels, is_line), least)
     levels, means = levels / typical, group_means(z, ordinary, labels, count)[0] / typical
     noisy = levels > limits.line + limits.chance * chance
     # A line with more signal than its peers, such as red in a red picture, has more errors too.
@@ -111,16 +111,25 @@ def _support(z: Tensor, valid: Tensor, maps: Footprint) -> list[Tensor]:
 
 @torch.no_grad()
 def find_faults(
-    z: Tensor, y: Tensor, valid: Tensor, shapes: Shapes, maps: Footprint, limits: Limits
+    z: Tensor,
+    y: Tensor,
+    valid: Tensor,
+    shapes: Shapes,
+    maps: Footprint,
+    least: Tensor,
+    limits: Limits,
 ) -> Faults:
-    """From the residual z and the data y, both in units of the noise that is expected."""
+    """From the residual z and the data y, both in units of the noise that is expected.
+
+    A line is held against its peers, whose level counts as ``least`` or more.
+    """
     excess, masks = torch.ones_like(z), {}
     spared, wires = _support(z, valid, maps)
     for name, labels, count in lines_of(shapes, z.device):
-        factor = _line_excess(z / excess, y / excess, valid & ~wires, labels, count, limits)
+        factor = _line_excess(z / excess, y / excess, valid & ~wires, labels, count, least, limits)
         excess, masks[name] = excess * factor, (factor > 1) & valid
     is_far = z.abs() > limits.single * excess + _MODEL_ERROR * (y - z).abs()
-    is_far &= (z - (z.roll(1, 1) + z.roll(-1, 1)) / 2).abs() > _ISOLATED * z.abs()
+    is_far &= (y - (y.roll(1, 1) + y.roll(-1, 1)) / 2).abs() > _ISOLATED * z.abs()
     masks["outliers"] = is_far & valid & ~spared
     return Faults(torch.where(masks["outliers"], 3 * z.abs(), excess), masks)
 

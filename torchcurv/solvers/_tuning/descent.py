@@ -24,7 +24,9 @@ STAGE = 6
 """Iterations between two looks at the residual."""
 _BLURRED: Any = 0.95  # The fraction of the noise that stays in the residual, where no twin runs.
 _SCAN_NOISE = 0.55  # Rays average their photons, so a pixel has less noise than their gain says.
-_SETTLED_NOISE = 0.7  # A start that is good already has lost most of the noise.
+# Factors on sigma where the contrast is that of the image so far: for photons, and for a nonlinear
+# operator. Such a descent runs to its end, where the energy smooths more than in its training.
+_SETTLED_NOISE = {True: 0.7, False: 0.77}
 
 
 class Schedule(NamedTuple):
@@ -113,7 +115,10 @@ def tune(
             found = torch.where(
                 is_settled | unknowns.is_robust, restored_contrast(data), expected_contrast(data)
             )
-        sigma, finer = torch.where(is_settled, _SETTLED_NOISE, 1) * sigma, torch.ones_like(sigma)
+        sigma, finer = (
+            torch.where(is_settled, _SETTLED_NOISE[data.is_linear], 1) * sigma,
+            torch.ones_like(sigma),
+        )
         if data.root is not None and data.operator is not None:
             is_scan = data.root.is_on & sees_far(
                 data, torch.ones_like(data.start, dtype=torch.bool)
