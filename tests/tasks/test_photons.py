@@ -1,6 +1,7 @@
 """Deconvolution and reconstruction of photon counts, and of data that only looks faulty."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -79,6 +80,19 @@ def test_tiles_share_what_was_found_of_the_noise():
     y = torch.poisson(blur(60 * x))
     whole, tiles = (tc.deblur(y, PSF, tile=tile) / 60 for tile in (None, 256))
     assert psnr(tiles, x) > psnr(whole, x) - 0.3
+
+
+def test_a_stack_no_larger_than_its_psf_keeps_its_light():
+    """Haze from outside brightens its first and last slices."""
+    psf = tc.widefield_psf(1.3, 0.52, 1.515, (0.3, 0.1, 0.1), (13, 13, 13))
+    haze = 200 * torch.linspace(-1, 1, 13).view(-1, 1, 1) ** 2
+    y = torch.poisson(2e4 * psf + haze + 5)
+    close(tc.deblur(y, psf, likelihood="poisson").sum(), y.sum(), rtol=0.03, atol=0)
+
+
+def test_the_bar_counts_a_large_stacks_blocks(capsys):
+    tc.deblur(torch.rand(2, 4, 200), torch.ones(1, 3, 3), 0.1, volume=True, tile=128, progress=True)
+    assert re.search(r"deblur.* (\d+)/\1\b", capsys.readouterr().err)
 
 
 def test_strength_smooths():

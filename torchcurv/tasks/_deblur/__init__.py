@@ -1,8 +1,9 @@
 """Deconvolution with a known point spread function."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,26 +12,23 @@ from torch import Tensor, nn
 from ..._utils.arrays import Array
 from ..._utils.checks import check_level
 from ..._utils.findings import recorder
-from ..._utils.modes import full_precision as full_precision
 from ..._utils.modes import has_values
 from ..._utils.progress import progress_bar
 from ...data._likelihoods import LEAST_COUNT
 from ...data._probing import rms
 from ...data._scales import pedestal_of, without_extremes
-from ...models._reconstructor import Reconstructor as Reconstructor
 from ...noise._units import plane_levels
 from ...ops._colour import decorrelate, recorrelate
-from ...ops._fusion import can_fuse as can_fuse
-from ...ops._fusion import fusing as fusing
 from ...ops._morphology import dilate
 from ...ops._pointwise import spatial, within
 from ...solvers import ElasticaBCD, ElasticaSplitting, Solver, TotalVariation
 from ...solvers._core.problem import map_tensors, tensors_in
+from ...solvers._tuning.descent import Watcher
 from .._shared import rules
 from .._shared.fill import pyramid_fill
 from .._shared.job import Image, Job
 from .._shared.learned import LEARNED, Choice, Plan, check_model
-from .._shared.tiling import Blocks
+from .._shared.tiling import Blocks, reporting_progress
 from .psf import is_for_volumes, normalised_psf
 from .unknown_rim import deblurred, with_unknown_rim
 
@@ -127,6 +125,22 @@ def _record_noise(plan: Plan, unit: Tensor) -> None:
             read = max(0.0, floor - LEAST_COUNT * gain**2) ** 0.5
             facts = {"gain": size * gain, "offset": size * offset, "read_noise": size * read}
         record(k, facts)
+
+
+@contextlib.contextmanager
+def _watching(progress: bool) -> Iterator[Watcher | None]:
+    """A bar that counts iterations until a volume's first block is done, and then its blocks."""
+    if not progress:
+        yield None
+        return
+    steps, blocks = itertools.count(1), []
+
+    def count(done: int, total: int) -> None:
+        blocks.append(done)
+        show(done, total)
+
+    with progress_bar("deblur", True) as show, reporting_progress(count):
+        yield lambda _: None if blocks else show(next(steps), None)
 
 
 def _overlaps(taps: Tensor) -> dict[str, Any]:
@@ -226,9 +240,7 @@ def deblur(
         return job.finish(level + spread * result, keep=job.missing)
     method = "auto" if method is None and prior is not None else method
     choice = Choice(method, prior, likelihood, strength, fused, least=_LEAST_NOISE["estimated"])
-    with progress_bar("deblur", progress) as show:
-        steps = itertools.count(1)
-        watch = (lambda _: show(next(steps), None)) if progress else None
+    with _watching(progress) as watch:
         result, plan = _by_learned(job, taps, choice, unknown, noise, low, watch)
         if method is None and likelihood == "auto" and job.dims == 2:
             result = _beside_stars(job, taps, choice, unknown, noise, low, result)

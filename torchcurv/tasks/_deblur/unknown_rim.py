@@ -19,6 +19,7 @@ from .._shared.learned import Choice, Plan, Restored, restore
 _FIRST_FITS = ((15.0, 8), (0.3, 4))
 # Of conjugate gradients in each stage, by the number of axes. Far more of a volume is rim.
 _STEPS = {2: 4, 3: 10}
+_SPANNING = 0.75
 
 
 def with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, Any]:
@@ -35,6 +36,14 @@ def with_unknown_rim(x: Tensor, missing: Tensor, kernel: Tensor) -> tuple[Tensor
         inside.append(slice(before, before + size))
     unknown = F.pad(missing.expand(len(x), 1, *x.shape[2:]), rim, value=True)
     return F.pad(x, rim, "replicate"), unknown, (..., *inside)
+
+
+def _spans_the_volume(kernel: Tensor, x: Tensor) -> bool:
+    """Whether light from outside reaches every voxel. The data then cannot tell that light from its
+    own, and a free rim would draw it out of the result.
+    """
+    sides = zip(kernel.shape[-3:], x.shape[2:], strict=False)
+    return x.ndim == 5 and any(taps >= max(2, _SPANNING * size) for taps, size in sides)
 
 
 class _RimmedBlur(DataTerm):
@@ -57,10 +66,11 @@ def deblurred(
     watch: Watcher | None = None,
 ) -> Restored:
     """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
-    f, unknown, inside = with_unknown_rim(x, missing, kernel)
+    is_mirrored = _spans_the_volume(kernel, x)
+    f, unknown, inside = (x, missing, ...) if is_mirrored else with_unknown_rim(x, missing, kernel)
     given = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
     given |= {} if low is None else {"bounds": (low, None)}  # type: ignore[dict-item]
-    grid = lattice("periodic", x.ndim - 2, spacing)
+    grid = lattice("neumann" if is_mirrored else "periodic", x.ndim - 2, spacing)
     choice = choice._replace(network="deblurrer", inner_iters=_STEPS[x.ndim - 2])
     level = x.new_zeros(len(x)) if sigma is None else sigma
     with full_precision(f), fusing(choice.fused and can_fuse(f)):
