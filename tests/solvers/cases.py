@@ -113,13 +113,13 @@ boundaries = pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 def gradients(case, layer, f):
     """The result, the gradients, and the bytes that were kept for them."""
     f = f.clone().requires_grad_()
-    kept = set()
+    kept = {}  # Each stays alive, or a later tensor might take its address.
 
     def pack(tensor):
-        kept.add((tensor.untyped_storage().data_ptr(), tensor.untyped_storage().nbytes()))
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
         u = case.run(layer, f)
     found = torch.autograd.grad(u.square().sum(), (f, *layer.parameters()), materialize_grads=True)
-    return u, found, sum(size for _, size in kept)
+    return u, found, sum(storage.nbytes() for storage in kept.values())

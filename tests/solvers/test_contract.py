@@ -278,7 +278,6 @@ def test_bad_arguments_are_named(case):
         (ValueError, r"\(4,\)", lambda: layer(f[0, 0, 0])),
         (ValueError, "empty", lambda: layer(f[..., :0])),
         (ValueError, "spatial_dims=3", lambda: layer(f[None])),
-        (TypeError, "real and imaginary", lambda: case(coupled=False)(f + 1j)),
         (TypeError, "'weight'", lambda: layer(f, weight=1.0)),
         (ValueError, f"{name}=-1", lambda: layer(f, **{name: -1.0})),
         (ValueError, f"{name}=nan", lambda: case(**{name: float("nan")})),
@@ -291,6 +290,8 @@ def test_bad_arguments_are_named(case):
         (ValueError, "NaN", lambda: layer.solve(f / 0)),
         (ValueError, "state", lambda: layer.solve(f[0], state=layer.solve(f, max_iters=1).state)),
     ]
+    if not layer.can_couple:
+        attempts.append((TypeError, "real and imaginary", lambda: layer(f + 1j)))
     for error, words, attempt in attempts:
         with pytest.raises(error, match=words):
             attempt()
