@@ -22,6 +22,7 @@ from ._operators import Layout
 from ._probing import probe, quotient, radial_symbol
 
 _STEPS = 3  # Of conjugate gradients in an iteration; the next one goes on from there.
+_TRUST = 0.7  # The power of a probed symbol, which knows only the mean over all directions.
 _BLUR_STEPS = 2  # A blur's symbol is all but exact.
 # The start is a least-squares fit under less and less smoothing, in units of the mean gain.
 # Beside each smoothing stands its number of steps.
@@ -404,20 +405,28 @@ class DataTerm:
             return inverse(rhs)
         return self._descend(matrix, rhs, u, steps or (_BLUR_STEPS if is_blur else _STEPS), inverse)
 
-    def prox(self, v: Tensor, weight: Tensor, u: Tensor, steps: int = _STEPS) -> Tensor:
+    def prox(
+        self, v: Tensor, weight: Tensor, u: Tensor, steps: int = _STEPS, *, probed: bool = False
+    ) -> Tensor:
         """The proximal map: the least ``½‖x − v‖² + weight·(this term)``.
 
         It is exact where A is the identity, and otherwise nears that from ``u``, as :meth:`solve`.
+        With ``probed``, an operator's probed spectrum preconditions. That suits a projector or a
+        blur, but spreads the few eigenvalues that a sampling mask has.
         """
         rhs = _added(v, weight, self.back_projection)
         if self.is_pointwise:
             return self.project(rhs / (1 + self.weighted(weight)))
 
         inverse: LinearMap | None = None
-        # An operator's symbol would spread the few eigenvalues that a sampling mask has.
-        if self.operator is None and self.spectrum is not None and self._symbol is not None:
-            symbol = weight * self._mean_weight() * self._symbol
-            inverse = partial(self.spectrum.solve, shift=v.new_ones(()), symbol=symbol)
+        if self.spectrum is not None and self._symbol is not None:
+            symbol, one = weight * self._symbol, v.new_ones(())
+            if self.operator is None:
+                inverse = partial(
+                    self.spectrum.solve, shift=one, symbol=self._mean_weight() * symbol
+                )
+            elif probed:
+                inverse = partial(self.spectrum.solve, shift=0 * one, symbol=(1 + symbol) ** _TRUST)
         return self._descend(
             lambda x: _added(x, weight, self.normal(x)), rhs, u, steps, inverse or (lambda r: r)
         )

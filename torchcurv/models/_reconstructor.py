@@ -30,6 +30,7 @@ from ._curvnet import CurvNet, load_shipped
 _FIRST_LEVEL, _LAST_LEVEL, _TRUST, _MOMENTUM = 1.2, 0.15, 0.3, 0.5
 _LAST_STEP = 1 / 30  # The closing data step only puts back what the prior should not have taken.
 _LEAST_NOISE = 1e-3  # Likewise in units of the contrast.
+_CARRIED = 0.7  # The part of one data step that is expected of the next.
 _FEATURES, _MEMORY = 7, 32
 _THIN = 8  # A volume is not sliced along an axis that would leave a side shorter than this.
 
@@ -55,6 +56,8 @@ class Stage(NamedTuple):
     previous: Tensor
     fitted: Tensor
     """What the denoiser made ``image`` of."""
+    pull: Tensor
+    """How far the data step had moved that."""
     memory: Tensor
     """The hidden state of the controller's GRU, ``(B, 32)``."""
 
@@ -164,9 +167,20 @@ def _with_momentum(state: Stage, momentum: Tensor) -> Tensor:
 
 
 @stage
-def _guide(fitted: Tensor, ahead: Tensor, level: Tensor) -> Tensor:
+def _guide(pull: Tensor, level: Tensor) -> Tensor:
     """What the data step has changed, as the prior is shown it."""
-    return torch.asinh((fitted - ahead) / level)
+    return torch.asinh(pull / level)
+
+
+def _data_step(
+    data: DataTerm, v: Tensor, weight: Tensor, pull: Tensor, steps: int, is_brief: Tensor | bool
+) -> Tensor:
+    if is_brief is False:
+        return data.prox(v, weight, v, steps)
+    brief = data.prox(v, weight, v + _CARRIED * pull, probed=True)
+    return (
+        brief if is_brief is True else torch.where(is_brief, brief, data.prox(v, weight, v, steps))
+    )
 
 
 @public()
@@ -263,6 +277,7 @@ class Reconstructor(Versioned):
         inner_iters: int = 10,
         plan: Sequence[Settings] = (),
         least: float = 0.0,
+        is_brief: Tensor | bool = False,
     ) -> Iterator[tuple[Tensor, Settings]]:
         """Each stage's image, as a real batch, and the settings that the controller chose for it.
 
@@ -272,6 +287,8 @@ class Reconstructor(Versioned):
             strength, inner_iters: as in a call.
             plan: pass the settings of one run again, so that all the tiles of an image match.
             least: a floor under the noise that is found, for an operator that is not exact.
+            is_brief: for all images or for each, whether a few steps of conjugate gradients will
+                do. They are preconditioned, and start from the last stage's.
         """
         compiled = self.prior._compiles(data.start)
         with full_precision(data.y), fusing(compiled):
@@ -289,14 +306,17 @@ class Reconstructor(Versioned):
                 else:
                     now, memory = plan[k], state.memory
                 ahead = _with_momentum(state, now.momentum)
-                u = fitted = data.prox(ahead, now.weight, ahead, inner_iters)
-                guide = _guide(fitted, ahead, now.level) if k < self.stages else None
+                u = fitted = _data_step(data, ahead, now.weight, state.pull, inner_iters, is_brief)
+                pull = fitted - ahead
+                guide = _guide(pull, now.level) if k < self.stages else None
             if guide is not None:
                 u = self._denoise(k, fitted, guide, now.level, now.octaves.flatten(1)[:, None])
-            return Stage(u, state.image, fitted, memory), now
+            return Stage(u, state.image, fitted, pull, memory), now
 
         u = data.start
-        state = Stage(u, u, u, self.controller.clock.new_zeros(len(u), _MEMORY))
+        state = Stage(
+            u, u, u, torch.zeros_like(u), self.controller.clock.new_zeros(len(u), _MEMORY)
+        )
         run = partial(checkpoint, advance, use_reentrant=False) if saves else advance
         with sharing_tables():
             for k in range(self.stages + 1):
