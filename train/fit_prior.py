@@ -1,4 +1,4 @@
-"""Train the learned curvature energy, through denoising and simulated operators.
+"""Train the learned curvature energy and its rule, through denoising and simulated operators.
 
     python train/fit_prior.py --data PHOTOS -o runs/prior
 
@@ -9,8 +9,6 @@ from its checkpoint. The result, curvature-prior.safetensors, belongs in torchcu
 
 import copy
 import functools
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,36 +16,42 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import torchcurv as tc
-from torchcurv.data._operators import as_channels
+from torchcurv.data._likelihoods import LEAST_COUNT, Camera
 from torchcurv.noise._simulate import Random
-from torchcurv.solvers._tuning.settings import expected_contrast, setting_for
+from torchcurv.priors._curvature import RULE_INPUTS
+from torchcurv.solvers._tuning import denoising
+from torchcurv.solvers._tuning.descent import FINISH, STAGE, Iterates, descend, looks_of
+from torchcurv.solvers._tuning.settings import appearance, read
 from torchcurv.training._checkpoint import RunFolder
 from torchcurv.training._config import Operator
+from torchcurv.training._energy import rate_factor, unguarded
 from torchcurv.training._feed import moved
 from torchcurv.training._logs import Logs
 from torchcurv.training._loop import Objective
-from torchcurv.training._operators import Measured, as_pair, measure, with_noise
+from torchcurv.training._operators import Measured, as_pair, measure, through_optics, with_noise
 from torchcurv.training._optimiser import Optimiser
 from torchcurv.training._recipes import flags, run_recipe
-from torchcurv.training._scenes import drawn
+from torchcurv.training._scenes import drawn, solid
 
-KINDS = {"none": 28, "mri": 18, "ct": 20, "reduction": 11, "blur": 8, "mask": 15}
-OPERATORS = Operator(fraction=(0.12, 0.6), views=(0.09, 0.5), complex=0.25)
-SCENES = ("dead_leaves", "phantom") * 3 + (
-    "cells",
-    "text",
-    "filaments",
-    "pattern",
-    "spots",
-    "layers",
-)
-DRAWN, COLOUR = 0.2, 0.08
+KINDS = {"none": 36, "mri": 13, "ct": 16, "reduction": 7, "blur": 6, "mask": 11, "photons": 11}
+OPERATORS = Operator(fraction=(0.12, 0.7), views=(0.09, 0.6), complex=0.25)
+SCANNER = Operator(views=(0.5, 1.0))  # For emission tomography.
+SCENES = ("dead_leaves", "phantom") * 3 + ("cells", "text", "filaments", "pattern", "spots")
+SCENES += ("layers", "stars")
+DIM_SCENES = ("cells", "filaments", "spots", "stars", "phantom", "phantom", "dead_leaves")
+# The shares of drawn scenes, of colour and of volumes, by the kind of problem.
+SHARES = {"none": (0.08, 0.24, 0.02), "photons": (0.6, 0.0, 0.15), "ct": (0.3, 0.0, 0.0)}
+OTHER_SHARES = 0.2, 0.06, 0.03
 SHAPES = ((48, 4), (48, 4), (56, 3), (72, 2))  # A patch's side, and how many make a batch.
+VOLUME = 16, 24, 24
 # How many iterations a step learns from, and the most that it runs before those.
-TRACED, UNTRACED = (7, 9, 9, 19), (14, 14, 30, 45)
-RATE, FILTERS = 0.03, 1 / 6  # The learning rate, and the filters' factor on it.
-OSCILLATION = 0.2  # The weight of the iterates' second difference, which keeps the step stable.
-FLOOR = 1.5e-4  # Under the logarithm of the error, so that blank patches do not rule.
+TRACED, UNTRACED = (5, 7, 7, 12), (8, 14, 24, 40)
+RATE = 0.03
+OSCILLATION = 0.3  # The weight of the iterates' second difference, which keeps the step stable.
+ANCHOR = 0.008  # The weight of the rule's corrections, so that the plain rule stays a good one.
+FINISHED = 0.6  # The weight of the error after the finish, against that before it.
+FLOOR = 1e-3  # Of a patch's variance, under the logarithm of the error.
+DOUBTS = 0.25, 0.04, 0.1
 AVERAGING, HELD_OUT = 0.995, 12
 
 
@@ -55,17 +59,18 @@ class Problem(NamedTuple):
     y: Tensor
     truth: Tensor
     measured: Measured | None
-    parameters: dict[str, Tensor]
-    """Those of the solver, as a task would set them."""
+    sigma: Tensor
+    camera: Camera | None
+    """For photon counts, whose ``sigma`` is one."""
+    doubt: Tensor
+    """Factors on the appearance, which a task takes from a whole image and not from a patch."""
     untraced: int
     traced: int
 
 
 def patch(photos: list[Tensor], side: int, colour: bool, rng: Random) -> Tensor:
-    if rng.chance(DRAWN):
-        return drawn(rng.choice(SCENES), side, colour, rng)[0] * rng.uniform(0.3, 1)
     while True:  # Flat patches teach little, and a reduced photograph has more detail.
-        photo, zoom = rng.choice(photos), 1 if rng.chance(0.4) else rng.uniform(1, 2.2)
+        photo, zoom = rng.choice(photos), 1 if rng.chance(0.4) else rng.log_uniform(0.6, 2.2)
         size = min(round(side * zoom), *photo.shape[1:])
         top, left = (rng.randint(0, n - size) for n in photo.shape[1:])
         x = photo[None, :, top : top + size, left : left + size].float()
@@ -75,85 +80,153 @@ def patch(photos: list[Tensor], side: int, colour: bool, rng: Random) -> Tensor:
             return x
 
 
-def data_keywords(measured: Measured | None) -> dict[str, object]:
-    keywords = {} if measured is None else measured.keywords()
-    if measured is not None and "kernel" in keywords:
-        return {"operator": as_pair(keywords, measured.target)}
-    return keywords
+def images(photos: list[Tensor], kind: str, rng: Random) -> Tensor:
+    share, colour, volume = SHARES.get(kind, OTHER_SHARES)
+    if rng.chance(volume):
+        return solid(VOLUME, rng)
+    (side, count), is_colour = rng.choice(SHAPES), rng.chance(colour)
+    scenes = DIM_SCENES if kind == "photons" else SCENES
+    return torch.stack(
+        [
+            drawn(rng.choice(scenes), side, is_colour, rng)[0] * rng.uniform(0.3, 1)
+            if rng.chance(share)
+            else patch(photos, side, is_colour, rng)
+            for _ in range(count // (1 + is_colour))
+        ]
+    )
 
 
-def parameters_for(y: Tensor, measured: Measured | None, sigma: Tensor, rng: Random) -> dict:
-    data, sigma = tc.DataTerm.build(y, **data_keywords(measured)), sigma.view(-1, 1, 1, 1)
-    # A patch's contrast is not that of the whole image, from which a task takes its scale.
-    contrast = (0.2 * rng.normal(sigma)).exp() * expected_contrast(data)
-    lam, scale, noise, _ = setting_for(data, sigma, contrast)
-    return {"lam": lam.flatten(), "scale": scale.flatten(), "noise": noise.flatten()}
+def counted(x: Tensor, rng: Random) -> tuple[Tensor, Measured, Camera]:
+    """Photons through optics or from a scanner, on some background, and with some read noise."""
+    x = x.clamp(min=0) + rng.chance(0.5) * rng.log_uniform(0.002, 0.1)
+    is_scan = x.ndim == 4 and rng.chance(0.25)
+    measured = measure("ct", x, SCANNER, 0, rng) if is_scan else through_optics(x, rng)
+    gain = float(measured.data.max()) / rng.log_uniform(8, 3000)
+    read_noise = rng.chance(0.6) * rng.uniform(0.5, 4)
+    y = torch.poisson(measured.data.clamp(min=0) / gain, rng.generator)
+    y = gain * (y + read_noise * rng.normal(y))
+    return y, measured, Camera(gain, 0, gain**2 * (read_noise**2 + LEAST_COUNT))
 
 
 def problem(photos: list[Tensor], seed: int, rank: int = 0, kind: str | None = None) -> Problem:
     rng = Random(seed + (rank << 32))
-    (side, count), colour = rng.choice(SHAPES), rng.chance(COLOUR)
-    x = torch.stack([patch(photos, side, colour, rng) for _ in range(count // (1 + colour))])
     kind = kind or rng.choices(list(KINDS), list(KINDS.values()))[0]
-    span = {"none": (0.02, 0.2), "blur": (0.002, 0.03)}.get(kind, (0.003, 0.06))
-    levels = [rng.log_uniform(*span) for _ in x]
-    measured = None if kind == "none" else measure(kind, x, OPERATORS, 0, rng)
-    seen = measured or Measured(x, x, dict, (), 0)
-    y, sigma = with_noise(seen, levels, rng)
+    x, camera = images(photos, kind, rng), None
+    measured: Measured | None
+    if kind == "photons":
+        (y, measured, camera), sigma = counted(x, rng), torch.ones(len(x))
+    else:
+        span = {"none": (0.03, 0.2), "blur": (0.002, 0.03)}.get(kind, (0.003, 0.06))
+        span = (1e-4, span[0]) if rng.chance(0.1) and kind != "none" else span
+        span = (0.008, 0.4) if rng.chance(0.25) and kind == "none" else span
+        measured = None if kind == "none" else measure(kind, x, OPERATORS, 0, rng)
+        measured = through_optics(x, rng) if kind == "blur" and rng.chance(0.3) else measured
+        levels = [rng.log_uniform(*span) for _ in x]
+        y, sigma = with_noise(measured or Measured(x, x, dict, (), 0), levels, rng)
     counts = rng.randint(0, rng.choice(UNTRACED)), rng.choice(TRACED)
-    return Problem(y, seen.target, measured, parameters_for(y, measured, sigma, rng), *counts)
+    if kind == "none" and rng.chance(0.8):  # As tc.denoise runs it.
+        counts = 0, denoising.STEPS - FINISH
+    sigma = sigma.view(-1, *(1,) * (x.ndim - 1))
+    doubt = torch.cat([(spread * rng.normal(sigma)).exp() for spread in DOUBTS], 1)
+    return Problem(
+        y, x if measured is None else measured.target, measured, sigma, camera, doubt, *counts
+    )
 
 
-def iterates(layer: tc.LearnedCurvature, task: Problem) -> Iterator[Tensor]:
-    return layer.iterates(task.y, **data_keywords(task.measured), **task.parameters)
+def data_term(task: Problem) -> tc.DataTerm:
+    keywords = {} if task.measured is None else task.measured.keywords()
+    if "kernel" in keywords:
+        keywords = {"operator": as_pair(keywords, task.truth)}
+    data = tc.DataTerm.build(task.y, volume=task.truth.ndim == 5, **keywords)
+    if task.camera is not None:
+        data = data.replace(likelihood=task.camera.likelihood(data.y), init=None)
+    return data
 
 
-def log_error(square: Tensor) -> Tensor:
-    return (square.mean((1, 2, 3)) + FLOOR).log().mean()
+def log_error(square: Tensor, truth: Tensor) -> Tensor:
+    floor = FLOOR * (truth.flatten(1).var(1) + 1e-4)
+    return (square.flatten(1).mean(1) + floor).log().mean()
+
+
+def run(prior: tc.CurvaturePrior, rule: Tensor, task: Problem) -> tuple[Tensor, Tensor]:
+    """The loss of a descent that goes as a task's would, and the error of its result."""
+    solver = tc.LearnedCurvature(
+        prior=prior, edge_aware=True, num_iters=100, spatial_dims=task.truth.ndim - 2
+    ).to(task.y.device)
+    with torch.no_grad():
+        data = data_term(task)
+        layout, data = data.layout, data.replace(layout=data.layout.as_batch(data.start))
+        if task.measured is None:
+            start = denoising.first_guess(data, task.sigma)
+            here, looks = Iterates(start), appearance(data.y, task.sigma)
+        else:
+            first = read(data, task.sigma, looks_of(data, data.start))
+            here = descend(solver, data, first.setting(rule), STAGE)
+            looks = looks_of(data, here.image)
+            here = here if task.untraced > 2 else Iterates(data.start)  # As a layer starts.
+        data = data.replace(init=here.image)
+        reading = read(data, task.sigma, task.doubt * looks)
+        if task.untraced > 2:
+            here = descend(solver, data, reading.setting(rule), task.untraced, here.previous)
+            data = data.replace(init=here.image)
+            if task.measured is not None:
+                reading = read(data, task.sigma, task.doubt * looks_of(data, here.image))
+    steps: list[Tensor] = []
+    solver = unguarded(prior, data.start) if torch.is_grad_enabled() else solver
+    descend(solver, data, reading.setting(rule), task.traced, here.previous, steps.append)
+    *_, older, old, u = steps
+    last = descend(solver, data.replace(init=u), reading.setting(rule, True), FINISH).image
+    before, after = ((layout.restore(x) - task.truth) for x in (u, last))
+    before, after = ((x * x.conj()).real for x in (before, after))
+    swing = OSCILLATION * ((u - 2 * old + older) ** 2).mean(1, True)
+    loss = torch.lerp(
+        log_error(before + swing, task.truth), log_error(after + swing, task.truth), FINISHED
+    )
+    anchor = reading.corrections(rule, False).square().sum(1).mean()
+    return loss + ANCHOR * anchor, log_error(after, task.truth)
 
 
 class Energy(Objective):
     """The prior that learns is ``model.now``, and its running mean is the result."""
 
     def __init__(self, prior: tc.CurvaturePrior, held_out: list[Tensor], count: int) -> None:
+        rule = torch.zeros_like(prior.rule)
+        rule[:, :RULE_INPUTS].normal_(0, 0.7)
         mean = copy.deepcopy(prior).requires_grad_(False)
         super().__init__(nn.ModuleDict({"now": prior, "mean": mean}))
-        longest = max(UNTRACED) + max(TRACED)
-        self.layer = tc.LearnedCurvature(prior=prior, num_iters=longest)
-        self.judge = tc.LearnedCurvature(prior=mean, num_iters=40)
+        self.model.rule = nn.Parameter(rule)
+        # An older checkpoint has no rule.
+        self.model.register_load_state_dict_pre_hook(lambda _, x, *rest: x.setdefault("rule", rule))
         self.problems = {k: [problem(held_out, n, kind=k) for n in range(count)] for k in KINDS}
 
     def forward(self, task: Problem) -> dict[str, Tensor]:
-        each = iterates(self.layer, task)
-        with torch.no_grad():
-            for _ in range(task.untraced):
-                next(each)
-        *_, older, old, u = map(as_channels, itertools.islice(each, task.traced))
-        error, swing = u - as_channels(task.truth), u - 2 * old + older
-        return {"loss": log_error(error**2 + OSCILLATION * swing**2)}
+        return {"loss": run(self.model.now, self.model.rule, task)[0]}
 
     @torch.no_grad()
     def after_step(self, step: int) -> None:
-        for mean, now in zip(self.result().parameters(), self.model.now.parameters(), strict=True):
-            mean.lerp_(now, max(1 - AVERAGING, 10 / (step + 10)))
+        mean, now = self.model.mean, self.model.now
+        pairs = zip(mean.parameters(), now.parameters(), strict=True)
+        for old, new in (*pairs, (mean.rule, self.model.rule)):
+            old.lerp_(new, max(1 - AVERAGING, 10 / (step + 10)))
 
     def result(self) -> nn.Module:
         return self.model.mean
 
     def score(self, task: Problem) -> float:
-        task = moved(task, next(self.parameters()).device)
-        u = self.judge(task.y, **data_keywords(task.measured), **task.parameters)
-        return -4.343 * float(log_error(as_channels(u - task.truth) ** 2))
+        if task.measured is not None:
+            task = task._replace(untraced=24, traced=8)
+        prior = self.model.mean
+        return -4.343 * float(run(prior, prior.rule, moved(task, prior.rule.device))[1])
 
     def validate(self, step: int, logs: Logs) -> tuple[float, str]:
         scores = {k: sum(map(self.score, tasks)) / len(tasks) for k, tasks in self.problems.items()}
-        scores["mean"] = sum(scores.values()) / len(scores)
+        scores["mean"] = sum(KINDS[k] * score for k, score in scores.items()) / sum(KINDS.values())
         logs.validation(step, **scores)
         return scores["mean"], ", ".join(f"{kind} {score:.2f}" for kind, score in scores.items())
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = flags(__doc__, steps=7000)
+    parser = flags(__doc__, steps=5500)
     parser.add_argument("--no-curvature", action="store_true", help="for the ablation")
     parser.add_argument("--held-out", type=int, default=3, help="problems of each kind to score")
     args = parser.parse_args(arguments)
@@ -165,20 +238,21 @@ def main(arguments: list[str] | None = None) -> None:
     prior = tc.CurvaturePrior(curvature=not args.no_curvature)
     objective = Energy(prior, held_out, args.held_out).to(args.device)
     named = dict(prior.named_parameters())
-    filters = [named.pop(name) for name in list(named) if "filters" in name or "_slopes" in name]
+    filters = [named.pop(name) for name in list(named) if rate_factor(name) < 1]
+    filters.append(objective.model.rule)
 
     def rate(step: int) -> float:
         return RATE * min((step + 1) / 40, 1, (1 - step / args.steps) / 0.9 + 0.01)
 
-    groups = (filters, FILTERS), (list(named.values()), 1)
+    groups = (filters, rate_factor("filters")), (list(named.values()), 1)
     optimiser = Optimiser(groups, rate, clip=0.1, betas=(0.9, 0.98))
-    run = RunFolder(
+    folder = RunFolder(
         args.output,
         {"--no-curvature": args.no_curvature},
         {"model": "CurvaturePrior", "arguments": {"curvature": prior.curvature}},
         weights="curvature-prior.safetensors",
     )
-    run_recipe(objective, functools.partial(problem, photos), optimiser, run, args)
+    run_recipe(objective, functools.partial(problem, photos), optimiser, folder, args)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from tests.helpers import command
 from torchcurv.metrics import psnr
 from torchcurv.ops._lattice import Lattice
 from torchcurv.priors._curvature import energy_and_gradient
+from torchcurv.solvers._tuning.settings import appearance, read
 
 close = torch.testing.assert_close
 FACE = scenes.portrait()[None, :, 90:138, 100:148]
@@ -125,6 +126,27 @@ def test_the_tasks_beat_total_variation_with_it(tmp_path):
     np.save(x := tmp_path / "x.npy", noisy[0, 0].numpy())
     command("denoise", x, "-o", out := tmp_path / "u.npy", "--method", "learned-curvature")
     assert psnr(torch.from_numpy(np.load(out)), FACE[0, 0]) > psnr(noisy, FACE) + 5
+
+
+def test_the_learned_rule_is_better_than_the_plain_one_that_older_weights_get():
+    state, noisy = tc.CurvaturePrior.pretrained().state_dict(), tc.noise.gaussian(FACE, 0.1, seed=0)
+    older = tc.CurvaturePrior.pretrained()
+    older.load_state_dict({name: value for name, value in state.items() if name != "rule"})
+    assert not older.rule.any() and older(noisy) == tc.CurvaturePrior.pretrained()(noisy)
+    plain = psnr(tc.denoise(noisy, 0.1, prior=older), FACE)
+    assert psnr(tc.denoise(noisy, 0.1, method="learned-curvature"), FACE) > plain + 0.1
+
+
+def test_the_rule_reads_an_operator_alike_in_any_unit_and_at_any_size():
+    def reading(side, unit):
+        keep = torch.rand(side, side) < 0.3
+        data = tc.DataTerm.build(torch.rand(1, 1, side, side), [lambda u: unit * keep * u] * 2)
+        return read(data, torch.tensor(0.01 * unit), appearance(FACE))
+
+    small, large = reading(64, 1.0), reading(256, 1e4)
+    close(small.features, large.features, atol=0.06, rtol=0)
+    close(large.gain.item(), 1e8, rtol=0.02, atol=0)
+    close((2 * large.features[0, 3]).exp().item(), 0.3, rtol=0.05, atol=0)
 
 
 def test_a_prior_is_saved_alone_and_bad_arguments_are_named(tmp_path):

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._utils.archive import Versioned
+
 
 def restore_stored(self: Any, state: dict[str, Any]) -> None:
     """An image file's form, whose later fields take their defaults."""
@@ -28,6 +30,20 @@ def load_profiled_unet(self: Any, state: dict[str, Tensor], prefix: str, *args: 
             part = kind(self.head.out_channels).to(self.head.weight) if is_stored else None
             setattr(self, name, part)
     nn.Module._load_from_state_dict(self, state, prefix, *args)
+
+
+def restore_prior(self: Any, state: dict[str, Any]) -> None:
+    """It once had no rule. One of zeros leaves the plain rule as it is."""
+    nn.Module.__setstate__(self, state)
+    if "rule" not in self._buffers:
+        self.register_buffer("rule", self.levels[0].pools.new_zeros(self._rule_shape))
+
+
+def load_prior(self: Any, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    """Likewise."""
+    if f"{prefix}levels.0.pools" in state:
+        state.setdefault(f"{prefix}rule", torch.zeros(self._rule_shape))
+    Versioned._load_from_state_dict(self, state, prefix, *args)
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:

@@ -32,7 +32,8 @@ def _reconstructions(photograph: Tensor, device: torch.device) -> list[Panel]:
     )
     y = operator[0](noise.gaussian(clean, 0.01, seed=0).to(device))
     images = {"zero-filled": operator[1](y)}
-    images |= {method: reconstruct(y, operator, method=method) for method in _METHODS}
+    images |= {name: reconstruct(y, operator, method=name) for name in _METHODS[:2]}
+    images["default"] = reconstruct(y, operator)
     title = f"MRI from {lines.float().mean():.0%} of k-space"
     print(title)
     panels = [Panel(title, clean[0])]

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..ops._filters import local_mean
 from ..ops._fusion import stage
-from ..ops._linear import LinearMap
 from ..ops._pointwise import spatial, total, within
 from ._probing import probe, quotient, rms
 from ._term import DataTerm
@@ -69,18 +68,9 @@ def _gains(noise: Tensor, answer: Tensor) -> tuple[Tensor, Tensor]:
     return mean * (rms(answer / mean) ** 2).clamp(min=1), mean * noise[0].numel()
 
 
-def _probed(normal: LinearMap, like: Tensor) -> tuple[Tensor, Tensor]:
-    noise = probe(like)
-    noise = noise / rms(noise)
-    return _gains(noise, normal(noise))
-
-
-def typical_gain(normal: LinearMap, like: Tensor) -> Tensor:
-    """The typical eigenvalue of a map such as ``AᵀA``, among those that are not zero."""
-    return _probed(normal, like)[0]
-
-
 def scales_of(data: DataTerm) -> Scales:
     count = total((data.weighted(data.y) != 0).to(data.y.dtype)).clamp(min=1)
     contrast = contrast_of(data.project(data.smooth_fit()))
-    return Scales(contrast, *_probed(data.normal, data.start), count)
+    noise = probe(data.start)
+    noise = noise / rms(noise)
+    return Scales(contrast, *_gains(noise, data.normal(noise)), count)

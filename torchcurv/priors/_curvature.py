@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._migrations.states import load_prior, restore_prior
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
 from .._utils.modes import full_precision, has_values, is_free_size, recorded
@@ -19,6 +20,7 @@ from ._pyramid import energy_of_planes
 
 SCALE, NOISE = 0.05, 0.5
 """The defaults, for a photograph in [0, 1]."""
+RULE_INPUTS = 12
 
 # From the finest level: how many responses of each kind, potentials, and ratios among those.
 _STEERED = (((4, 2, 1, 1, 4), 17, 7), ((6, 2, 1, 1, 6), 28, 12), ((8, 3, 1, 1, 8), 34, 14))
@@ -65,6 +67,12 @@ class CurvaturePrior(Versioned):
     tensor([True])
     """
 
+    rule: Tensor
+    """The weights of the network by which the tasks choose this energy's parameters."""
+
+    _rule_shape = 24, RULE_INPUTS + 4  # Each hidden unit's weights on the inputs and the outputs.
+    __setstate__, _load_from_state_dict = restore_prior, load_prior
+
     def __init__(self, curvature: bool = True) -> None:
         super().__init__()
         self.curvature, levels, finer = curvature, [], 0
@@ -72,6 +80,7 @@ class CurvaturePrior(Versioned):
             levels.append(Level(SteeredFilters(counts, curvature), units, ratios, finer))
             finer = sum(counts)
         self.levels: Any = nn.ModuleList(levels)
+        self.register_buffer("rule", torch.zeros(self._rule_shape))
 
     @classmethod
     def pretrained(cls) -> "CurvaturePrior":

@@ -27,14 +27,12 @@ from ._tuning.settings import TAU
 
 MOMENTUM = 0.93
 _FOR_COUNTS = 0.5, 0.6  # lam and scale. The square root of a count has a noise of about 0.5.
-# Steps of conjugate gradients. Two would take three times the iterations on MRI. The square root of
-# photon counts is better conditioned.
-_INNER_STEPS, _ROOT_STEPS = 6, 4
+# Steps of conjugate gradients. In the plain metric, two would take three times the iterations on
+# MRI. A Gauss–Newton step on a linear operator needs fewer, and fewer still in plain denoising.
+_INNER_STEPS, _LINEAR_STEPS, _PLAIN_STEPS = 6, 4, 2
 # After a failed step without momentum the step size is cut, and after a good one it grows back.
 _CUT, _GROWTH = 0.3, 1.1
-_RUNNING_START = (
-    20  # Good steps that ``previous`` counts for, so that the momentum is there at once.
-)
+_RUNNING_START = 20  # Good steps that ``previous`` counts for, so that momentum is there at once.
 _ROUNDING = 30  # Times the precision: an energy that rises by less has not truly failed.
 
 
@@ -308,7 +306,8 @@ class LearnedCurvature(Solver[State]):
         if problem["curvature"] is None:
             target = gradient_step(old.u, old.gradient, data, lam, tau)
         else:
-            steps = _INNER_STEPS if data.root is None else _ROOT_STEPS
+            steps = _LINEAR_STEPS if data.is_linear else _INNER_STEPS
+            steps = _PLAIN_STEPS if data.is_plain and data.is_quadratic else steps
             metric = problem["scale"], problem["curvature"], steps
             move = newton_step(data, old.u, -tau * old.gradient, tau * lam, *metric)
             target = _seen_by_prior(_image_of(v + move, data), data)

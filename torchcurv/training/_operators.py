@@ -208,6 +208,19 @@ def _blur(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     return Measured(data, x, partial(_named, ["kernel", "missing"]), (kernel, rim), 6)
 
 
+def through_optics(x: Tensor, rng: Random) -> Measured:
+    """A microscope's or a telescope's blur: a core with a halo, and longer along the depth."""
+    width, axes = rng.log_uniform(0.7, 2.2), [torch.arange(-7.0, 8)] * (x.ndim - 2)
+    steps = [rng.uniform(0.4, 1), 1, 1][5 - x.ndim :]
+    square = sum(
+        (s * a) ** 2 for s, a in zip(steps, torch.meshgrid(axes, indexing="ij"), strict=True)
+    )
+    tail = rng.log_uniform(1.5, 30)
+    kernel = ((1 + square / (2 * tail * width**2)) ** -tail)[None, None]  # type: ignore[index]
+    kernel = kernel / kernel.sum()
+    return Measured(Blur(kernel, x, "periodic")(x), x, _plain_blur, (kernel, x), 10)
+
+
 def _photograph(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     """What ``tc.deblur`` meets: a frame with light from outside it, and its ``psf``."""
     data, kernel = _blurred(x, spec, error, rng)

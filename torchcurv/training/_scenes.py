@@ -5,7 +5,7 @@ Each painter takes a side and a random source, and returns a grey ``(1, 1, side,
 
 import math
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -312,6 +312,26 @@ SPECIMENS = {
 }
 """These are drawn only for the instruments that usually see them."""
 _PRINTED = ("text", "plot", "confetti")  # Mostly dark on light; others are mostly bright on dark.
+
+
+def solid(shape: Sequence[int], rng: Random) -> Tensor:
+    """A volume ``(1, 1, D, H, W)`` in [0, 1]: nested tissues, with shading, grain and spots."""
+
+    def field(width: float) -> Tensor:
+        axes = torch.meshgrid(*(torch.fft.fftfreq(2 * n) for n in shape), indexing="ij")
+        gains = torch.exp(-2 * (math.pi * width) ** 2 * sum(x**2 for x in axes))
+        x = torch.fft.ifftn(gains * torch.fft.fftn(rng.normal(gains))).real
+        return (x / x.std())[: shape[0], : shape[1], : shape[2]]
+
+    x = torch.zeros(*shape)
+    for _ in range(rng.randint(2, 5)):
+        width = rng.log_uniform(1.2, 6)
+        inside = (width * (field(width) - rng.uniform(0, 1.5)) / rng.uniform(0.15, 0.7)).sigmoid()
+        x = torch.lerp(
+            x, rng.random() + rng.uniform(0, 0.1) * field(rng.log_uniform(0.6, 5)), inside
+        )
+    x = x + rng.chance(0.3) * torch.relu(field(rng.uniform(0.7, 1.5)) - 2.3)
+    return ((x - x.min()) / (x.max() - x.min()).clamp(min=1e-6))[None, None]
 
 
 def drawn(kind: str, side: int, colour: bool, rng: Random) -> Tensor:

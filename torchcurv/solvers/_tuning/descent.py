@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...data._geometry import sees_far
 from ...data._likelihoods import Camera, Custom, PoissonGaussian
 from ...data._stated import stated_noise
 from ...data._term import DataTerm
 from ...data._unknowns import Unknowns
 from .._core.problem import map_tensors
-from .settings import Setting, expected_contrast, for_prior, restored_contrast, setting_for
+from .settings import Setting, Settings, appearance, read, settings_for
 
 Watcher = Callable[[Tensor], None]
 """It is shown the image after each iteration."""
@@ -23,10 +22,8 @@ ITERATIONS = 60
 STAGE = 6
 """Iterations between two looks at the residual."""
 _BLURRED: Any = 0.95  # The fraction of the noise that stays in the residual, where no twin runs.
-_SCAN_NOISE = 0.55  # Rays average their photons, so a pixel has less noise than their gain says.
-# Factors on sigma where the contrast is that of the image so far: for photons, and for a nonlinear
-# operator. Such a descent runs to its end, where the energy smooths more than in its training.
-_SETTLED_NOISE = {True: 0.7, False: 0.77}
+FINISH = 2
+"""The iterations that have the finish's setting."""
 
 
 class Schedule(NamedTuple):
@@ -67,7 +64,7 @@ def descend(
     watch: Watcher | None = None,
 ) -> Iterates:
     """``count`` iterations from the data term's start."""
-    setting, here = for_prior(setting, solver.prior, data.start, data.grid), Iterates(data.start)
+    here = Iterates(data.start)
     for u in itertools.islice(solver.iterates(data, previous=previous, **setting._asdict()), count):
         here = Iterates(u, here.image)
         if watch is not None:
@@ -75,19 +72,40 @@ def descend(
     return here
 
 
+def finished(
+    solver: Any,
+    data: DataTerm,
+    settings: Settings,
+    count: int,
+    previous: Tensor | None = None,
+    watch: Watcher | None = None,
+) -> Tensor:
+    """The same, of which the last few are the finish."""
+    u = descend(solver, data, settings.main, count - FINISH, previous, watch).image
+    return descend(solver, data.replace(init=u), settings.finish, FINISH, None, watch).image
+
+
+def looks_of(data: DataTerm, u: Tensor) -> Tensor:
+    """The :func:`appearance` of the image u, as the prior sees it."""
+    return appearance(u if data.root is None else data.root(u))
+
+
 class Tuned(NamedTuple):
     """A descent that knows its noise, and lacks only its last stage."""
 
     data: DataTerm
     """With the likelihood and the weights that were found, and the image so far as its start."""
-    setting: Setting
-    contrast: Tensor
+    settings: Settings
+    looks: Tensor
     previous: Tensor | None
 
+    @property
+    def count(self) -> int:
+        """The iterations that are left."""
+        return _schedule(self.data).last
+
     def finish(self, solver: Any, watch: Watcher | None = None) -> Tensor:
-        return descend(
-            solver, self.data, self.setting, _schedule(self.data).last, self.previous, watch
-        ).image
+        return finished(solver, self.data, self.settings, self.count, self.previous, watch)
 
 
 def tune(
@@ -95,10 +113,10 @@ def tune(
     unknowns: Unknowns,
     *,
     strength: float = 1.0,
-    contrast: Tensor | None = None,
+    looks: Tensor | None = None,
     watch: Watcher | None = None,
 ) -> Tuned:
-    """Descend until the likelihood's unknowns have settled. A given ``contrast`` is kept.
+    """Descend until the likelihood's unknowns have settled. Given ``looks`` are kept.
 
     The residual is smaller than the noise by what the image has absorbed. To measure that, a twin
     of the problem runs beside it, whose data has known noise added.
@@ -106,29 +124,16 @@ def tune(
     data = unknowns.data_term()
     here, twin, schedule = Iterates(data.start), Iterates(data.start), _schedule(data)
 
-    def chosen(data: DataTerm, factor: Tensor | float, is_first: bool) -> tuple[Setting, Tensor]:
-        found, sigma = contrast, factor * unknowns.unit_sigma
-        is_settled = torch.full_like(sigma, not (data.is_linear or is_first), dtype=torch.bool)
-        if data.root is not None:
-            is_settled = is_settled | data.root.is_on
-        if found is None:
-            found = torch.where(
-                is_settled | unknowns.is_robust, restored_contrast(data), expected_contrast(data)
-            )
-        sigma, finer = (
-            torch.where(is_settled, _SETTLED_NOISE[data.is_linear], 1) * sigma,
-            torch.ones_like(sigma),
-        )
-        if data.root is not None and data.operator is not None:
-            is_scan = data.root.is_on & sees_far(
-                data, torch.ones_like(data.start, dtype=torch.bool)
-            )
-            finer = torch.where(is_scan, _SCAN_NOISE, finer)
-        setting = setting_for(data, finer * sigma, found)
-        return setting._replace(lam=setting.lam * finer**2), found
+    def chosen(data: DataTerm, factor: Tensor | float, u: Tensor) -> tuple[Settings, Tensor]:
+        found = looks_of(data, u) if looks is None else looks
+        reading = read(data, factor * unknowns.unit_sigma, found)
+        return settings_for(solver.prior, data, reading), found
 
     for index, factor in enumerate(schedule.strengths):
-        setting = chosen(data, unknowns.annealed(factor), index == 0)[0]
+        # The user's init may be blank.
+        is_given = index == 0 and unknowns.data.given.get("init") is not None
+        guess = data.project(data.smooth_fit()) if is_given else here.image
+        setting = chosen(data, unknowns.annealed(factor), guess)[0].main
         here, kept = descend(solver, data, setting, STAGE, here.previous, watch), _BLURRED
         if unknowns.is_blind and schedule.has_twin:
             with torch.no_grad():
@@ -143,7 +148,7 @@ def tune(
             start = unknowns.data_term().start
             here, twin = here.restarted(is_new, start), twin.restarted(is_new, start)
             data = data.replace(init=here.image)
-    return Tuned(data, *chosen(data, strength, False), here.previous)
+    return Tuned(data, *chosen(data, strength, here.image), here.previous)
 
 
 def layer_settings(
@@ -156,7 +161,7 @@ def layer_settings(
         stated = stated._replace(data=data, sigma=0 * stated.sigma)
     unknowns = Unknowns(data, stated.likelihood, stated.sigma, seeks_faults=False)
     tuned = tune(solver, unknowns)
-    setting = for_prior(tuned.setting, solver.prior, data.start, data.grid)
+    setting = tuned.settings.main
     noise, likelihood = tuned.data.likelihood, "gaussian" if kind == "auto" else kind
     if isinstance(noise, Custom):
         setting = setting._replace(lam=setting.lam * noise.factor)

@@ -10,12 +10,11 @@ from torch import Tensor, nn
 
 from ..._utils.modes import plain, recorded, traced
 from ..._utils.module_cache import cached_module
-from ...data._scales import contrast_of
+from ...data._term import DataTerm
 from ...models._curvnet import CurvNet
 from ...noise._profile import LocalNoise
 from ...noise._units import NOISE_LEVEL, Noise, noise_units, plane_levels
 from ...ops._colour import decorrelate, recorrelate
-from ...ops._lattice import lattice
 from ...priors._curvature import CurvaturePrior
 from ...solvers import (
     ElasticaALM,
@@ -26,14 +25,13 @@ from ...solvers import (
     TotalVariation,
 )
 from ...solvers._core.gradients import with_zero_gradients
-from ...solvers._tuning.descent import ITERATIONS
-from ...solvers._tuning.settings import for_prior, pixel_setting
+from ...solvers._tuning.denoising import STEPS, first_guess
+from ...solvers._tuning.descent import ITERATIONS, finished
+from ...solvers._tuning.settings import appearance, read, settings_for
 from .._shared import rules
 from .._shared.learned import check_model
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
-
-_ENERGY_ITERATIONS = 10
 
 
 class Method(nn.Module):
@@ -118,10 +116,8 @@ class EnergyDenoiser(Method):
     def __init__(self, prior: Any, fused: bool, volume: Sequence[float] | None = None) -> None:
         super().__init__()
         options: Any = {"fused": fused, "spacing": volume}
-        # The energy is slow to start from the noisy image, and quick from one that TV has cleaned.
-        self.first = TotalVariation(0.7 * NOISE_LEVEL, num_iters=6, coupled=True, **options)
         is_quick = prior is None or isinstance(prior, CurvaturePrior)
-        count = _ENERGY_ITERATIONS if is_quick else ITERATIONS
+        count = STEPS if is_quick else ITERATIONS
         self.solver = LearnedCurvature(prior=prior, num_iters=count, edge_aware=True, **options)
         self.spatial_dims = self.solver.spatial_dims
 
@@ -130,18 +126,21 @@ class EnergyDenoiser(Method):
         return x if x.shape[1] == 3 else x.flatten(0, 1)[:, None]
 
     def detail(self, x: Tensor, noise: Noise) -> Tensor:
-        """The contrast, in the unit of the solver's input."""
+        """The appearance, in the unit of the solver's input."""
         f = noise_units(decorrelate(x), plane_levels(noise, x))[0]
-        return contrast_of(self._images(f)).reshape(x.shape[0], -1, *(1,) * (x.ndim - 2))
+        return appearance(self._images(f), NOISE_LEVEL).reshape(
+            x.shape[0], -1, *(1,) * (x.ndim - 2)
+        )
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: Tensor) -> Tensor:
         def smooth(f: Tensor) -> Tensor:
-            images, contrast = self._images(recorrelate(f)), detail.flatten()
-            sigma = torch.full_like(contrast, NOISE_LEVEL)
-            setting = pixel_setting(images.shape[1] ** 0.5 * contrast, sigma)
-            setting = for_prior(setting, self.solver.prior, images, lattice("neumann", f.ndim - 2))
-            start = self.first(images)
-            u = self.solver(images, init=start, previous=start, **setting._asdict())
+            solver, images = self.solver, self._images(recorrelate(f))
+            looks = detail.reshape(-1, 3, *(1,) * (f.ndim - 2))
+            sigma = torch.full_like(looks[:, :1], NOISE_LEVEL)
+            data = DataTerm.build(images, volume=f.ndim == 5, spacing=solver.spacing)
+            data = data.replace(init=first_guess(data, sigma, solver.fused))
+            settings = settings_for(solver.prior, data, read(data, sigma, looks))
+            u = finished(solver, data, settings, solver.num_iters)
             return decorrelate(u.reshape(f.shape))
 
         return multiscale_residual(smooth, planes, noise)

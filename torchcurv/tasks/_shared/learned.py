@@ -1,5 +1,6 @@
 """The one route of the learned methods: a first guess, a look at its residual, and one descent."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,16 +19,15 @@ from ...ops._pointwise import total
 from ...priors._curvature import CurvaturePrior
 from ...priors._custom import check_prior
 from ...solvers import LearnedCurvature, Solver
-from ...solvers._tuning.descent import ITERATIONS, Watcher, descend, tune
-from ...solvers._tuning.settings import Setting, restored_contrast, setting_for
+from ...solvers._tuning.descent import ITERATIONS, Watcher, finished, looks_of, tune
+from ...solvers._tuning.settings import read, settings_for
 
 ENERGY = ("auto", "learned-curvature")
 """The energy from the network's result, and the energy alone."""
 LEARNED = (*ENERGY, "curvnet")
 
-_WARM_ITERATIONS = 13
-_FINISH = 2  # The last iterations are at a finer scale, which moves less but keeps more detail.
-_WARM_NOISE = 0.92  # The network's result has lost most of the noise.
+_WARM_ITERATIONS, _BRIEF_ITERATIONS = 20, 9
+_NETWORKS_SHARE = 0.35  # Its errors and the energy's partly cancel.
 _FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 _CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
 
@@ -52,10 +52,10 @@ class Plan(NamedTuple):
     """What was found for each image. Pass it again, so that all the tiles of an image match."""
 
     stages: Sequence[Settings] = ()
-    warm_contrast: Tensor | None = None
+    warm_looks: Tensor | None = None
     is_plain: Tensor | None = None
     """Whether the noise is white, with nothing amiss, so that the network's result stands."""
-    contrast: Tensor | None = None
+    looks: Tensor | None = None
     sigma: Tensor | None = None
     photons: tuple[Tensor, ...] = ()
     """The arguments of a :class:`PoissonGaussian`."""
@@ -101,15 +101,12 @@ def _shipped_prior(weights: bool = True) -> CurvaturePrior:
     return CurvaturePrior.pretrained() if weights else CurvaturePrior()
 
 
-def energy_solver(prior: Any, like: Tensor, fused: bool, is_warm: bool = False) -> Any:
-    """The solver for a task's ``prior`` on the batch ``like``. Each call gives its parameters.
-
-    From a warm start it keeps the plain metric, for which the few iterations were chosen.
-    """
+def energy_solver(prior: Any, like: Tensor, fused: bool) -> Any:
+    """The solver for a task's ``prior`` on the batch ``like``. Each call gives its parameters."""
     prior = cached_module(_shipped_prior, like) if prior is None else prior
     with torch.device(like.device):
         return LearnedCurvature(
-            edge_aware=not is_warm,
+            edge_aware=True,
             prior=prior,
             num_iters=ITERATIONS,
             spatial_dims=like.ndim - 2,
@@ -126,67 +123,81 @@ def _is_projection(data: DataTerm) -> bool:
     return has_values(once) and bool(rms(quotient(twice, rms(twice)) - once).max() < 1e-4)
 
 
+class Guess(NamedTuple):
+    """The network's image, without regard to the bounds."""
+
+    image: Tensor
+    stages: Sequence[Settings]
+    is_brief: Tensor | bool
+    """Whether the noise is known and not faint. The data then needs no close fit, which spares
+    calls of a costly operator."""
+
+
 def by_network(
     data: DataTerm,
     choice: Choice,
     sigma: Tensor,
     stages: Sequence[Settings] = (),
     watch: Watcher | None = None,
-) -> tuple[Tensor, Sequence[Settings]]:
-    """The network's image, without regard to the bounds, and the settings of its stages."""
+) -> Guess:
     net: Any = choice.method
     if not isinstance(net, Reconstructor):
         net = cached_module(shipped, data.y, choice.network, choice.fused)
-    steps = 2 if data.operator is not None and _is_projection(data) else choice.inner_iters
+    scales, steps = scales_of(data), choice.inner_iters
+    sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
+    is_brief: Tensor | bool = False
+    if data.operator is not None and _is_projection(data):
+        steps = 2
+    elif data.operator and choice.method == "auto" and not data.bounds and has_values(sigma):
+        is_brief = bool(sigma.all()) or (bool(sigma.any()) and sigma > 0)
     # Noise that is cut off at a bound misleads the network.
     free = data if data.bounds is None else data.replace(bounds=None)
     used = []
-    for u, settings in net.iterates(free, sigma, choice.strength, steps, stages, choice.least):
+    each = net.iterates(free, sigma, choice.strength, steps, stages, choice.least, is_brief)
+    for u, settings in each:
         used.append(settings)
         if watch is not None:
             watch(u)
-    return u, tuple(used)
+    return Guess(u, tuple(used), is_brief)
 
 
 def refined(
-    solver: Any, data: DataTerm, setting: Setting, count: int, watch: Watcher | None = None
-) -> Tensor:
-    """``count`` iterations of the energy, from a start that is good already."""
-    here = descend(solver, data, setting, count - _FINISH, data.start, watch)
-    data = data.replace(init=here.image)
-    return descend(solver, data, setting.finer(), _FINISH, here.previous, watch).image
-
-
-def _of_white_noise(
-    data: DataTerm, choice: Choice, sigma: Tensor, u: Tensor, plan: Plan, watch: Watcher | None
-) -> tuple[Tensor, Plan]:
-    """What the method makes of the network's result u."""
-    data = data.replace(init=u)
-    if plan.warm_contrast is None:
-        plan = plan._replace(warm_contrast=restored_contrast(data))
-    is_refined = total((data.start - u).abs()) > _CLIPPED * total(u.abs())
-    if choice.method != "auto" and (choice.method or not has_values(u) or not is_refined.any()):
-        return data.start, plan
-    assert plan.warm_contrast is not None
-    sigma = torch.where(sigma > 0, choice.strength * sigma, plan.stages[-2].sigma)
-    setting = setting_for(data, _WARM_NOISE * sigma, plan.warm_contrast)
-    solver = energy_solver(choice.prior, u, choice.fused, is_warm=True)
-    u = refined(solver, data, setting, _WARM_ITERATIONS, watch)
-    return torch.where(is_refined | (choice.method == "auto"), u, data.start), plan
+    solver: Any,
+    data: DataTerm,
+    guess: Guess,
+    choice: Choice,
+    looks: Tensor | None = None,
+    watch: Watcher | None = None,
+) -> tuple[Tensor, Tensor]:
+    """What the method makes of the network's result, and the appearance by which it went."""
+    data = data.replace(init=guess.image)
+    looks = looks_of(data, data.start) if looks is None else looks
+    is_clipped = total((data.start - guess.image).abs()) > _CLIPPED * total(guess.image.abs())
+    is_auto = choice.method == "auto"
+    if not is_auto and (choice.method or not has_values(data.y) or not is_clipped.any()):
+        return data.start, looks
+    settings = settings_for(solver.prior, data, read(data, guess.stages[-2].sigma, looks))
+    run = functools.partial(finished, solver, data, settings, previous=data.start, watch=watch)
+    u = run(_BRIEF_ITERATIONS if guess.is_brief is True or not data.operator else _WARM_ITERATIONS)
+    if isinstance(guess.is_brief, Tensor):
+        u = torch.where(guess.is_brief, run(_BRIEF_ITERATIONS), u)
+    mixed = torch.lerp(u, data.start, _NETWORKS_SHARE) if is_auto else data.start
+    # What a bound clips off a blurred picture's guess would add to its light.
+    return mixed if data.operator and is_auto else torch.where(is_clipped, u, mixed), looks
 
 
 def _by_energy(
     solver: Any, unknowns: Unknowns, choice: Choice, plan: Plan, watch: Watcher | None
 ) -> tuple[Tensor, Plan]:
     """The descent that finds the noise and the faults on its way."""
-    tuned = tune(solver, unknowns, strength=choice.strength, contrast=plan.contrast, watch=watch)
+    tuned = tune(solver, unknowns, strength=choice.strength, looks=plan.looks, watch=watch)
     u, noise = tuned.finish(solver, watch), unknowns.likelihood()
     photons = (*noise.numbers(), noise.is_light) if isinstance(noise, PoissonGaussian) else ()
-    plan = plan._replace(contrast=tuned.contrast, sigma=unknowns.white_sigma, photons=photons)
+    plan = plan._replace(looks=tuned.looks, sigma=unknowns.white_sigma, photons=photons)
     if choice.method is None or choice.method in ENERGY:
         return u, plan
     weighted = unknowns.least_squares(u)
-    return weighted.project(by_network(weighted, choice, u.new_zeros(()), watch=watch)[0]), plan
+    return weighted.project(by_network(weighted, choice, u.new_zeros(()), watch=watch).image), plan
 
 
 def restore(
@@ -213,16 +224,15 @@ def restore(
             known = sigma if plan.sigma is None else plan.sigma
             unknowns = Unknowns(data, kind, known, least=choice.least, seeks_faults=seeks_faults)
         if unknowns is None or (is_simple and (plan.is_plain is None or plan.is_plain.any())):
-            scales = scales_of(data)
-            sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
-            guess, stages = by_network(data, choice, sigma, plan.stages, watch)
-            is_plain = torch.ones_like(total(guess), dtype=torch.bool)
+            guess = by_network(data, choice, sigma, plan.stages, watch)
+            is_plain = torch.ones_like(total(guess.image), dtype=torch.bool)
             if unknowns is not None:
-                unknowns.update(guess, may_grow=is_new)
+                unknowns.update(guess.image, may_grow=is_new)
                 is_plain = unknowns.is_plain
-            plan = plan._replace(stages=stages, is_plain=is_plain)
+            plan = plan._replace(stages=guess.stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
-                image, plan = _of_white_noise(data, choice, sigma, guess, plan, watch)
+                image, looks = refined(solver, data, guess, choice, plan.warm_looks, watch)
+                plan = plan._replace(warm_looks=looks)
             if unknowns is None or is_plain.all():
                 return Restored(image, plan, unknowns)  # type: ignore[arg-type]
         u, plan = _by_energy(solver, unknowns, choice, plan, watch)

@@ -1,0 +1,55 @@
+"""Tuning a curvature prior through the descent that a task runs on it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data._term import DataTerm
+from ..data._unknowns import Unknowns
+from ..priors._curvature import CurvaturePrior
+from ..solvers import LearnedCurvature
+from ..solvers._core.problem import Problem
+from ..solvers._tuning import denoising
+from ..solvers._tuning.descent import descend, finished, tune
+from ..solvers._tuning.settings import appearance, read, settings_for
+from ..tasks._shared.learned import energy_solver
+
+_TRACED = 6  # The last iterations of a long descent, from which the prior learns.
+_FILTERS = 1 / 6  # The factor on the learning rate for what is not a logarithm.
+
+
+class Unguarded(LearnedCurvature):
+    """Keeps every step. One that is refused has no gradient, so training would not see the harm."""
+
+    def step(self, state: Any, problem: Problem) -> Any:
+        return super().step(state._replace(prior=torch.full_like(state.prior, torch.inf)), problem)
+
+
+def unguarded(prior: CurvaturePrior, like: Tensor) -> Unguarded:
+    """The tasks' solver, for the iterations that a prior learns from."""
+    with torch.device(like.device):
+        return Unguarded(prior=prior, edge_aware=True, spatial_dims=like.ndim - 2)
+
+
+def rate_factor(name: str) -> float:
+    """For the parameter of a :class:`CurvaturePrior` that has this name."""
+    return _FILTERS if "filters" in name or "_slopes" in name else 1.0
+
+
+def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
+    """What the energy alone makes of a data term, as a real batch."""
+    data, sigma = data.replace(layout=data.layout.as_batch(data.start)), sigma.to(data.y)
+    with torch.no_grad():
+        if data.is_plain:
+            looks, count = appearance(data.y, sigma), denoising.STEPS
+            data = data.replace(init=denoising.first_guess(data, sigma))
+            settings, previous = settings_for(prior, data, read(data, sigma, looks)), None
+        else:
+            solver, count = energy_solver(prior, data.start, fused=False), _TRACED
+            tuned = tune(solver, Unknowns(data, "gaussian", sigma, seeks_faults=False))
+            here = descend(
+                solver, tuned.data, tuned.settings.main, tuned.count - count, tuned.previous
+            )
+            data, settings, previous = data.replace(init=here.image), tuned.settings, here.previous
+    return finished(unguarded(prior, data.start), data, settings, count, previous)
