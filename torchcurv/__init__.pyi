@@ -39,5 +39,6 @@ from .tasks._reconstruct import calibrate as calibrate
 from .tasks._reconstruct import reconstruct as reconstruct
 from .tasks._segment import segment as segment
 from .tasks._surface import smooth_surface as smooth_surface
+from .training._adapt import adapt as adapt
 
 __version__: str

@@ -73,14 +73,23 @@ def test_every_solver_learns_from_a_poor_start(name):
 
 
 def test_a_curvature_prior_learns_through_an_operator():
-    model = {"name": "LearnedCurvature", "num_iters": 4, "learnable": ["lam", "prior"]}
+    model = {"name": "LearnedCurvature", "num_iters": 4, "lam": 1, "learnable": ["lam", "prior"]}
     arguments = configure(model, (), {"sigma": 0.1}, {"kind": "mask"}, lr=0.03)
     assert gain(command(*arguments, "-o", "run")) > 0.2
     before, after = tc.CurvaturePrior.pretrained(), tc.load("run/weights.safetensors").prior
     assert not torch.equal(before.levels[0].filters.taps, after.levels[0].filters.taps)
-    assert "name LearnedCurvature" in command(
-        *configure({"name": "CurvaturePrior"}), "-o", "x", status=1
-    )
+
+
+@pytest.mark.parametrize("name", ["CurvaturePrior", "LearnedCurvature"])
+def test_the_shipped_energy_starts_as_good_as_the_task(name):
+    tables = {"name": name}, (), {"sigma": 0.01}, {"kind": "ct", "views": 0.3}
+    arguments = configure(*tables, start="shipped", steps=1, batch=2)
+    first = float(re.findall(r"held-out PSNR (\S+) dB", command(*arguments, "-o", "run"))[0])
+    (batch,) = Dataset(read_config(Path("run.toml"))).validation()
+    task = tc.reconstruct(batch.noisy, sigma=0.0025, method="learned-curvature", **batch.keywords())
+    assert first > tc.metrics.psnr(task, batch.clean) - 0.5
+    assert type(tc.load("run/weights.safetensors")).__name__ == name
+    assert "step 1" in command(*arguments, "-o", "run", "--resume")
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,8 @@ def _checked(function: Callable[[Tensor], Any]) -> LinearMap:
     return run
 
 
-def _maps(operator: Any) -> tuple[LinearMap, LinearMap | None]:
+def maps_of(operator: Any) -> tuple[LinearMap, LinearMap | None]:
+    """The forward map of anything but a matrix, and its adjoint if it has one."""
     if hasattr(operator, "A") and callable(operator.A):
         pair = operator.A, getattr(operator, "A_adjoint", None)
     elif hasattr(operator, "forward") and hasattr(operator, "adjoint"):
@@ -228,7 +229,7 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
         y, operator, ndim = matrix_operator(y, operator, wanted or guessed, dims)
     elif freeze and plain() and isinstance(operator, nn.Module):
         operator = _frozen(operator)
-    forward, adjoint = _maps(operator)
+    forward, adjoint = maps_of(operator)
     if may_be_nonlinear(operator) and plain():
         if init is None and wanted is None:
             with torch.enable_grad():  # deepinv's pseudo-inverse may be a descent.

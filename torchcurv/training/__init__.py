@@ -1,1 +1,1 @@
-"""What ``torchcurv train`` runs: data, loop and checkpoints. Nothing here is public."""
+"""What ``torchcurv train`` and ``adapt`` run: data, loop and checkpoints."""

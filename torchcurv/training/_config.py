@@ -159,7 +159,10 @@ class Config:
                 )
                 for share in ("drawn", "textured")
             ),
-            (name == "CurvaturePrior", "a prior is trained in its solver; name LearnedCurvature"),
+            (
+                name == "CurvaturePrior" and (self.data.noisy or self.noise.kind != "gaussian"),
+                "a CurvaturePrior is trained on noise.kind='gaussian'; name LearnedCurvature",
+            ),
             (is_inverse and self.data.noisy, "[operator] simulates the data; remove data.noisy"),
             (
                 is_inverse and self.noise.kind != "gaussian",
@@ -260,7 +263,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
             tables["data"]["clean"] = str(data)
         if tables["model"]["name"] in ("CurvNet", "Reconstructor"):
             tables["train"].setdefault("lr", 0.002)
-        else:
+        elif tables["model"]["name"] != "CurvaturePrior":
             tables["model"].setdefault("learnable", True)
         if tables["noise"].get("kind") == "mask":
             tables["noise"].setdefault("sigma", 0.0)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
 from ._degradations import highlights
-from ._operators import Measured, measure, with_noise
+from ._operators import Measured, as_pair, measure, with_noise
 from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
@@ -36,6 +36,13 @@ class Batch(NamedTuple):
     """What a profiled CurvNet is told, where ``sigma`` does not say it all."""
     measured: Measured | None = None
     """For an inverse problem, in which ``noisy`` holds the measurements."""
+
+    def keywords(self) -> dict[str, Any]:
+        """What a solver is told beside ``noisy``."""
+        if self.measured is None:
+            return {} if self.missing is None else {"missing": self.missing}
+        found = self.measured.keywords()
+        return {"operator": as_pair(found, self.clean)} if "kernel" in found else found
 
 
 @contextlib.contextmanager
@@ -107,7 +114,8 @@ class Dataset:
         levels = [rng.log_uniform(low, high) if low else rng.uniform(0, high) for _ in images]
         noisy, sigma = with_noise(measured, levels, rng)
         # A network must also learn to do without sigma, which says little of an inexact operator.
-        told = None if error or rng.chance(0.4) else sigma
+        is_hidden = error or rng.chance(0.4)
+        told = None if is_hidden and self.config.model["name"] == "Reconstructor" else sigma
         return Batch(noisy, measured.target, told, measured=measured)
 
     def _degrade(self, images: Tensor, samples: list[Sample]) -> Batch:

@@ -12,8 +12,11 @@ from .. import metrics, noise
 from .._utils.ranks import ranks
 from .._weights import build
 from ..data._operators import as_channels
+from ..data._stated import stated_noise
+from ..data._term import DataTerm
 from ..models._curvnet import CurvNet
 from ..models._reconstructor import Reconstructor
+from ..priors._curvature import CurvaturePrior
 from ..solvers import Solver
 from ..solvers._core.gradients import with_zero_gradients
 from ..tasks._deblur.unknown_rim import deblurred
@@ -22,10 +25,10 @@ from ..tasks._shared.learned import Choice
 from ._checkpoint import CHECKPOINT, Record, RunFolder
 from ._config import Config, Train
 from ._data import Batch, Dataset, seeded
+from ._energy import descended, rate_factor
 from ._feed import moved
 from ._logs import Logs
 from ._loop import Objective, Progress, Schedule, fit
-from ._operators import as_pair
 from ._optimiser import Optimiser
 from ._start import start_from, with_inherited_settings
 
@@ -42,28 +45,27 @@ class _Restorer(nn.Module):
         self.model = model
 
     def forward(self, batch: Batch) -> Tensor:
-        if batch.measured is not None:
+        if isinstance(self.model, CurvaturePrior):
+            data = DataTerm.build(batch.noisy, **batch.keywords())
+            sigma = stated_noise(data, None, batch.sigma).sigma
+            return data.layout.restore(descended(self.model, data, sigma))
+        if batch.measured is not None and isinstance(self.model, Reconstructor):
             keywords = batch.measured.keywords()
             if "psf" in keywords:
                 known = batch.noisy.new_zeros((), dtype=torch.bool)
                 choice = Choice(self.model, likelihood="gaussian")
                 u = deblurred(batch.noisy, keywords["psf"], known, choice, batch.sigma).image
                 return with_zero_gradients(u, self.model)
-            if isinstance(self.model, Reconstructor):
-                keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
-                keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}
-            elif "kernel" in keywords:
-                keywords = {"operator": as_pair(keywords, batch.clean)}
+            keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
+            keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}
             result = self.model(batch.noisy, **keywords)
         elif isinstance(self.model, CurvNet):
             told = batch.profile if batch.sigma is None else batch.sigma
             result = self.model(
                 batch.noisy, noise.estimate_sigma(batch.noisy) if told is None else told
             )
-        elif batch.missing is None:
-            result = self.model(batch.noisy)
         else:
-            result = self.model(batch.noisy, missing=batch.missing)
+            result = self.model(batch.noisy, **batch.keywords())
         if result.shape != batch.clean.shape:
             raise ValueError(
                 f"the model gives {result.shape[1]} channel(s), and the clean images have "
@@ -94,7 +96,9 @@ def _new_model(config: Config) -> nn.Module:
         raise ValueError(f"[model] does not fit {name}: {error}") from error
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError("model.learnable names nothing to learn; list parameters, or write true")
-    restores = isinstance(model, Reconstructor) or "missing" in getattr(model, "extras", ())
+    restores = isinstance(model, Reconstructor | CurvaturePrior) or "missing" in getattr(
+        model, "extras", ()
+    )
     if not restores and (config.noise.kind == "mask" or config.operator.kind):
         raise ValueError(
             f"a mask or an [operator] needs a model that takes missing= and operator=, which "
@@ -115,6 +119,8 @@ def _as_used(restorer: _Restorer, batch: Batch, is_real: bool) -> Tensor:
     model = restorer.model
     if batch.measured is not None or batch.missing is not None or getattr(model, "segments", False):
         return restorer(batch)
+    if isinstance(model, CurvaturePrior):
+        return denoise(batch.noisy, batch.sigma, prior=model)
     sigma = (
         batch.sigma if isinstance(model, CurvNet) or getattr(model, "trained_sigma", None) else None
     )
@@ -153,14 +159,20 @@ def _rate(settings: Train, step: int) -> float:
 def _optimiser(model: nn.Module, settings: Train) -> Optimiser:
     """Adam, or Muon on the hidden convolutions with Adam on the rest."""
     hidden: list[Tensor] = []
-    plain: list[Tensor] = []
+    plain: list[tuple[list[Tensor], float]] = []
     controller: list[Tensor] = []
+    priors = [m for m in model.modules() if isinstance(m, CurvaturePrior)]
+    factors = {p: rate_factor(name) for m in priors for name, p in m.named_parameters()}
     for name, p in model.named_parameters():
         if settings.optimiser == "muon" and p.ndim == 4 and "head" not in name:
             hidden.append(p)
-        else:
-            (controller if name.startswith("controller.") else plain).append(p)
-    groups = (plain, 1), (controller, _CONTROLLER_RATE)
+        elif name.startswith("controller."):
+            controller.append(p)
+        elif plain and plain[-1][1] == factors.get(p, 1.0):
+            plain[-1][0].append(p)
+        else:  # A checkpoint holds the optimiser's state in the order of the parameters.
+            plain.append(([p], factors.get(p, 1.0)))
+    groups = *plain, (controller, _CONTROLLER_RATE)
     return Optimiser(groups, functools.partial(_rate, settings), settings.clip, hidden=hidden)
 
 
@@ -197,8 +209,9 @@ def train(
 ) -> RunFolder:
     """Train into the folder ``output``. Only rank 0 reports."""
     settings, earlier = config.train, output / CHECKPOINT
-    config = with_inherited_settings(config, earlier if resume and earlier.exists() else None)
-    model, data = _new_model(config).to(device), Dataset(config)
+    data = Dataset(config)
+    config = with_inherited_settings(config, data, earlier if resume and earlier.exists() else None)
+    model = _new_model(config).to(device)
     objective, optimiser = _Restoration(model, data, device), _optimiser(model, settings)
     if isinstance(model, Solver):
         model.trained_sigma = _trained_sigma(config)
