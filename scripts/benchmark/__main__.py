@@ -11,6 +11,7 @@ from . import (
     inverse,
     learning,
     memory,
+    published,
     quality,
     real,
     reconstruction,
@@ -52,6 +53,9 @@ NEED_DATA = {
     "reconstruct": reconstruction.reconstruct,
     "deconvolution": reconstruction.deconvolution,
     "photons": reconstruction.photons,
+    "bsd68": published.bsd68,
+    "chest": published.chest,
+    "adapt": published.adaptation,
     "energy-cost": energy.cost,
     "energy-ablation": energy.ablation,
     "energy-tasks": energy.other_tasks,
@@ -69,7 +73,7 @@ parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__do
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument(
-    "--data", type=Path, help="a folder that holds set12/, real/, inverse/, volumes/"
+    "--data", type=Path, help="a folder that holds set12/, real/, inverse/, published/, volumes/"
 )
 parser.add_argument("--only", nargs="+", help="names of the solvers to time")
 parser.add_argument("--weights", type=Path, nargs="*", default=(), help="more networks to score")
