@@ -27,11 +27,15 @@ class Limits(NamedTuple):
     single: float
     chance: float
     """The standard errors by which a noisy line must stand out as well."""
+    among_few: float
+    """A factor on the least level of a line's peers. One bad line among few inflates the deviation
+    that is found, and then its peers lie well under that."""
 
 
 # A fit takes up part of the noise, and more of it in some measurements than in others. So the
 # residual is uneven even where the noise is not, and the first evidence has to be strong.
-STRICT, LENIENT = Limits(3.2, 3.0, 10.0, 8.0), Limits(2.0, 1.5, 4.5, 5.0)
+STRICT, LENIENT = Limits(3.2, 3.0, 10.0, 8.0, 1.0), Limits(2.0, 1.5, 4.5, 5.0, 0.5)
+_FEW = 16
 _LEAST_OFFSET = 0.7  # Of the noise. The prior's own errors make smaller ones.
 _MODEL_ERROR = 0.02  # Of a measurement: up to this the operator may be wrong, and not the data.
 _ISOLATED = 0.35  # An outlier stands above its neighbours' mean by this much of its residual.
@@ -79,7 +83,9 @@ def _line_excess(
     )
     levels, members = group_levels(z, ordinary, labels, count)
     is_line, chance = members > 0, members.clamp(min=1).rsqrt()
-    typical = torch.maximum(median(levels, is_line), least)
+    typical = torch.maximum(
+        median(levels, is_line), least * (limits.among_few if count <= _FEW else 1)
+    )
     levels, means = levels / typical, group_means(z, ordinary, labels, count)[0] / typical
     noisy = levels > limits.line + limits.chance * chance
     # A line with more signal than its peers, such as red in a red picture, has more errors too.

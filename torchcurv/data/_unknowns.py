@@ -317,14 +317,11 @@ class Unknowns:
         maps = lambda u: data.forward(u).flatten(1), lambda r: data.adjoint(r.view_as(data.y))
         y = data.y.flatten(1) * self._known.sqrt()
         given = fit.r / deviation, y / deviation, self._valid & is_aligned, data.layout.data, maps
-        least = (self._floor / deviation).amax(1, keepdim=True)
+        least = (self._floor / deviation).amax(1, keepdim=True).clamp(min=0 if is_rough else 1)
         if not self.is_faulty.all():
-            masks = find_faults(
-                *given, least.clamp(min=0 if is_rough else 1), STRICT
-            ).masks.values()
+            masks = find_faults(*given, least, STRICT).masks.values()
             self.is_faulty = self.is_faulty | torch.stack(list(masks)).any(0).any(1, keepdim=True)
         if self.is_faulty.any():
-            # A bad line among few inflates the deviation, and then its peers lie well under that.
-            excess, found = find_faults(*given, least.clamp(min=0 if is_rough else 0.5), LENIENT)
+            excess, found = find_faults(*given, least, LENIENT)
             found = {name: mask & self.is_faulty for name, mask in found.items()}
             self.faults = Faults(torch.where(self.is_faulty, excess, 1), found)
