@@ -39,11 +39,11 @@ def restore_prior(self: Any, state: dict[str, Any]) -> None:
         self.register_buffer("rule", self.levels[0].pools.new_zeros(self._rule_shape))
 
 
-def load_prior(self: Any, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-    """Likewise."""
-    if f"{prefix}levels.0.pools" in state:
-        state.setdefault(f"{prefix}rule", torch.zeros(self._rule_shape))
-    Versioned._load_from_state_dict(self, state, prefix, *args)
+def load_prior(self: Any, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+    """Weights from before the rule get one of zeros."""
+    if f"{prefix}levels.0.pools" in state_dict:
+        state_dict.setdefault(f"{prefix}rule", torch.zeros(self._rule_shape))
+    Versioned._load_from_state_dict(self, state_dict, prefix, *args, **kw)
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:

@@ -33,7 +33,7 @@ from ._logs import Logs
 from ._loop import Objective, Schedule, fit
 from ._optimiser import Optimiser
 
-_RATE, _WARM_UP, _CLIP = 0.03, 5, 0.1
+_RATE, _WARM_UP, _CLIP = 0.08, 4, 0.1
 _DECAY = 2 / 3  # The last part of the run, in which the rate falls.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4  # A share of the pictures, and a number.
 _PATCH, _PATCHES = {2: 64, 3: 24}, 4  # For denoising, by the number of axes.
@@ -73,7 +73,7 @@ def _noise_like(y: Tensor) -> Tensor:
     )
 
 
-def _measured(x: Tensor, operator: Any, sigma: float | None) -> Any:
+def _measured(x: Tensor, operator: Any, sigma: Any) -> Any:
     """What the operator measures of x, with noise wherever it measures anything."""
     if operator is None:
         return x + sigma * _noise_like(x)
@@ -159,6 +159,9 @@ class _Adaptation(Objective):
                 u = refined(unguarded(prior, data.start), batch, guess, Choice("auto"))[0]
         return {"loss": _log_error(data.layout.restore(u), truth)}
 
+    def after_step(self, step: int) -> None:
+        self.model.get_buffer("rule").grad = None
+
     def score(self) -> float:
         """The mean gain of the task itself on the held-out pictures, in dB over their spread."""
         errors, operator = [], self.operator[0]
@@ -185,7 +188,7 @@ def adapt(
     sigma: float | None = None,
     *,
     steps: int = 300,
-    minutes: float = 5.0,
+    minutes: float = 8.0,
     volume: bool | None = None,
     progress: bool = True,
 ) -> CurvaturePrior:
@@ -230,6 +233,7 @@ def adapt(
         objective = _Adaptation(_pictures(images, dims), operator, sigma)
         prior: Any = objective.model
         groups = [([p], rate_factor(name)) for name, p in prior.named_parameters()]
+        groups.append(([prior.rule.requires_grad_()], rate_factor("rule")))
         optimiser = Optimiser(groups, rate, _CLIP, betas=(0.8, 0.95))
         with tempfile.TemporaryDirectory() as folder, progress_bar("adapt", progress) as show:
             run, schedule = RunFolder(Path(folder), {}, {}), Schedule(steps, steps, minutes, 0)
@@ -238,6 +242,7 @@ def adapt(
             )
             show(done, done)
     assert record is not None
+    prior.rule.requires_grad_(False)
     gain = (record.best if done == steps else objective.score()) - record.start
     if gain >= _LEAST_GAIN:
         return prior.eval().requires_grad_(False)

@@ -34,7 +34,7 @@ def unguarded(prior: CurvaturePrior, like: Tensor) -> Unguarded:
 
 def rate_factor(name: str) -> float:
     """For the parameter of a :class:`CurvaturePrior` that has this name."""
-    return _FILTERS if "filters" in name or "_slopes" in name else 1.0
+    return _FILTERS if "filters" in name or name.endswith(("_slopes", "rule")) else 1.0
 
 
 def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
             solver, count = energy_solver(prior, data.start, fused=False), _TRACED
             tuned = tune(solver, Unknowns(data, "gaussian", sigma, seeks_faults=False))
             here = descend(
-                solver, tuned.data, tuned.settings.main, tuned.count - count, tuned.previous
+                solver, tuned.data, tuned.settings.main, tuned.remaining - count, tuned.previous
             )
             data, settings, previous = data.replace(init=here.image), tuned.settings, here.previous
     return finished(unguarded(prior, data.start), data, settings, count, previous)

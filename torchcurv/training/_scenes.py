@@ -319,7 +319,7 @@ def solid(shape: Sequence[int], rng: Random) -> Tensor:
 
     def field(width: float) -> Tensor:
         axes = torch.meshgrid(*(torch.fft.fftfreq(2 * n) for n in shape), indexing="ij")
-        gains = torch.exp(-2 * (math.pi * width) ** 2 * sum(x**2 for x in axes))
+        gains = torch.exp(-2 * (math.pi * width) ** 2 * torch.stack(axes).square().sum(0))
         x = torch.fft.ifftn(gains * torch.fft.fftn(rng.normal(gains))).real
         return (x / x.std())[: shape[0], : shape[1], : shape[2]]
 

@@ -100,12 +100,12 @@ class Tuned(NamedTuple):
     previous: Tensor | None
 
     @property
-    def count(self) -> int:
+    def remaining(self) -> int:
         """The iterations that are left."""
         return _schedule(self.data).last
 
     def finish(self, solver: Any, watch: Watcher | None = None) -> Tensor:
-        return finished(solver, self.data, self.settings, self.count, self.previous, watch)
+        return finished(solver, self.data, self.settings, self.remaining, self.previous, watch)
 
 
 def tune(
