@@ -26,8 +26,8 @@ ENERGY = ("auto", "learned-curvature")
 """The energy from the network's result, and the energy alone."""
 LEARNED = (*ENERGY, "curvnet")
 
-_WARM_ITERATIONS, _BRIEF_ITERATIONS = 20, 9
-_NETWORKS_SHARE = 0.35  # Its errors and the energy's partly cancel.
+_WARM_ITERATIONS, _BRIEF_ITERATIONS = 28, 9
+_NETWORKS_SHARE = 0.25  # Its errors and the energy's partly cancel.
 _FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 _CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
 
