@@ -31,6 +31,7 @@ SECTIONS = {
     "peers": tasks.against_peers,
     "memory": memory.report,
     "energy-speed": energy.speed,
+    "energy-sizes": energy.sizes,
     "energy-memory": energy.memory,
     "files": files.report,
     "dicom": files.dicom,

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
+from operator import truediv
 from statistics import mean
 from typing import Any
 from unittest import mock
@@ -15,7 +16,7 @@ import torchcurv as tc
 from torchcurv.ops._lattice import Lattice
 
 from .. import problems, scenes
-from ..report import fastest, set12, table, with_noise
+from ..report import fastest, seconds, set12, table, with_noise
 from ..reproduce.common import draw
 from .files import peak_megabytes
 from .memory import peak_bytes
@@ -25,8 +26,8 @@ from .solvers import noisy, training_step
 _UNTILED = Namespace(against="a715a81")  # This release evaluates whole images and stores each map.
 
 _CALL = """import sys, torch, torchcurv as tc
-keep = torch.rand(512, 512) < 0.3
-tc.reconstruct(keep * torch.rand(512, 512), (keep.mul, keep.mul), 0.01, method=sys.argv[1])"""
+keep = torch.rand(2 * [int(sys.argv[1])]) < 0.3
+tc.reconstruct(keep * torch.rand(keep.shape), (keep.mul, keep.mul), 0.01)"""
 
 
 def _products(prior: tc.CurvaturePrior, like: Tensor) -> float:
@@ -95,15 +96,26 @@ def cost(args: Namespace) -> None:
     header = "", "curvnet, s", "auto, s", "ratio", "calls of the operator, curvnet", "auto"
     table("The default against the network alone", header, rows())
 
-    def masked(side: int) -> partial[Tensor]:
-        x, keep = F.interpolate(scenes.portrait()[None], side), torch.rand(side, side) < 0.3
-        return partial(tc.reconstruct, keep * x, (keep.mul, keep.mul), 0.01)
 
-    small, large = fastest(masked(256), masked(512), rounds=1)
+@torch.no_grad()
+def sizes(args: Namespace) -> None:
+    x = noisy((1, 1, 512, 512), args.device)
+    calls = (
+        partial(m.denoise, x, 0.1, method="learned-curvature") for m in (earlier(_UNTILED), tc)
+    )
+    before, now = fastest(*calls)
+    header = f"{_UNTILED.against}, s", "now, s", "times as fast"
+    table("Denoising 512×512 by the energy", header, [(before, now, before / now)])
+
+    def cost(side: int) -> tuple[float, float]:
+        x, keep = F.interpolate(scenes.portrait()[None], side), torch.rand(side, side) < 0.3
+        time = seconds(partial(tc.reconstruct, keep * x, (keep.mul, keep.mul), 0.01))
+        return time, peak_megabytes("-c", _CALL, str(side)) - idle
+
     idle = peak_megabytes("-c", "import torchcurv as tc; tc.reconstruct")
-    peaks = [round(peak_megabytes("-c", _CALL, method) - idle) for method in methods]
-    header = "time over that of 256×256", "MiB, curvnet", "MiB, auto"
-    table("A mask on 512×512", header, [(large / small, *peaks)])
+    small, large = cost(324), cost(1024)
+    rows = ("324×324", *small), ("1024×1024", *large), ("ratio", *map(truediv, large, small))
+    table("Reconstructing from a mask", ("", "s", "MiB"), rows)
 
 
 @torch.no_grad()
