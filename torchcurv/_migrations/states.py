@@ -6,8 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._utils.archive import Versioned
-
 
 def restore_stored(self: Any, state: dict[str, Any]) -> None:
     """An image file's form, whose later fields take their defaults."""
@@ -39,11 +37,10 @@ def restore_prior(self: Any, state: dict[str, Any]) -> None:
         self.register_buffer("rule", self.levels[0].pools.new_zeros(self._rule_shape))
 
 
-def load_prior(self: Any, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+def add_prior_rule(self: Any, state: dict[str, Tensor], prefix: str) -> None:
     """Weights from before the rule get one of zeros."""
-    if f"{prefix}levels.0.pools" in state_dict:
-        state_dict.setdefault(f"{prefix}rule", torch.zeros(self._rule_shape))
-    Versioned._load_from_state_dict(self, state_dict, prefix, *args, **kw)
+    if f"{prefix}levels.0.pools" in state:
+        state.setdefault(f"{prefix}rule", torch.zeros_like(self.rule))
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._migrations.states import load_prior, restore_prior
+from .._migrations.states import add_prior_rule, restore_prior
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
 from .._utils.modes import full_precision, has_values, is_free_size, recorded
@@ -71,7 +71,7 @@ class CurvaturePrior(Versioned):
     """The weights of the network by which the tasks choose this energy's parameters."""
 
     _rule_shape = 24, RULE_INPUTS + 4  # Each hidden unit's weights on the inputs and the outputs.
-    __setstate__, _load_from_state_dict = restore_prior, load_prior
+    __setstate__ = restore_prior
 
     def __init__(self, curvature: bool = True) -> None:
         super().__init__()
@@ -81,6 +81,10 @@ class CurvaturePrior(Versioned):
             finer = sum(counts)
         self.levels: Any = nn.ModuleList(levels)
         self.register_buffer("rule", torch.zeros(self._rule_shape))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+        add_prior_rule(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     @classmethod
     def pretrained(cls) -> "CurvaturePrior":
