@@ -25,15 +25,16 @@ from ..ops._linear import with_adjoint
 from ..priors._curvature import CurvaturePrior
 from ..tasks._denoise import denoise
 from ..tasks._reconstruct import reconstruct
-from ..tasks._shared.learned import Choice, Guess, by_network, refined
+from ..tasks._shared.learned import ENERGY, Choice, Guess, by_network, refined
 from ._checkpoint import RunFolder
 from ._data import seeded
-from ._energy import descended, rate_factor, unguarded
+from ._energy import continued, descended, rate_factor, unguarded
 from ._logs import Logs
 from ._loop import Objective, Schedule, fit
 from ._optimiser import Optimiser
 
-_RATE, _WARM_UP, _CLIP = 0.08, 4, 0.1
+_RATE, _WARM_UP, _CLIP = 0.06, 4, 0.1
+_RULE = 0.06  # The factor on that rate for the rule, which a few pictures lead astray.
 _DECAY = 2 / 3  # The last part of the run, in which the rate falls.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4  # A share of the pictures, and a number.
 _PATCH, _PATCHES = {2: 64, 3: 24}, 4  # For denoising, by the number of axes.
@@ -109,6 +110,7 @@ class _Adaptation(Objective):
         self.held_out = [self._problem(pictures[k], k) for k in sorted(places)]
         self.pictures = [x for k, x in enumerate(pictures) if k not in places]
         self.posed: dict[int, tuple[DataTerm, Guess]] = {}
+        self.reached: dict[int, Tensor] = {}
 
     @torch.no_grad()
     def _problem(self, x: Tensor, *key: int) -> _Problem:
@@ -156,22 +158,29 @@ class _Adaptation(Objective):
             else:
                 data, guess = self._from_network(k)
                 batch = data.replace(layout=data.layout.as_batch(data.start))
-                u = refined(unguarded(prior, data.start), batch, guess, Choice("auto"))[0]
+                # Tuned to the short descent alone, the energy would do harm in a long one.
+                if step // len(self.pictures) % 3 == 0:
+                    u = refined(unguarded(prior, data.start), batch, guess, Choice("auto"))[0]
+                else:
+                    batch = batch.replace(init=self.reached.get(k, guess.image))
+                    u = continued(prior, batch, guess.stages[-2].sigma)
+                    self.reached[k] = u.detach()
         return {"loss": _log_error(data.layout.restore(u), truth)}
 
     def after_step(self, step: int) -> None:
         self.model.get_buffer("rule").grad = None
 
     def score(self) -> float:
-        """The mean gain of the task itself on the held-out pictures, in dB over their spread."""
+        """The task's own on the held-out pictures, in dB: by default, and by the energy alone."""
         errors, operator = [], self.operator[0]
         with torch.no_grad(), warnings.catch_warnings(action="ignore", category=UserWarning):
             for x, y in self.held_out:
                 if operator is None:
-                    u = denoise(y, self.sigma, prior=self.model)
+                    images = [denoise(y, self.sigma, prior=self.model)]
                 else:
-                    u = reconstruct(y, operator, self.sigma, prior=self.model, **self._keywords(x))
-                errors.append(_log_error(u, x))
+                    own: Any = {"prior": self.model, **self._keywords(x)}
+                    images = [reconstruct(y, operator, self.sigma, method=m, **own) for m in ENERGY]
+                errors += [_log_error(u, x) for u in images]
         return -10 / math.log(10) * float(torch.stack(errors).mean())
 
     def validate(self, step: int, logs: Logs) -> tuple[float, str]:
@@ -188,7 +197,7 @@ def adapt(
     sigma: float | None = None,
     *,
     steps: int = 300,
-    minutes: float = 8.0,
+    minutes: float = 5.0,
     volume: bool | None = None,
     progress: bool = True,
 ) -> CurvaturePrior:
@@ -233,7 +242,7 @@ def adapt(
         objective = _Adaptation(_pictures(images, dims), operator, sigma)
         prior: Any = objective.model
         groups = [([p], rate_factor(name)) for name, p in prior.named_parameters()]
-        groups.append(([prior.rule.requires_grad_()], rate_factor("rule")))
+        groups.append(([prior.rule.requires_grad_()], _RULE))
         optimiser = Optimiser(groups, rate, _CLIP, betas=(0.8, 0.95))
         with tempfile.TemporaryDirectory() as folder, progress_bar("adapt", progress) as show:
             run, schedule = RunFolder(Path(folder), {}, {}), Schedule(steps, steps, minutes, 0)

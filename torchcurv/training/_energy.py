@@ -11,7 +11,7 @@ from ..priors._curvature import CurvaturePrior
 from ..solvers import LearnedCurvature
 from ..solvers._core.problem import Problem
 from ..solvers._tuning import denoising
-from ..solvers._tuning.descent import descend, finished, tune
+from ..solvers._tuning.descent import descend, finished, looks_of, tune
 from ..solvers._tuning.settings import appearance, read, settings_for
 from ..tasks._shared.learned import energy_solver
 
@@ -34,7 +34,20 @@ def unguarded(prior: CurvaturePrior, like: Tensor) -> Unguarded:
 
 def rate_factor(name: str) -> float:
     """For the parameter of a :class:`CurvaturePrior` that has this name."""
-    return _FILTERS if "filters" in name or name.endswith(("_slopes", "rule")) else 1.0
+    return _FILTERS if "filters" in name or "_slopes" in name else 1.0
+
+
+def continued(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
+    """The end of a long descent, which has reached the data term's start."""
+    with torch.no_grad():
+        reading = read(data, sigma, looks_of(data, data.start))
+        settings, solver = (
+            settings_for(prior, data, reading),
+            energy_solver(prior, data.start, False),
+        )
+        here = descend(solver, data, settings.main, _TRACED, data.start)
+    data, settings = data.replace(init=here.image), settings_for(prior, data, reading)
+    return finished(unguarded(prior, data.start), data, settings, _TRACED, here.previous)
 
 
 def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
