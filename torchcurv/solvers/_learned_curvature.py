@@ -223,9 +223,9 @@ class LearnedCurvature(Solver[State]):
     ) -> "LearnedCurvature":
         """The layer that ``method="learned-curvature"`` would run on this data, to keep or train.
 
-        It has the task's ``lam``, ``scale`` and ``noise``, and its gain and offset for photon
-        noise. For a batch those are the medians, so that the layer serves a batch of any size.
-        It holds nothing of faulty measurements.
+        It has the task's ``lam``, ``scale``, ``noise`` and ``tau``, and its gain and offset for
+        photon noise. For a batch those are the medians, so that the layer serves a batch of any
+        size. It holds nothing of faulty measurements.
 
         Args:
             y, operator, sigma: as for :func:`reconstruct`.

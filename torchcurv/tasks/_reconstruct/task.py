@@ -175,7 +175,7 @@ def reconstruct(
             physics, or else estimated.
         method: ``"learned-curvature"`` for :class:`LearnedCurvature`; ``"curvnet"`` for the
             shipped :class:`Reconstructor`, or one of your own; ``"auto"``, which under white noise
-            starts that energy from that network's result; ``"elastica"``,
+            refines that network's result by that energy; ``"elastica"``,
             ``"gaussian-curvature"`` or ``"tv"``; or any solver, which runs as it is set up.
         prior: in place of the shipped energy, any that :class:`LearnedCurvature` takes.
         likelihood: ``"auto"`` tells white noise from photon noise in any unit, and looks for

@@ -53,9 +53,11 @@ class Plan(NamedTuple):
 
     stages: Sequence[Settings] = ()
     warm_looks: Tensor | None = None
+    """The appearance of the network's result, from which the rule sets the energy."""
     is_plain: Tensor | None = None
     """Whether the noise is white, with nothing amiss, so that the network's result stands."""
     looks: Tensor | None = None
+    """The same for the energy alone."""
     sigma: Tensor | None = None
     photons: tuple[Tensor, ...] = ()
     """The arguments of a :class:`PoissonGaussian`."""
