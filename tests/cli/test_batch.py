@@ -253,7 +253,7 @@ def test_the_demo_draws_a_new_picture():
     Path("torchcurv-demo.png").write_text("mine", "utf-8")
     rows = [line.split() for line in command("demo").splitlines() if " dB" in line]
     psnr, scan = ({row[0]: float(row[1]) for row in part} for part in (rows[:4], rows[4:]))
-    assert scan["zero-filled"] + 2 < scan["tv"] < scan["curvnet"]
+    assert scan["zero-filled"] + 2 < scan["tv"] < scan["default"]
     assert psnr["noisy"] + 2 < psnr["elastica"] < psnr["curvnet"]
     assert Image.open("torchcurv-demo-2.png").width > 1000
     assert Path("torchcurv-demo.png").read_text("utf-8") == "mine"
