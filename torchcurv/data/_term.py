@@ -420,13 +420,12 @@ class DataTerm:
 
         inverse: LinearMap | None = None
         if self.spectrum is not None and self._symbol is not None:
-            symbol, one = weight * self._symbol, v.new_ones(())
             if self.operator is None:
-                inverse = partial(
-                    self.spectrum.solve, shift=one, symbol=self._mean_weight() * symbol
-                )
+                symbol = weight * self._mean_weight() * self._symbol
+                inverse = partial(self.spectrum.solve, shift=v.new_ones(()), symbol=symbol)
             elif probed:
-                inverse = partial(self.spectrum.solve, shift=0 * one, symbol=(1 + symbol) ** _TRUST)
+                symbol = (1 + weight * self._symbol) ** _TRUST
+                inverse = partial(self.spectrum.solve, shift=v.new_zeros(()), symbol=symbol)
         return self._descend(
             lambda x: _added(x, weight, self.normal(x)), rhs, u, steps, inverse or (lambda r: r)
         )

@@ -81,10 +81,11 @@ def _operator_traits(data: DataTerm) -> tuple[Tensor, list[Tensor]]:
     answer = hessian(noise)
     mean = quotient(total(noise * answer), total(noise * noise))
     mean = torch.where(mean > 0, mean, 1)
-    answer, sizes = answer / mean, []
-    for _ in range(3):
-        sizes.append(quotient(rms(answer), rms(noise)) + 1e-4)
-        noise, answer = (div(grad(x, grid), grid) for x in (noise, answer))
+    pairs = [(answer / mean, noise)]
+    for _ in range(2):
+        answer, noise = (div(grad(x, grid), grid) for x in pairs[-1])
+        pairs.append((answer, noise))
+    sizes = [quotient(rms(answer), rms(noise)) + 1e-4 for answer, noise in pairs]
     spread = sizes[0].clamp(min=1) ** 2
     return mean * spread, [1 / spread, sizes[1] / sizes[0], sizes[2] / sizes[1]]
 
