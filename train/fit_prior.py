@@ -28,7 +28,7 @@ from torchcurv.training._energy import rate_factor, unguarded
 from torchcurv.training._feed import moved
 from torchcurv.training._logs import Logs
 from torchcurv.training._loop import Objective
-from torchcurv.training._operators import Measured, as_pair, measure, through_optics, with_noise
+from torchcurv.training._operators import Measured, measure, through_optics, with_noise
 from torchcurv.training._optimiser import Optimiser
 from torchcurv.training._recipes import flags, run_recipe
 from torchcurv.training._scenes import drawn, solid
@@ -134,9 +134,7 @@ def problem(photos: list[Tensor], seed: int, rank: int = 0, kind: str | None = N
 
 
 def data_term(task: Problem) -> tc.DataTerm:
-    keywords = {} if task.measured is None else task.measured.keywords()
-    if "kernel" in keywords:
-        keywords = {"operator": as_pair(keywords, task.truth)}
+    keywords = {} if task.measured is None else task.measured.for_any_boundary()
     data = tc.DataTerm.build(task.y, volume=task.truth.ndim == 5, **keywords)
     if task.camera is not None:
         data = data.replace(likelihood=task.camera.likelihood(data.y), init=None)

@@ -16,7 +16,7 @@ from ..ops._padding import mirror_pad
 from . import _mixture
 from ._config import Config, Span
 from ._degradations import highlights
-from ._operators import Measured, as_pair, measure, with_noise
+from ._operators import Measured, measure, with_noise
 from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
@@ -41,8 +41,7 @@ class Batch(NamedTuple):
         """What a solver is told beside ``noisy``."""
         if self.measured is None:
             return {} if self.missing is None else {"missing": self.missing}
-        found = self.measured.keywords()
-        return {"operator": as_pair(found, self.clean)} if "kernel" in found else found
+        return self.measured.for_any_boundary()
 
 
 @contextlib.contextmanager

@@ -37,6 +37,11 @@ class Measured(NamedTuple):
         """What a solver is told."""
         return self.describe(*self.tensors)
 
+    def for_any_boundary(self) -> dict[str, Any]:
+        """The same, with a blur that wraps given as an operator."""
+        found = self.keywords()
+        return {"operator": as_pair(found, self.target)} if "kernel" in found else found
+
 
 def _radon_tables(shape: Sequence[int], angles: Tensor, spare: int = 3) -> tuple[Tensor, ...]:
     """The projection's matrix and its transpose, each as the three arrays of compressed rows."""
