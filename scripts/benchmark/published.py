@@ -62,10 +62,6 @@ def _scanner() -> tuple[Map, Map]:
     )
 
 
-def _with_noise(x: Tensor, sigma: float) -> Tensor:
-    return x + sigma * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
-
-
 def _score(u: Tensor, x: Tensor, peak: Tensor | float = 1.0) -> float:
     return float(tc.metrics.psnr(u / peak, x / peak))
 
@@ -77,7 +73,12 @@ def bsd68(args: Namespace) -> None:
     runs = {path.parent.name: {"prior": tc.load(path)} for path in args.weights} or runs
     photos = _images(args, "bsd68")
     rows = (
-        (name, mean(_score(tc.denoise(_with_noise(x, 0.1), 0.1, **own), x) for x in photos))
+        (
+            name,
+            mean(
+                _score(tc.denoise(tc.noise.gaussian(x, 0.1, seed=0), 0.1, **own), x) for x in photos
+            ),
+        )
         for name, own in runs.items()
     )
     table(f"BSD68 ({len(photos)}) at a sigma of 0.1", ("", "dB"), rows)
@@ -86,7 +87,7 @@ def bsd68(args: Namespace) -> None:
 @torch.no_grad()
 def chest(args: Namespace) -> None:
     slices, scanner = _images(args, "chest"), _scanner()
-    scans = [_with_noise(scanner[0](x), _RAY_NOISE) for x in slices]
+    scans = [tc.noise.gaussian(scanner[0](x), _RAY_NOISE, seed=0) for x in slices]
 
     def rows() -> Iterator[tuple[object, ...]]:
         for method in ("learned-curvature", "auto"):
@@ -108,7 +109,10 @@ def adaptation(args: Namespace) -> None:
         for k in map(int, args.only or [len(slices) - 1]):
             x, began = slices[k], time.perf_counter()
             prior = tc.adapt(slices[:k] + slices[k + 1 :], scanner, _RAY_NOISE)
-            minutes, y = (time.perf_counter() - began) / 60, _with_noise(scanner[0](x), _RAY_NOISE)
+            minutes, y = (
+                (time.perf_counter() - began) / 60,
+                tc.noise.gaussian(scanner[0](x), _RAY_NOISE, seed=0),
+            )
             run = partial(tc.reconstruct, y, scanner, _RAY_NOISE)
             runs = itertools.product(("auto", "learned-curvature"), (None, prior))
             yield k, minutes, *(_score(run(method=m, prior=own), x, x.max()) for m, own in runs)
