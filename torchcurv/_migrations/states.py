@@ -30,17 +30,27 @@ def load_profiled_unet(self: Any, state: dict[str, Tensor], prefix: str, *args: 
     nn.Module._load_from_state_dict(self, state, prefix, *args)
 
 
+def for_each_column(stored: Tensor, like: Tensor) -> Tensor:
+    """A prior's slopes, and an optimiser's moments of them, once had one value for each row."""
+    return stored[..., None].expand_as(like).clone() if stored.shape == like.shape[:-1] else stored
+
+
 def restore_prior(self: Any, state: dict[str, Any]) -> None:
     """It once had no rule. One of zeros leaves the plain rule as it is."""
     nn.Module.__setstate__(self, state)
     if "rule" not in self._buffers:
         self.register_buffer("rule", self.levels[0].pools.new_zeros(self._rule_shape))
+    for level in self.levels:
+        slopes = level.pool_slopes
+        slopes.data = for_each_column(slopes.data, level.pools.expand(len(slopes), -1, -1))
 
 
-def add_prior_rule(self: Any, state: dict[str, Tensor], prefix: str) -> None:
-    """Weights from before the rule get one of zeros."""
-    if f"{prefix}levels.0.pools" in state:
-        state.setdefault(f"{prefix}rule", torch.zeros_like(self.rule))
+def load_prior(self: Any, state: dict[str, Tensor], prefix: str) -> None:
+    """The same for its weights."""
+    for k, level in enumerate(self.levels):
+        if (key := f"{prefix}levels.{k}.pool_slopes") in state:
+            state[key] = for_each_column(state[key], level.pool_slopes)
+            state.setdefault(f"{prefix}rule", torch.zeros_like(self.rule))
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:

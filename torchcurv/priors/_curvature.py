@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._migrations.states import add_prior_rule, restore_prior
+from .._migrations.states import load_prior, restore_prior
 from .._utils.archive import Versioned, load_model
 from .._utils.checks import as_batch, batch_parameter, check_level, dims_of, per_image
 from .._utils.modes import full_precision, has_values, is_free_size, recorded
@@ -83,7 +83,7 @@ class CurvaturePrior(Versioned):
         self.register_buffer("rule", torch.zeros(self._rule_shape))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
-        add_prior_rule(self, state_dict, prefix)
+        load_prior(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     @classmethod

@@ -76,8 +76,8 @@ class Level(nn.Module):
             self.pools[:, self.own :] -= 1.4  # The finer level's squares come as sums of four.
         self.heights = nn.Parameter(torch.full((units,), -3.0))
         self.roots = nn.Parameter(torch.full((rows,), -3.0))  # As shares of the heights.
-        # How the conditions change the logarithms of each row's weights and of each height.
-        self.pool_slopes = nn.Parameter(torch.zeros(CONDITIONS, rows))
+        # How the conditions change the logarithms of each weight and of each height.
+        self.pool_slopes = nn.Parameter(torch.zeros(CONDITIONS, *self.pools.shape))
         self.height_slopes = nn.Parameter(torch.zeros(CONDITIONS, units))
         self.floor = None if filters.slopes is None else nn.Parameter(torch.zeros(1))
         self.colours = nn.Parameter(torch.tensor([0.0, 0.5]))
@@ -89,9 +89,10 @@ class Level(nn.Module):
         """``conditions`` is ``(B, CONDITIONS)``."""
 
         def conditioned(slopes: Tensor) -> Tensor:
-            return (conditions[:, :, None] * slopes.to(conditions)).sum(1)
+            flat = (conditions[:, :, None] * slopes.to(conditions).flatten(1)).sum(1)
+            return flat.unflatten(1, slopes.shape[1:])
 
-        raw = self.pools.to(conditions) + conditioned(self.pool_slopes)[:, :, None]
+        raw = self.pools.to(conditions) + conditioned(self.pool_slopes)
         own, total, pools = self.own, raw.shape[2], _positive(raw)
         # A vector's two components share their weight.
         columns = pools[..., :own], pools[..., own - self.filters.vectors :]

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._migrations.states import for_each_column
+
 
 class Optimiser:
     """Muon on the ``hidden`` weights, and AdamW on the rest, after the gradient is clipped.
@@ -77,8 +79,10 @@ class Optimiser:
     def restore(self, tensors: dict[str, Tensor]) -> None:
         for number, part in enumerate(self._parts):
             state: dict[int, dict[str, Any]] = {}
+            own = [p for group in part.param_groups for p in group["params"]]
             for name, value in tensors.items():
                 if name.startswith(f"optimiser.{number}."):
                     _, _, index, key = name.split(".")
+                    value = value if key == "step" else for_each_column(value, own[int(index)])
                     state.setdefault(int(index), {})[key] = value
             part.load_state_dict({**part.state_dict(), "state": state})
