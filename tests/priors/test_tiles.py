@@ -7,7 +7,7 @@ import torch
 
 import torchcurv as tc
 from torchcurv.ops._lattice import Lattice
-from torchcurv.priors import _tiles
+from torchcurv.priors import _correlation, _tiles
 from torchcurv.priors._curvature import energy_and_gradient
 
 close = torch.testing.assert_close
@@ -17,11 +17,25 @@ close = torch.testing.assert_close
 def small_tiles(monkeypatch):
     monkeypatch.setattr(_tiles, "_CPU_PIXELS", 400)
     monkeypatch.setattr(_tiles, "_LEAST_PIXELS", 400)
+    monkeypatch.setattr(_correlation, "_LEAST", 0)
 
 
 def evaluated(prior, u, boundary="neumann"):
     grid, noise = Lattice(boundary, u.ndim == 5), torch.linspace(0.1, 0.9, len(u)).to(u)
     return energy_and_gradient(u, u.new_tensor(0.2), prior._tables(noise, u, grid), grid)
+
+
+@pytest.mark.parametrize("curvature", [False, True])
+@pytest.mark.parametrize("spacing", [None, (2.0, 1.0)])
+def test_folded_filters_are_a_convolution(curvature, spacing, small_tiles):
+    bank = tc.CurvaturePrior(curvature).levels[1].filters.double().requires_grad_(False)
+    bank.taps.normal_()
+    wide = torch.rand(2, 1, 9, 12).double()
+    filters = bank(wide, spacing)
+    maps = torch.conv2d(wide, filters.view(-1, 1, 5, 5))
+    close(_correlation.correlated(filters, bank.runs, wide)[:, 0], maps)
+    back = torch.conv_transpose2d(maps, filters.view(-1, 1, 5, 5))
+    close(_correlation.convolved(filters, bank.runs, maps[:, None]), back)
 
 
 @pytest.mark.parametrize("wrap", [False, True])

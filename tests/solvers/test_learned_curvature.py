@@ -24,8 +24,10 @@ def prior():
 
 
 def test_both_forms_are_small_and_alike_in_size():
-    counts = [sum(p.numel() for p in tc.CurvaturePrior(c).parameters()) for c in (True, False)]
-    assert max(counts) < min(30_000, 1.1 * min(counts))
+    """At one level of noise, the slopes of the weights only shift those, and add no freedom."""
+    sizes = [{n: p.numel() for n, p in tc.CurvaturePrior(c).named_parameters()} for c in (1, 0)]
+    counts = [sum(size for n, size in each.items() if "_slopes" not in n) for each in sizes]
+    assert max(counts) < 1.1 * min(counts) and all(sum(each.values()) < 30_000 for each in sizes)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

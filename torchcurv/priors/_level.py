@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
-from ..ops._transforms import exact_product
 from ._autograd import spare
+from ._correlation import Runs, convolved, correlated, mixed
 from ._filters import SteeredFilters
-from ._sampling import doubled, halved, overlaid, patches, smoothed
+from ._sampling import doubled, halved, smoothed
 
 CONDITIONS = 3
 _MAX_LOG = 12.0  # No optimiser step can make a weight overflow.
@@ -35,6 +35,8 @@ class Weights(NamedTuple):
     """The squared slope under which the frame fades out; None if there is no frame."""
     colours: Tensor
     """The gains on the mean of R, G and B, and on their differences from it."""
+    runs: Runs
+    """The filters' symmetries."""
 
     def split(self, size: int, planes: int) -> list["Weights"]:
         """The weights for each group of ``size`` planes."""
@@ -106,14 +108,8 @@ class Level(nn.Module):
         heights = torch.cat((heights, -heights[:, :n]), 1)
         floor = None if self.floor is None else _positive(self.floor.to(conditions))
         colours = _positive(self.colours.to(conditions))
-        return Weights(self.filters(conditions, spacing), pools, heights, roots, floor, colours)
-
-
-def _mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    """The rows of ``(B, C, rows, H, W)``, mixed by one matrix or by one for each plane."""
-    planes = x.reshape(-1, x.shape[2], x.shape[3] * x.shape[4])
-    mixed = exact_product(matrix.expand(planes.shape[0], -1, -1), planes)
-    return mixed.reshape(*x.shape[:2], mixed.shape[1], *x.shape[3:])
+        filters = self.filters(conditions, spacing)
+        return Weights(filters, pools, heights, roots, floor, colours, self.filters.runs)
 
 
 def _parts(filtered: Tensor, count: int) -> tuple[Tensor, ...]:
@@ -159,15 +155,19 @@ def _steer(
 
 @stage
 def _potentials(t: Tensor, mask: Tensor, heights: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
-    """Each plane's energy, and its gradient in t over the heights."""
-    axes, pixels = (1, 3, 4), t.shape[3] * t.shape[4]
+    """Each plane's energy, and minus its gradient in t over the heights."""
+    axes, (height, width) = (1, 3, 4), t.shape[3:]
     root = torch.addcmul(t.new_ones(()), mask, t, out=spare(t))
     root = torch.sqrt(root, out=spare(root))
-    log = root.log()  # On a CPU, log1p takes ten times as long.
-    energy = heights * (2 * log.sum(axes) + roots * (root.sum(axes) - pixels))
+    # Logarithms are slow, so two pixels share each.
+    upper, lower, odd = root.split((height // 2, height // 2, height % 2), 3)
+    pairs = upper * lower
+    logs = torch.log(pairs, out=spare(pairs)).sum(axes) + odd.log().sum(axes)
+    energy = heights * (2 * logs + roots * (root.sum(axes) - height * width))
     inverse = torch.div(mask, root, out=spare(root))
-    slope = torch.add(inverse, roots[:, None, None] / 2, out=spare(log))
-    return energy.sum(1), torch.mul(slope, inverse, out=spare(slope))
+    # This is −inverse·(inverse + roots / 2), in one pass.
+    slope = torch.lerp(inverse, -1 - roots[:, None, None] / 2, inverse, out=spare(inverse))
+    return energy.sum(1), slope
 
 
 @stage
@@ -214,31 +214,33 @@ def evaluate(
 
     ``finer`` holds the squared responses of the level before. The gradient in them comes last.
     """
-    wide, (filters, pools, heights, roots, floor, _), mask, outside = windows[0]
+    wide, (filters, pools, heights, roots, floor, _, runs), mask, outside = windows[0]
     count = pools.shape[2] - (0 if finer is None else finer.shape[2])
-    filtered = _mixed(filters, patches(wide))
+    filtered = correlated(filters, runs, wide)
     if floor is None:
         responses, squares = filtered, _squares(filtered, finer)
     else:
         fixed, turning, along, down = _parts(filtered, count)
         tensor = _smoothed(_structure_tensor(along, down), boundary)
         responses, squares, frame, divisor = _steer(fixed, turning, tensor, floor, finer)
-    energy, slope = _potentials(_mixed(pools, squares), mask, heights, roots)
+    energy, slope = _potentials(mixed(pools, squares), mask, heights, roots)
 
-    in_all = _mixed(pools.mT * heights[:, None], slope)
+    in_all = mixed(pools.mT * -heights[:, None], slope)
     del slope  # The coarser levels reuse its memory.
     in_squares, in_finer = in_all.split((count, in_all.shape[2] - count), 2)
     gradients: tuple[Tensor, ...] = ()
     if windows[1:]:
-        inside = _padded(squares[:, :, :count], outside, -1)
-        pooled = _padded(halved(inside), windows[1].outside, 1)
+        pooled = _padded(halved(_padded(squares[:, :, :count], outside, -1)), windows[1].outside, 1)
+        del squares
         coarser, gradients, in_pooled = evaluate(windows[1:], boundary, pooled)
+        inside = mask.shape[0] - sum(outside[2:]), mask.shape[1] - sum(outside[:2])
         in_inside = doubled(_padded(in_pooled, windows[1].outside, -1), inside)
         d = _unsquare(in_squares, _padded(in_inside, outside, 1), responses)
         energy = energy + coarser
+        del in_inside
     else:
         d = torch.mul(in_squares, responses, out=spare(responses))
     if floor is not None:
         in_tensor = _smoothed(_unsteer(d, turning, frame, divisor), boundary)
         d = _unfilter(d, frame, in_tensor, filtered)
-    return energy, (overlaid(_mixed(filters.T, d)), *gradients), in_finer
+    return energy, (convolved(filters, runs, d), *gradients), in_finer

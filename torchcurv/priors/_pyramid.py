@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..ops._lattice import Boundary
 from ._autograd import recomputed
+from ._correlation import TAPS, Runs
 from ._level import Weights, Window, evaluate
-from ._sampling import TAPS, Extension, doubled, halved, smoothed
+from ._sampling import Extension, doubled, halved, smoothed
 from ._tiles import Tile, own_pixels, pixel_budget, tiles
 
 
@@ -20,17 +21,19 @@ def _recoloured(x: Tensor, gains: Tensor) -> Tensor:
     return gains[1] * x + (gains[0] - gains[1]) * x.mean(1, keepdim=True)
 
 
-def _on_tile(tile: Tile, boundary: Boundary, *flat: Tensor) -> tuple[Tensor, ...]:
+def _on_tile(
+    tile: Tile, boundary: Boundary, runs: Sequence[Runs], *flat: Tensor
+) -> tuple[Tensor, ...]:
     """:func:`evaluate` on flat arguments: for each level, its pixels and then its weights."""
-    windows, count = [], 1 + len(Weights._fields)
-    for k in range(len(flat) // count):
+    windows, count = [], len(flat) // len(runs)
+    for k, own in enumerate(runs):
         wide, *weights = flat[k * count : (k + 1) * count]
         if not tile:
             mask, outside = wide.new_ones([n - TAPS + 1 for n in wide.shape[2:]]), (0, 0, 0, 0)
         else:
             rows, cols = tile[k]
             mask, outside = own_pixels(rows, cols, wide), (*cols.outside, *rows.outside)
-        windows.append(Window(wide, Weights(*weights), mask, outside))
+        windows.append(Window(wide, Weights._make((*weights, own)), mask, outside))
     energy, gradients, _ = evaluate(windows, boundary)
     return energy, *gradients
 
@@ -56,8 +59,8 @@ def _on_planes(x: Tensor, levels: Sequence[Weights], boundary: Boundary) -> tupl
         ]
 
     def on_tile(tile: Tile, pixels: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        flat = [t for wide, level in zip(pixels, levels, strict=True) for t in (wide, *level)]
-        return recomputed(partial(_on_tile, tile, boundary), *flat)
+        flat = [t for wide, level in zip(pixels, levels, strict=True) for t in (wide, *level[:-1])]
+        return recomputed(partial(_on_tile, tile, boundary, [x.runs for x in levels]), *flat)
 
     if not cut:
         energy, *in_wides = on_tile((), wides)
@@ -74,7 +77,7 @@ def _on_planes(x: Tensor, levels: Sequence[Weights], boundary: Boundary) -> tupl
     for k in reversed(range(len(levels))):
         half = extensions[k].folded_in(_recoloured(in_wides[k], levels[k].colours), half)
         if k:
-            half = smoothed(doubled(half / 2, images[k - 1]), boundary)
+            half = smoothed(doubled(half / 2, images[k - 1].shape), boundary)
     return energy, half
 
 

@@ -1,16 +1,15 @@
 """The linear maps of the learned energy, each beside its adjoint. All act on the last two axes."""
 
+from collections.abc import Sequence
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._utils.modes import traced, writable
+from .._utils.modes import writable
 from ..ops._lattice import Boundary
 from ..ops._padding import extension_index
 from ..ops._tables import shared
-
-TAPS = 5
-"""The side of a filter."""
+from ._correlation import TAPS
 
 
 def _flat(x: Tensor) -> Tensor:
@@ -40,42 +39,6 @@ class Extension:
         """The adjoint of :meth:`extended`, added to ``onto``."""
         sources = _flat(self._sources).expand(*wide.shape[:2], -1)
         return _flat(onto).scatter_add(-1, sources, _flat(wide)).reshape(onto.shape)
-
-
-def _prefers_slices(x: Tensor) -> bool:
-    """``F.unfold`` and ``F.fold`` are one kernel or node each, but five times as slow on a CPU."""
-    return x.is_cpu and not traced()
-
-
-def patches(wide: Tensor) -> Tensor:
-    """From extended planes to ``(B, C, TAPS², H, W)``."""
-    height, width = wide.shape[2] - TAPS + 1, wide.shape[3] - TAPS + 1
-    if writable(wide):  # This is one copy, but its backward pass is slow.
-        x = wide.unfold(2, height, 1).unfold(3, width, 1)
-    elif _prefers_slices(wide):
-        x = torch.stack([wide.narrow(-1, k, width) for k in range(TAPS)], 2)
-        x = torch.stack([x.narrow(-2, k, height) for k in range(TAPS)], 2)
-    else:
-        x = F.unfold(wide, TAPS)
-    return x.reshape(*wide.shape[:2], TAPS**2, height, width)
-
-
-def overlaid(x: Tensor) -> Tensor:
-    """The adjoint of :func:`patches`."""
-    count, channels, _, height, width = x.shape
-    if not _prefers_slices(x):
-        columns = x.reshape(count, channels * TAPS**2, height * width)
-        return F.fold(columns, (height + TAPS - 1, width + TAPS - 1), TAPS)
-    x = x.reshape(count, channels, TAPS, TAPS, height, width)
-    for dim, earlier in ((-2, (0, 0)), (-1, ())):
-        first, *others = x.unbind(2)
-        x = F.pad(first, (*earlier, 0, TAPS - 1))
-        for k, part in enumerate(others, 1):
-            if writable(part):
-                x.narrow(dim, k, part.shape[dim]).add_(part)
-            else:
-                x = x + F.pad(part, (*earlier, k, TAPS - 1 - k))
-    return x
 
 
 def smoothed(x: Tensor, boundary: Boundary) -> Tensor:
@@ -119,11 +82,11 @@ def _repeated(x: Tensor, dim: int) -> Tensor:
     return torch.stack((x, x), dim).reshape(shape)
 
 
-def doubled(x: Tensor, like: Tensor) -> Tensor:
-    """The adjoint of :func:`halved`, back to the height and width of ``like``."""
+def doubled(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """The adjoint of :func:`halved`, back to the height and width that ``shape`` ends in."""
     for dim in (-1, -2):
         x = _repeated(x, dim)
-        if like.shape[dim] % 2:
+        if shape[dim] % 2:
             ends = 2 * x.narrow(dim, 0, 1), 2 * x.narrow(dim, -1, 1)
             x = torch.cat((ends[0], x.narrow(dim, 1, x.shape[dim] - 2), ends[1]), dim)
             x = _neighbour_means(x, dim)
