@@ -44,6 +44,17 @@ def test_alpds_segmenter_with_b_equal_to_a():
     assert slope == near(difference, rel=0.15)
 
 
+@pytest.mark.parametrize("name", ["a", "b"])
+@pytest.mark.parametrize(
+    "kind", [tc.SplittingSegmentation, tc.ALPDSegmentation, tc.ALMSegmentation]
+)
+def test_segmenters_at_their_defaults(kind, name):
+    truth = scenes.shapes(48).expand(4, 1, 48, 48)
+    pair = tc.noise.gaussian(truth, 0.4, seed=1), truth
+    slope, difference = slope_and_difference(kind(), name, *pair)
+    assert slope == near(difference, rel=0.1)
+
+
 def test_bcd_through_a_hole():
     pair = crops((120, 120), (60, 100), (150, 60))
     slope, difference = slope_and_difference(tc.ElasticaBCD(), "a", *pair, missing=HOLE)

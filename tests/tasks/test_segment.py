@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcurv as tc
 from scripts import scenes
 from torchcurv.metrics import dice
+from torchcurv.tasks._segment import background
 
 Y, X = (at / 64 for at in scenes.grid(128))
 RADIUS = torch.hypot(Y, X)
@@ -36,6 +37,14 @@ def score(image, truth, **options):
 def test_uneven_light_that_multiplies_or_adds(light, truth):
     assert score(noisy(light * (0.5 + 0.35 * truth), 0.02), truth) > 0.96
     assert score(noisy(light + 0.25 * truth, 0.04), truth) > 0.96
+
+
+def test_a_narrow_spot_of_light(monkeypatch):
+    spot = torch.exp(-((Y - 0.3) ** 2 + (X + 0.2) ** 2) / (2 * 0.3**2))
+    x = noisy(2 * spot + 0.35 * CELLS, 0.04)
+    assert score(x, CELLS) > 0.96
+    monkeypatch.setattr(background, "_STRONG", 0)
+    assert score(x, CELLS) < 0.9
 
 
 def test_one_threshold_fails_under_uneven_light():

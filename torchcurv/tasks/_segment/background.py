@@ -25,6 +25,9 @@ _QUIET = 12.0  # and over the geometric mean of the residual, which is half its 
 _SMOOTH = 0.03  # A fit is tried if a quadratic explains this share of what two means leave.
 _BETTER = 0.7  # It must cut that squared error to this share,
 _CHANGED = 0.02  # and move this share of the smaller phase.
+# Light that leaves less than this share of the error is strong, and may be a narrow spot. A finer
+# polynomial is then tried, with this degree and these points for each.
+_STRONG, _FINE = 1 / 3, (14, 4)
 
 
 class Lighting(NamedTuple):
@@ -65,16 +68,16 @@ def _sampled(x: Tensor) -> Tensor:
     return x
 
 
-def _polynomials(like: Tensor, degree: int) -> tuple[Tensor, list[int]]:
-    """Chebyshev's as rows in the order of their total degree, and how many there are up to each."""
+def _polynomials(like: Tensor, degree: int, points: int = _POINTS_PER_DEGREE) -> Tensor:
+    """Chebyshev's up to this total degree, as rows."""
     sides = like.shape[2:]
-    limits = [range(1 + min(n - 1, max(1, n // _POINTS_PER_DEGREE))) for n in sides]
+    limits = [range(1 + min(n - 1, max(1, n // points))) for n in sides]
     orders = sorted((k for k in itertools.product(*limits) if sum(k) <= degree), key=sum)
     table, basis = like.new_tensor(orders), like.new_ones(len(orders), 1)
     for axis, size in enumerate(sides):
         factor = (table[:, axis, None] * (2 * _centres(size, like) - 1).acos()).cos()
         basis = (basis[:, :, None] * factor[:, None]).flatten(1)
-    return basis, [sum(sum(k) <= most for k in orders) for most in range(_DEGREE + 1)]
+    return basis
 
 
 def _fitted(x: Tensor, terms: Tensor, weight: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
@@ -143,10 +146,9 @@ def lighting(view: Overview) -> Lighting | None:
     x = (x - centre) * inliers
     unit = x.abs().amax(within(x), keepdim=True)
     unit = torch.where(unit > 0, unit, 1)
-    weight = _sampled(inliers)
-    small = _sampled(x / unit) / weight.clamp(min=1e-3)
-    basis, counts = _polynomials(small, _DEGREE if x.ndim == 4 else _VOLUME_DEGREE)
-    low_order = basis[: counts[_CONTRAST_DEGREE]]
+    weight, small = _sampled(torch.cat((inliers, x / unit), 1)).tensor_split([1], 1)
+    small = small / weight.clamp(min=1e-3)
+    low_order = _polynomials(small, _CONTRAST_DEGREE)
     x, weight, sides = small.flatten(2), (weight * (weight > 0.1)).flatten(2), small.shape[2:]
 
     def split(residual: Tensor) -> Tensor:
@@ -161,18 +163,33 @@ def lighting(view: Overview) -> Lighting | None:
         error, smooth = (average(y * y, weight).sum(1, True) for y in (left, part(left, low_order)))
         if not some(is_uneven := smooth > _SMOOTH * error):
             return None
-        # The slopes find the light under large objects, and the values that under crowded ones.
-        guesses = x - _from_slopes(x, basis, weight, sides), x - part(x, basis)
-        fits = [_refit(x, weight, m, basis, low_order) for m in (even, *map(split, guesses))]
-        best = torch.cat([fit.error for fit in fits], 1).argmin(1, keepdim=True)
-        mask = torch.cat([fit.mask for fit in fits], 1).gather(1, best.expand_as(even))
-        for _ in range(2):
-            mask = _refit(x, weight, mask, basis, low_order).mask
-    # Light that multiplies changes the contrast as it changes the background.
-    light = _refit(x, weight, mask, basis, low_order).background
-    own = torch.cat((low_order.expand(*x.shape[:2], -1, -1), light[:, :, None]), 2)
-    fit = _refit(x, weight, mask, basis, own)
-    mean = average(fit.contrast, weight * mask)
+
+    def with_light(basis: Tensor, mask: Tensor, goal: Tensor) -> _Fit | None:
+        """The fit from ``mask`` or a better start; None if no start is under its ``goal``."""
+        with torch.no_grad():
+            # The slopes find the light under large objects, and the values that under crowded ones.
+            guesses = x - _from_slopes(x, basis, weight, sides), x - part(x, basis)
+            fits = [_refit(x, weight, m, basis, low_order) for m in (mask, *map(split, guesses))]
+            least, best = torch.cat([fit.error for fit in fits], 1).min(1, keepdim=True)
+            if not some(is_near := least < goal):
+                return None
+            mask = torch.cat([fit.mask for fit in fits], 1).gather(1, best.expand_as(mask))
+            for _ in range(2):
+                mask = _refit(x, weight, mask, basis, low_order).mask
+        # Light that multiplies changes the contrast as it changes the background.
+        light = _refit(x, weight, mask, basis, low_order).background
+        own = torch.cat((low_order.expand(*x.shape[:2], -1, -1), light[:, :, None]), 2)
+        fit = _refit(x, weight, mask, basis, own)
+        return fit._replace(error=fit.error.where(is_near, torch.inf))
+
+    basis = _polynomials(small, _DEGREE if len(sides) == 2 else _VOLUME_DEGREE)
+    if (fit := with_light(basis, even, _BETTER * error)) is None:
+        return None
+    if len(sides) == 2 and some(is_strong := fit.error < _STRONG * error):
+        goal = torch.where(is_strong, _BETTER * fit.error, 0)
+        if (fine := with_light(_polynomials(small, *_FINE), fit.mask, goal)) is not None:
+            fit = _Fit(*(torch.where(fine.error < goal, *x) for x in zip(fine, fit, strict=True)))
+    mean = average(fit.contrast, weight * fit.mask)
     square = (mean * mean).sum(1, keepdim=True)
     gain = (fit.contrast * mean).sum(1, keepdim=True) / guarded(square, 1e-12)
     share, changed = average(fit.mask, weight), average((fit.mask - even).abs(), weight)

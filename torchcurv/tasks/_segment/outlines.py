@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,11 @@ from .threshold import WIDEST, neighbours, some
 
 SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
 # The start is close to the result at the default weights, and further from it at others.
-_ITERATIONS = {"splitting": 4, "alpd": 20, "alm": 20}
+_SHORT_RUNS: dict[str, dict[str, Any]] = {
+    "splitting": {"num_iters": 3, "tau": 2 / 3},
+    "alpd": {"num_iters": 20},
+    "alm": {"num_iters": 20},
+}
 _LONG_RUN = 60
 
 
@@ -59,9 +64,9 @@ def smooth_outlines(
 ) -> Tensor:
     """``usual`` says that the weights are the default ones."""
     scores, start = _start(x, Phases(*phases), grid, 1 - 0.1 * grid.volume)
-    options = {"num_iters": _ITERATIONS[method] if usual else _LONG_RUN, "fused": fused}
+    options = _SHORT_RUNS[method] if usual else {"num_iters": _LONG_RUN}
     with torch.device(x.device):
-        segmenter = SEGMENTERS[method](spacing=grid.steps(), **options)
+        segmenter = SEGMENTERS[method](spacing=grid.steps(), fused=fused, **options)
     return cropped(segmenter(scores, a=a, b=b, init=start, logits=scores), x)
 
 
