@@ -45,6 +45,15 @@ def test_counts_in_any_unit_beat_richardson_lucy_and_keep_their_light(gain, offs
     assert read or u.min() >= 0
 
 
+@pytest.mark.parametrize("method", [None, "curvnet", "tv", "elastica"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_no_method_makes_light_by_clipping_its_ringing(method, channels):
+    dots = F.max_pool2d((torch.rand(channels, 1, 48, 48) < 0.004).float(), 3, 1, 1)
+    y = tc.noise.gaussian(blur(dots), 0.003).clamp(min=0).transpose(0, 1)
+    u = tc.deblur(y, PSF, 0.003, method=method)
+    assert u.min() >= 0 and abs(u.sum() / y.sum() - 1) < 0.02
+
+
 def test_the_photon_likelihood_is_what_gains():
     y = torch.poisson(blur(60 * CELL))
     found, white = (tc.reconstruct(y, (blur, blur), likelihood=k) for k in ("auto", "gaussian"))

@@ -21,7 +21,6 @@ ITERATIONS = 60
 """What a descent from a smooth start needs in all."""
 STAGE = 6
 """Iterations between two looks at the residual."""
-_BLURRED: Any = 0.95  # The fraction of the noise that stays in the residual, where no twin runs.
 FINISH = 2
 """The iterations that have the finish's setting."""
 
@@ -32,15 +31,18 @@ class Schedule(NamedTuple):
     would hide, and leads a nonlinear problem past its poor minima."""
     last: int
     """The iterations that follow those stages."""
-    has_twin: bool = True
+    twinned: range
+    """The stages in which a twin measures how much of the noise stays in the residual."""
+    kept: Any = 0.7
+    """That fraction, until it is measured."""
 
 
 def _schedule(data: DataTerm) -> Schedule:
     if not data.is_linear:
-        return Schedule((8.0, 4.0, 2.0, 1.0, 1.0, 1.0, 1.0), 30)
+        return Schedule((8.0, 4.0, 2.0, 1.0, 1.0, 1.0, 1.0), 30, range(7))
     if data.given.get("kernel") is not None and data.grid.volume:
-        return Schedule((1.0, 1.0, 1.0), 10, has_twin=False)  # Such a fit absorbs next to no noise.
-    return Schedule((3.0, 1.5, 1.0, 1.0, 1.0), 24)
+        return Schedule((1.0, 1.0, 1.0), 10, range(0), 0.95)  # Such a fit absorbs next to no noise.
+    return Schedule((3.0, 1.5, 1.0, 1.0, 1.0), 24, range(2, 4))
 
 
 class Iterates(NamedTuple):
@@ -104,8 +106,9 @@ class Tuned(NamedTuple):
         """The iterations that are left."""
         return _schedule(self.data).last
 
-    def finish(self, solver: Any, watch: Watcher | None = None) -> Tensor:
-        return finished(solver, self.data, self.settings, self.remaining, self.previous, watch)
+    def finish(self, solver: Any, watch: Watcher | None = None, most: int = ITERATIONS) -> Tensor:
+        count = min(most, self.remaining)
+        return finished(solver, self.data, self.settings, count, self.previous, watch)
 
 
 def tune(
@@ -122,7 +125,8 @@ def tune(
     of the problem runs beside it, whose data has known noise added.
     """
     data = unknowns.data_term()
-    here, twin, schedule = Iterates(data.start), Iterates(data.start), _schedule(data)
+    here, schedule = Iterates(data.start), _schedule(data)
+    twin, kept = here, schedule.kept
 
     def chosen(data: DataTerm, factor: Tensor | float, u: Tensor) -> tuple[Settings, Tensor]:
         found = looks_of(data, u) if looks is None else looks
@@ -134,15 +138,16 @@ def tune(
         is_given = index == 0 and unknowns.data.given.get("init") is not None
         guess = data.project(data.smooth_fit()) if is_given else here.image
         setting = chosen(data, unknowns.annealed(factor), guess)[0].main
-        here, kept = descend(solver, data, setting, STAGE, here.previous, watch), _BLURRED
-        if unknowns.is_blind and schedule.has_twin:
+        twin = here if index == schedule.twinned.start else twin
+        here = descend(solver, data, setting, STAGE, here.previous, watch)
+        if unknowns.is_blind and index in schedule.twinned:
             with torch.no_grad():
                 noise = unknowns.test_noise()
                 other = data.replace(y=data.y + noise, init=twin.image)
                 twin = descend(solver, other, setting, STAGE, twin.previous)
                 kept = unknowns.kept(noise, data.predict(twin.image) - data.predict(here.image))
         was_light = unknowns.is_light
-        unknowns.update(here.image, kept, may_grow=index > 0 or not schedule.has_twin)
+        unknowns.update(here.image, kept, may_grow=index > 0 or not schedule.twinned)
         data = unknowns.data_term(here.image)
         if (is_new := unknowns.is_light & ~was_light).any():  # White noise has left it ringing.
             start = unknowns.data_term().start

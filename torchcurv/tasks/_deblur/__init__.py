@@ -36,6 +36,8 @@ _CLASSICAL = ("elastica", "tv")
 # All in units of the image's standard deviation.
 _LEAST_NOISE = {"given": 0.001, "estimated": 0.02}  # A measured kernel is never exact.
 _DWARFING, _CLEAN = 100.0, 0.2  # A star's least peak, and the most noise in the picture beside it.
+# A bound matters if this share of the pixels is this near to it, or nearer than the noise.
+_DARK_SHARE, _DARK = 0.25, 0.2
 _TV_WEIGHT = 0.5  # Times noise^1.5.
 # By the number of axes: the side of the part of a large image that settles the plan for all tiles.
 _PILOT = {2: 512, 3: 96}
@@ -48,12 +50,22 @@ def _spread(x: Tensor) -> Tensor:
     return spread.clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
 
 
+def _touches(x: Tensor, low: Tensor, noise: Tensor) -> Tensor:
+    """Whether each image is dark enough for its bound to matter."""
+    is_dark = (x < low + 3 * noise + _DARK).to(x.dtype)
+    return is_dark.mean(within(x), keepdim=True) > _DARK_SHARE
+
+
 def _by_solver(
     method: str, fused: bool, kernel: Tensor, x: Tensor, missing: Tensor, noise: Tensor, low: Any
 ) -> Tensor:
-    f, unknown, inside = with_unknown_rim(decorrelate(x), missing, kernel)
+    """Colours are restored as luminance and chroma, unless a bound holds them one by one."""
+    is_bounded = low > -torch.inf
+    planes = torch.where(is_bounded, x, decorrelate(x))
+    f, unknown, inside = with_unknown_rim(planes, missing, kernel)
     a = _TV_WEIGHT * noise**1.5
     given: Any = {"missing": unknown, "kernel": kernel}
+    given |= {"bounds": (low, None)} if not has_values(x) or is_bounded.any() else {}
     options: Any = {"boundary": "periodic", "spatial_dims": kernel.ndim, "fused": fused}
     with torch.device(x.device):
         tv = TotalVariation(num_iters=60, **options)
@@ -64,8 +76,7 @@ def _by_solver(
         u = bcd(f, a=0.6 * a, b=0.3 * a, penalty=2 * a, init=u, **given)
     elif method == "elastica":
         u = splitting(f, lam=0.3 / a, init=u, **given)
-    u = recorrelate(u[inside])
-    return u if low is None else u.clamp(min=low)
+    return torch.where(is_bounded, u[inside], recorrelate(u[inside]))
 
 
 def _by_own_solver(solver: Solver[Any], kernel: Tensor, x: Tensor, missing: Tensor) -> Tensor:
@@ -236,8 +247,10 @@ def deblur(
     job.pixels, low = (pixels - level) / spread, low if low is None else (low - level) / spread
     if method in _CLASSICAL:
         run = functools.partial(_by_solver, str(method), fused, taps)
-        result = job.run(run, unknown, strength ** (2 / 3) * noise, low, **_overlaps(taps))
-        return job.finish(level + spread * result, keep=job.missing)
+        floor = job.pixels.new_full((), -torch.inf) if low is None else low
+        held = torch.where(_touches(job.pixels, floor, noise), floor, -torch.inf)
+        result = job.run(run, unknown, strength ** (2 / 3) * noise, held, **_overlaps(taps))
+        return job.finish(level + spread * result.clamp(min=floor), keep=job.missing)
     method = "auto" if method is None and prior is not None else method
     choice = Choice(method, prior, likelihood, strength, fused, least=_LEAST_NOISE["estimated"])
     with _watching(progress) as watch:

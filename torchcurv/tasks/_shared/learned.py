@@ -27,6 +27,7 @@ ENERGY = ("auto", "learned-curvature")
 LEARNED = (*ENERGY, "curvnet")
 
 _WARM_ITERATIONS, _BRIEF_ITERATIONS = 28, 9
+_LAST_ITERATIONS = 12  # Of a descent from the start, where the network has run in vain.
 _NETWORKS_SHARE = 0.25  # Its errors and the energy's partly cancel.
 _FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 _CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
@@ -176,7 +177,7 @@ def refined(
     looks = looks_of(data, data.start) if looks is None else looks
     is_clipped = total((data.start - guess.image).abs()) > _CLIPPED * total(guess.image.abs())
     is_auto = choice.method == "auto"
-    if not is_auto and (choice.method or not has_values(data.y) or not is_clipped.any()):
+    if not is_auto and (not has_values(data.y) or not is_clipped.any()):
         return data.start, looks
     settings = settings_for(solver.prior, data, read(data, guess.stages[-2].sigma, looks))
     run = functools.partial(finished, solver, data, settings, previous=data.start, watch=watch)
@@ -193,13 +194,15 @@ def _by_energy(
 ) -> tuple[Tensor, Plan]:
     """The descent that finds the noise and the faults on its way."""
     tuned = tune(solver, unknowns, strength=choice.strength, looks=plan.looks, watch=watch)
-    u, noise = tuned.finish(solver, watch), unknowns.likelihood()
+    most = _LAST_ITERATIONS if plan.stages else ITERATIONS
+    u, noise = tuned.finish(solver, watch, most), unknowns.likelihood()
     photons = (*noise.numbers(), noise.is_light) if isinstance(noise, PoissonGaussian) else ()
     plan = plan._replace(looks=tuned.looks, sigma=unknowns.white_sigma, photons=photons)
     if choice.method is None or choice.method in ENERGY:
         return u, plan
     weighted = unknowns.least_squares(u)
-    return weighted.project(by_network(weighted, choice, u.new_zeros(()), watch=watch).image), plan
+    guess = by_network(weighted, choice, u.new_zeros(()), watch=watch)
+    return refined(solver, weighted, guess, choice, watch=watch)[0], plan
 
 
 def restore(
