@@ -177,7 +177,7 @@ def refined(
     looks = looks_of(data, data.start) if looks is None else looks
     is_clipped = total((data.start - guess.image).abs()) > _CLIPPED * total(guess.image.abs())
     is_auto = choice.method == "auto"
-    if not is_auto and (not has_values(data.y) or not is_clipped.any()):
+    if not is_auto and not (data.bounds and has_values(data.y) and is_clipped.any()):
         return data.start, looks
     settings = settings_for(solver.prior, data, read(data, guess.stages[-2].sigma, looks))
     run = functools.partial(finished, solver, data, settings, previous=data.start, watch=watch)
