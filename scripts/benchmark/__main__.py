@@ -33,6 +33,7 @@ SECTIONS = {
     "energy-speed": energy.speed,
     "energy-sizes": energy.sizes,
     "energy-memory": energy.memory,
+    "stack": reconstruction.stack,
     "files": files.report,
     "dicom": files.dicom,
     "volume-tv": volumes.tv_race,

@@ -1,5 +1,6 @@
 """``tc.reconstruct`` and ``tc.deblur``, with one set of defaults."""
 
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy.signal import fftconvolve
 from skimage.restoration import richardson_lucy
 
 import torchcurv as tc
@@ -18,6 +20,7 @@ from .. import problems, scenes
 from ..peers import climb
 from ..report import fastest, seconds, table
 from ..reproduce.common import draw
+from .files import peak_megabytes
 from .volumes import brain_crop
 
 
@@ -124,14 +127,48 @@ def photons(args: Namespace) -> None:
         def score(u: torch.Tensor) -> float:
             return float(-10 * ((u - truth) / truth.max()).square().mean().log10())
 
-        def lucy(steps: int) -> torch.Tensor:
-            padded = np.pad(y.numpy().clip(1e-3), 8, "symmetric")
-            u = richardson_lucy(padded, psf.numpy(), steps, clip=False)
-            return torch.from_numpy(u[(slice(8, -8),) * y.ndim])
-
+        lucy = partial(_lucy, y, psf)
         best = max((2**k for k in range(10 if y.ndim == 2 else 6)), key=lambda n: score(lucy(n)))
         ratio = seconds(lambda: found.append(tc.deblur(y, psf))) / seconds(lambda: lucy(best))
         return score(y), score(lucy(best)), score(found[0]), float(found[0].sum() / y.sum()), ratio
 
     header = "", "input", "Richardson–Lucy", "deblur", "light", "times as long"
     table("Photon counts, dB", header, ((name, *row(*case)) for name, case in cases.items()))
+
+
+def _stack() -> tuple[torch.Tensor, ...]:
+    """Nuclei in 32×256×256 voxels: the truth, its counts through a widefield PSF, and that PSF."""
+    draw = torch.Generator().manual_seed(0)
+    z, y, x = torch.meshgrid(*(torch.arange(n) - n / 2 for n in (32, 64, 64)), indexing="ij")
+    nuclei = ((z / 7) ** 2 + (y / 17) ** 2 + (x / 13) ** 2 < 1).repeat(1, 4, 4)
+    grain = F.avg_pool3d(torch.randn(1, 32, 256, 256, generator=draw), (3, 5, 5), 1, (1, 2, 2))
+    truth = 5 + 200 * F.avg_pool2d(nuclei * (1 + 0.6 * (grain[0] > 0)), 3, 1, 1)
+    psf = tc.widefield_psf(1.3, 0.52, 1.515, (0.25, 0.1, 0.1), (17, 33, 33))
+    light = fftconvolve(np.pad(truth.numpy(), ((8, 8), (16, 16), (16, 16)), "wrap"), psf, "valid")
+    counts = torch.poisson(torch.from_numpy(light), draw)
+    return truth, counts + 3 * torch.randn(counts.shape, generator=draw), psf
+
+
+def _lucy(y: torch.Tensor, psf: torch.Tensor, steps: int) -> torch.Tensor:
+    """With a mirrored margin as wide as the PSF, since scikit-image takes zeros past the edge."""
+    padded = np.pad(y.numpy().clip(1e-3), [(n, n) for n in psf.shape], "symmetric")
+    u = richardson_lucy(padded, psf.numpy(), steps, clip=False)
+    return torch.from_numpy(u[tuple(slice(n, -n) for n in psf.shape)])
+
+
+@torch.no_grad()
+def _timed_stack(method: str, steps: int) -> None:
+    truth, y, psf = _stack()
+    found = []
+    time = seconds(lambda: found.append(_lucy(y, psf, steps) if steps else tc.deblur(y, psf)))
+    score = -10 * ((found[0] - truth) / truth.max()).square().mean().log10()
+    print(f"{method}: {score:.2f} dB in {time:.0f} s", end=", ", flush=True, file=sys.stderr)
+
+
+def stack(args: Namespace) -> None:
+    """Each runs in a process of its own, for its peak memory."""
+    truth, y, psf = _stack()
+    best = min((8, 16, 32, 64), key=lambda n: float((_lucy(y, psf, n) - truth).square().mean()))
+    for call in ((f"Richardson–Lucy, {best} iterations", best), ("deblur", 0)):
+        code = f"from {__name__} import _timed_stack; _timed_stack{call}"
+        print(f"{peak_megabytes('-c', code):.0f} MiB", file=sys.stderr)
