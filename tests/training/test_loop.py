@@ -135,6 +135,21 @@ def test_the_energys_recipe_resumes_a_checkpoint_with_no_optimiser(photos, small
     torch.testing.assert_close(tc.load("run/curvature-prior.safetensors").state_dict(), shipped)
 
 
+def test_a_prior_of_format_1_and_its_optimiser_go_on():
+    """It had one slope for each row of a pool, and no rule."""
+    prior, x = tc.CurvaturePrior(), torch.rand(1, 1, 12, 12)
+    rows = {f"levels.{k}.pool_slopes": torch.randn(3, n) for k, n in enumerate((24, 40, 48))}
+    old = prior.state_dict() | rows | {"format_version": torch.tensor(1)}
+    prior.load_state_dict({name: value for name, value in old.items() if name != "rule"})
+    slopes, stored = prior.levels[0].pool_slopes, rows["levels.0.pool_slopes"]
+    assert (slopes == stored[..., None]).all() and prior.format_version == 2
+    optimiser = Optimiser([([slopes], 1)], lambda _: 0.1, 1.0)
+    moments = {"exp_avg": stored, "exp_avg_sq": stored**2, "step": torch.tensor(5.0)}
+    optimiser.restore({f"optimiser.0.0.{name}": value for name, value in moments.items()})
+    prior(x).backward()
+    assert optimiser.step(5) and (slopes != stored[..., None]).all()
+
+
 @pytest.mark.parametrize("kind", fit_prior.KINDS)
 def test_the_energy_gets_a_gradient_through_each_kind_of_problem(kind, monkeypatch):
     monkeypatch.setattr(fit_prior, "SHAPES", ((24, 2),))

@@ -32,12 +32,14 @@ def load_profiled_unet(self: Any, state: dict[str, Tensor], prefix: str, *args: 
 
 def for_each_column(stored: Tensor, like: Tensor) -> Tensor:
     """A prior's slopes, and an optimiser's moments of them, once had one value for each row."""
-    return stored[..., None].expand_as(like).clone() if stored.shape == like.shape[:-1] else stored
+    is_old = like.ndim == 3 and stored.shape == like.shape[:2]
+    return stored[..., None].expand_as(like).clone() if is_old else stored
 
 
 def restore_prior(self: Any, state: dict[str, Any]) -> None:
-    """It once had no rule. One of zeros leaves the plain rule as it is."""
+    """Format 1 has such slopes, and no rule. One of zeros leaves the plain rule as it is."""
     nn.Module.__setstate__(self, state)
+    self.format_version = torch.full_like(self.format_version, self._format)
     if "rule" not in self._buffers:
         self.register_buffer("rule", self.levels[0].pools.new_zeros(self._rule_shape))
     for level in self.levels:
@@ -51,6 +53,8 @@ def load_prior(self: Any, state: dict[str, Tensor], prefix: str) -> None:
         if (key := f"{prefix}levels.{k}.pool_slopes") in state:
             state[key] = for_each_column(state[key], level.pool_slopes)
             state.setdefault(f"{prefix}rule", torch.zeros_like(self.rule))
+    if (key := f"{prefix}format_version") in state:
+        state[key] = state[key].clamp(min=self._format)
 
 
 def load_estimator(self: Any, state: dict[str, Tensor], *args: Any, **kwargs: Any) -> None:

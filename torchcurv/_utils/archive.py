@@ -11,8 +11,6 @@ from torch import Tensor, nn
 from .files import atomic_file
 
 VERSIONS = {"weights": 1, "checkpoint": 1, "estimator": 3}
-FORMAT_VERSION = 1
-"""Of the state dicts of solvers, priors and networks."""
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -20,16 +18,18 @@ M = TypeVar("M", bound=nn.Module)
 class Versioned(nn.Module):
     """A module whose state dict carries a format version and refuses a newer one."""
 
+    _format = 1
+
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("format_version", torch.full((), FORMAT_VERSION))
+        self.register_buffer("format_version", torch.full((), self._format))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
-        found = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
-        if found > FORMAT_VERSION:
+        found = int(state_dict.get(prefix + "format_version", self._format))
+        if found > self._format:
             raise ValueError(
                 f"the state dict has format version {found}, and this release reads up to "
-                f"{FORMAT_VERSION}; upgrade torchcurv"
+                f"{self._format}; upgrade torchcurv"
             )
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 

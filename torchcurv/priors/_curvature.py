@@ -70,6 +70,7 @@ class CurvaturePrior(Versioned):
     rule: Tensor
     """The weights of the network by which the tasks choose this energy's parameters."""
 
+    _format = 2
     _rule_shape = 24, RULE_INPUTS + 4  # Each hidden unit's weights on the inputs and the outputs.
     __setstate__ = restore_prior
 

@@ -83,6 +83,5 @@ class Optimiser:
             for name, value in tensors.items():
                 if name.startswith(f"optimiser.{number}."):
                     _, _, index, key = name.split(".")
-                    value = value if key == "step" else for_each_column(value, own[int(index)])
-                    state.setdefault(int(index), {})[key] = value
+                    state.setdefault(int(index), {})[key] = for_each_column(value, own[int(index)])
             part.load_state_dict({**part.state_dict(), "state": state})
