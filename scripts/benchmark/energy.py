@@ -44,16 +44,18 @@ def speed(args: Namespace) -> None:
     products = _products(tc.CurvaturePrior().to(args.device), matrix[None, None])
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for shape in ((256, 256), (1024, 1024)):
+        # The difference of two runs leaves out their start, whose page faults vary widely.
+        for shape, counts in (((256, 256), (4, 24)), ((1024, 1024), (1, 4))):
             f = noisy((1, 1, *shape), args.device)
             calls = [
                 partial(library.LearnedCurvature(num_iters=n, fused=fused).to(args.device), f)
                 for library, fused in ((old, False), (tc, False), (tc, True))
-                for n in (1, 4)
+                for n in counts
             ]
             product, *times = fastest(partial(torch.mm, matrix, matrix), *calls, budget=20)
             limit = product / side**3 * products * f.numel()
-            before, eager, fused = ((times[k + 1] - times[k]) / 3 / limit for k in (0, 2, 4))
+            unit = (counts[1] - counts[0]) * limit
+            before, eager, fused = ((times[k + 1] - times[k]) / unit for k in (0, 2, 4))
             yield "×".join(map(str, shape)), 1e3 * limit, before, eager, fused, before / eager
 
     header = "", "limit, ms", _UNTILED.against, "eager", "fused", "eager, times as fast"

@@ -69,17 +69,22 @@ def is_fusing() -> bool:
 
 
 @contextlib.contextmanager
-def _switched_on() -> Iterator[None]:
-    _switch.on = True
+def _switched(on: bool) -> Iterator[None]:
+    _switch.on = on
     try:
         yield
     finally:
-        _switch.on = False
+        _switch.on = not on
 
 
 def fusing(on: bool = True) -> contextlib.AbstractContextManager[None]:
     """Run the stages called in this block, on this thread, through ``torch.compile``."""
-    return _switched_on() if on and not _switch.on else contextlib.nullcontext()
+    return _switched(True) if on and not _switch.on else contextlib.nullcontext()
+
+
+def fusing_only_for_triton(x: Tensor) -> contextlib.AbstractContextManager[None]:
+    """For stages whose compiled C++ is slower than their eager code, which works in place."""
+    return _switched(False) if is_fusing() and not uses_triton(x) else contextlib.nullcontext()
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..ops._fusion import fusing_only_for_triton
 from ..ops._lattice import Boundary
 from ._autograd import recomputed
 from ._correlation import TAPS, Runs
@@ -34,7 +35,8 @@ def _on_tile(
             rows, cols = tile[k]
             mask, outside = own_pixels(rows, cols, wide), (*cols.outside, *rows.outside)
         windows.append(Window(wide, Weights._make((*weights, own)), mask, outside))
-    energy, gradients, _ = evaluate(windows, boundary)
+    with fusing_only_for_triton(flat[0]):
+        energy, gradients, _ = evaluate(windows, boundary)
     return energy, *gradients
 
 
