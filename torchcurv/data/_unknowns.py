@@ -229,7 +229,7 @@ class Unknowns:
         product = (added * followed).flatten(1) * self._known
         return 1 - quotient(product, (_TEST_NOISE * self._deviation) ** 2)
 
-    def update(self, u: Tensor, kept: Any = None, *, may_grow: bool = True) -> None:
+    def update(self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""
         data, was_faulty, was_shifted = self._posed, self.is_faulty, self.is_shifted
         if self._floor is None:

@@ -141,13 +141,14 @@ def tune(
         twin = here if index == schedule.twinned.start else twin
         here = descend(solver, data, setting, STAGE, here.previous, watch)
         if unknowns.is_blind and index in schedule.twinned:
-            with torch.no_grad():
-                noise = unknowns.test_noise()
-                other = data.replace(y=data.y + noise, init=twin.image)
-                twin = descend(solver, other, setting, STAGE, twin.previous)
-                kept = unknowns.kept(noise, data.predict(twin.image) - data.predict(here.image))
+            noise = unknowns.test_noise()
+            other = data.replace(y=data.y + noise, init=twin.image)
+            twin = descend(solver, other, setting, STAGE, twin.previous)
+            kept = unknowns.kept(noise, data.predict(twin.image) - data.predict(here.image))
         was_light = unknowns.is_light
-        unknowns.update(here.image, kept, may_grow=index > 0 or not schedule.twinned)
+        # What a prior leaves while it is made too strong would pass for the noise of photons.
+        is_fair = ~unknowns.is_faulty | (factor == 1)
+        unknowns.update(here.image, kept, may_grow=is_fair & (index > 0 or not schedule.twinned))
         data = unknowns.data_term(here.image)
         if (is_new := unknowns.is_light & ~was_light).any():  # White noise has left it ringing.
             start = unknowns.data_term().start
