@@ -4,11 +4,13 @@
 
 Each step draws a problem, lets the solver take it part of the way, and learns from the next few
 iterations. So the energy is good both early and at rest. A second run in the same folder goes on
-from its checkpoint. The result, curvature-prior.safetensors, belongs in torchcurv/priors/.
+from its checkpoint. With --start, it refines the weights of an earlier run at a lower rate. The
+result, curvature-prior.safetensors, belongs in torchcurv/priors/.
 """
 
 import copy
 import functools
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -28,25 +30,33 @@ from torchcurv.training._energy import rate_factor, unguarded
 from torchcurv.training._feed import moved
 from torchcurv.training._logs import Logs
 from torchcurv.training._loop import Objective
-from torchcurv.training._operators import Measured, measure, through_optics, with_noise
+from torchcurv.training._operators import (
+    Measured,
+    measure,
+    through_optics,
+    through_sensor,
+    with_noise,
+)
 from torchcurv.training._optimiser import Optimiser
 from torchcurv.training._recipes import flags, run_recipe
 from torchcurv.training._scenes import drawn, solid
 
-KINDS = {"none": 36, "mri": 13, "ct": 16, "reduction": 7, "blur": 6, "mask": 11, "photons": 11}
-OPERATORS = Operator(fraction=(0.12, 0.7), views=(0.09, 0.6), complex=0.25)
+KINDS = {"none": 42, "mri": 10, "ct": 17, "reduction": 5, "blur": 9, "mask": 8, "photons": 9}
+OPERATORS = Operator(
+    fraction=(0.12, 0.7), views=(0.09, 0.6), complex=0.25, kernel=(5, 17), error=0.15
+)
 SCANNER = Operator(views=(0.5, 1.0))  # For emission tomography.
 SCENES = ("dead_leaves", "phantom") * 3 + ("cells", "text", "filaments", "pattern", "spots")
 SCENES += ("layers", "stars")
 DIM_SCENES = ("cells", "filaments", "spots", "stars", "phantom", "phantom", "dead_leaves")
 # The shares of drawn scenes, of colour and of volumes, by the kind of problem.
-SHARES = {"none": (0.08, 0.24, 0.02), "photons": (0.6, 0.0, 0.15), "ct": (0.3, 0.0, 0.0)}
+SHARES = {"none": (0.06, 0.2, 0.02), "photons": (0.6, 0.0, 0.15), "ct": (0.3, 0.0, 0.0)}
 OTHER_SHARES = 0.2, 0.06, 0.03
 SHAPES = ((48, 4), (48, 4), (56, 3), (72, 2))  # A patch's side, and how many make a batch.
 VOLUME = 16, 24, 24
 # How many iterations a step learns from, and the most that it runs before those.
 TRACED, UNTRACED = (5, 7, 7, 12), (8, 14, 24, 40)
-RATE = 0.03
+RATE, REFINING_RATE = 0.03, 0.012
 OSCILLATION = 0.3  # The weight of the iterates' second difference, which keeps the step stable.
 ANCHOR = 0.008  # The weight of the rule's corrections, so that the plain rule stays a good one.
 FINISHED = 0.6  # The weight of the error after the finish, against that before it.
@@ -108,6 +118,21 @@ def counted(x: Tensor, rng: Random) -> tuple[Tensor, Measured, Camera]:
     return y, measured, Camera(gain, 0, gain**2 * (read_noise**2 + LEAST_COUNT))
 
 
+def scanned(x: Tensor, is_exact: bool, rng: Random) -> Measured:
+    """X-ray tomography, often of a specimen in air. Unless the scanner ``is_exact``, its detector
+    may stray from the model, and its rays are noisier the more they are absorbed.
+    """
+    if rng.chance(0.4):
+        rows, cols = (torch.linspace(-1, 1, n) / rng.uniform(0.6, 1) for n in x.shape[-2:])
+        inside = (1 - torch.hypot(rows[:, None], cols)) * x.shape[-1] / rng.uniform(2, 5)
+        x = torch.lerp(x, x.new_tensor(0.7), rng.uniform(0, 0.7)) * inside.clamp(0, 1)
+    flaw = not is_exact and rng.chance(0.5)
+    measured = measure("ct", x, OPERATORS, flaw * OPERATORS.error * rng.random(), rng)
+    rays = tuple(range(1, measured.data.ndim))
+    spread = (flaw * rng.uniform(0, 1.5) * measured.data / measured.data.amax(rays, True)).exp()
+    return measured._replace(support=spread / spread.square().mean(rays, True).sqrt())
+
+
 def problem(photos: list[Tensor], seed: int, rank: int = 0, kind: str | None = None) -> Problem:
     rng = Random(seed + (rank << 32))
     kind = kind or rng.choices(list(KINDS), list(KINDS.values()))[0]
@@ -116,11 +141,16 @@ def problem(photos: list[Tensor], seed: int, rank: int = 0, kind: str | None = N
     if kind == "photons":
         (y, measured, camera), sigma = counted(x, rng), torch.ones(len(x))
     else:
-        span = {"none": (0.03, 0.2), "blur": (0.002, 0.03)}.get(kind, (0.003, 0.06))
-        span = (1e-4, span[0]) if rng.chance(0.1) and kind != "none" else span
-        span = (0.008, 0.4) if rng.chance(0.25) and kind == "none" else span
-        measured = None if kind == "none" else measure(kind, x, OPERATORS, 0, rng)
-        measured = through_optics(x, rng) if kind == "blur" and rng.chance(0.3) else measured
+        spans = {"none": (0.05, 0.18), "blur": (0.002, 0.03), "ct": (0.00075, 0.015)}
+        span, is_exact = spans.get(kind, (0.003, 0.06)), kind != "none" and rng.chance(0.1)
+        span = (span[0] / 30, span[0]) if is_exact else span
+        span = (0.008, 0.4) if rng.chance(0.35) and kind == "none" else span
+        if kind == "ct":
+            measured = scanned(x, is_exact, rng)
+        elif kind == "blur" and rng.chance(0.6):
+            measured = through_optics(x, rng) if rng.chance(0.35) else through_sensor(x, rng)
+        else:
+            measured = None if kind == "none" else measure(kind, x, OPERATORS, 0, rng)
         levels = [rng.log_uniform(*span) for _ in x]
         y, sigma = with_noise(measured or Measured(x, x, dict, (), 0), levels, rng)
     counts = rng.randint(0, rng.choice(UNTRACED)), rng.choice(TRACED)
@@ -156,7 +186,7 @@ def run(prior: tc.CurvaturePrior, rule: Tensor, task: Problem) -> tuple[Tensor, 
         layout, data = data.layout, data.replace(layout=data.layout.as_batch(data.start))
         if task.measured is None:
             start = denoising.first_guess(data, task.sigma)
-            here, looks = Iterates(start), appearance(data.y, task.sigma)
+            here, looks = Iterates(start, start), appearance(data.y, task.sigma)
         else:
             first = read(data, task.sigma, looks_of(data, data.start))
             here = descend(solver, data, first.setting(rule), STAGE)
@@ -188,8 +218,9 @@ class Energy(Objective):
     """The prior that learns is ``model.now``, and its running mean is the result."""
 
     def __init__(self, prior: tc.CurvaturePrior, held_out: list[Tensor], count: int) -> None:
-        rule = torch.zeros_like(prior.rule)
-        rule[:, :RULE_INPUTS].normal_(0, 0.7)
+        rule = prior.rule.clone()
+        if not rule.any():
+            rule[:, :RULE_INPUTS].normal_(0, 0.7)
         mean = copy.deepcopy(prior).requires_grad_(False)
         super().__init__(nn.ModuleDict({"now": prior, "mean": mean}))
         self.model.rule = nn.Parameter(rule)
@@ -226,6 +257,7 @@ class Energy(Objective):
 def main(arguments: list[str] | None = None) -> None:
     parser = flags(__doc__, steps=5500)
     parser.add_argument("--no-curvature", action="store_true", help="for the ablation")
+    parser.add_argument("--start", type=Path, help="the weights of an earlier run")
     parser.add_argument("--held-out", type=int, default=3, help="problems of each kind to score")
     args = parser.parse_args(arguments)
     photos = [tc.io.read(path).pixels.half() for path in sorted(args.data.glob("*.png"))]
@@ -234,13 +266,16 @@ def main(arguments: list[str] | None = None) -> None:
     held_out, photos = photos[::HELD_OUT], [x for k, x in enumerate(photos) if k % HELD_OUT]
     torch.manual_seed(0)
     prior = tc.CurvaturePrior(curvature=not args.no_curvature)
+    if args.start is not None:
+        prior.load_state_dict(tc.load(args.start).state_dict())
     objective = Energy(prior, held_out, args.held_out).to(args.device)
     named = dict(prior.named_parameters())
     filters = [named.pop(name) for name in list(named) if rate_factor(name) < 1]
     filters.append(objective.model.rule)
 
     def rate(step: int) -> float:
-        return RATE * min((step + 1) / 40, 1, (1 - step / args.steps) / 0.9 + 0.01)
+        peak = RATE if args.start is None else REFINING_RATE
+        return peak * min((step + 1) / 40, 1, (1 - step / args.steps) / 0.9 + 0.01)
 
     groups = (filters, rate_factor("filters")), (list(named.values()), 1)
     optimiser = Optimiser(groups, rate, clip=0.1, betas=(0.9, 0.98))

@@ -131,12 +131,12 @@ def test_the_tasks_beat_total_variation_with_it(tmp_path):
 
 
 def test_the_learned_rule_is_better_than_the_plain_one_that_older_weights_get():
-    state, noisy = tc.CurvaturePrior.pretrained().state_dict(), tc.noise.gaussian(FACE, 0.1, seed=0)
+    state, noisy = tc.CurvaturePrior.pretrained().state_dict(), tc.noise.gaussian(FACE, 0.3, seed=0)
     older = tc.CurvaturePrior.pretrained()
     older.load_state_dict({name: value for name, value in state.items() if name != "rule"})
     assert not older.rule.any() and older(noisy) == tc.CurvaturePrior.pretrained()(noisy)
-    plain = psnr(tc.denoise(noisy, 0.1, prior=older), FACE)
-    assert psnr(tc.denoise(noisy, 0.1, method="learned-curvature"), FACE) > plain + 0.1
+    plain = psnr(tc.denoise(noisy, 0.3, prior=older), FACE)
+    assert psnr(tc.denoise(noisy, 0.3, method="learned-curvature"), FACE) > plain + 0.1
 
 
 def test_the_rule_reads_an_operator_alike_in_any_unit_and_at_any_size():

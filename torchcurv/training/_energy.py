@@ -53,16 +53,12 @@ def continued(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
 def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
     """What the energy alone makes of a data term, as a real batch."""
     data, sigma = data.replace(layout=data.layout.as_batch(data.start)), sigma.to(data.y)
+    learner = unguarded(prior, data.start)
+    if data.is_plain:
+        return denoising.denoised(learner, data, sigma, appearance(data.y, sigma), denoising.STEPS)
     with torch.no_grad():
-        if data.is_plain:
-            looks, count = appearance(data.y, sigma), denoising.STEPS
-            data = data.replace(init=denoising.first_guess(data, sigma))
-            settings, previous = settings_for(prior, data, read(data, sigma, looks)), None
-        else:
-            solver, count = energy_solver(prior, data.start, fused=False), _TRACED
-            tuned = tune(solver, Unknowns(data, "gaussian", sigma, seeks_faults=False))
-            here = descend(
-                solver, tuned.data, tuned.settings.main, tuned.remaining - count, tuned.previous
-            )
-            data, settings, previous = data.replace(init=here.image), tuned.settings, here.previous
-    return finished(unguarded(prior, data.start), data, settings, count, previous)
+        solver = energy_solver(prior, data.start, fused=False)
+        tuned = tune(solver, Unknowns(data, "gaussian", sigma, seeks_faults=False))
+        count = tuned.remaining - _TRACED
+        here = descend(solver, tuned.data, tuned.settings.main, count, tuned.previous)
+    return finished(learner, data.replace(init=here.image), tuned.settings, _TRACED, here.previous)

@@ -226,6 +226,22 @@ def through_optics(x: Tensor, rng: Random) -> Measured:
     return Measured(Blur(kernel, x, "periodic")(x), x, _plain_blur, (kernel, x), 10)
 
 
+def _uneven_blur(kernel: Tensor, gain: Tensor) -> dict[str, Any]:
+    blur = Blur(kernel, gain, "periodic")
+    return {"operator": (lambda u: gain * blur(u), lambda y: blur.adjoint(gain * y))}
+
+
+def through_sensor(x: Tensor, rng: Random) -> Measured:
+    """A small aperture, and a response that flattens in the light, linearised at the truth."""
+    axis, radius = torch.arange(-4.0, 5), rng.uniform(1, 3.5)
+    norm = rng.choice((2, 8))  # Round, or nearly square.
+    taps = (radius + 1 - (axis[:, None] ** norm + axis**norm) ** (1 / norm)).clamp(0, 1)
+    kernel = (taps / taps.sum()).view((1,) * (x.ndim - 2) + taps.shape)
+    gain = torch.exp(-rng.uniform(0, 3) * (Blur(kernel, x, "periodic")(x) - x.mean()))
+    data = _uneven_blur(kernel, gain)["operator"][0](x)
+    return Measured(data, x, _uneven_blur, (kernel, gain), 10)
+
+
 def _photograph(x: Tensor, spec: Operator, error: float, rng: Random) -> Measured:
     """What ``tc.deblur`` meets: a frame with light from outside it, and its ``psf``."""
     data, kernel = _blurred(x, spec, error, rng)

@@ -25,9 +25,9 @@ from ...solvers import (
     TotalVariation,
 )
 from ...solvers._core.gradients import with_zero_gradients
-from ...solvers._tuning.denoising import STEPS, first_guess
-from ...solvers._tuning.descent import ITERATIONS, finished
-from ...solvers._tuning.settings import appearance, read, settings_for
+from ...solvers._tuning.denoising import STEPS, denoised
+from ...solvers._tuning.descent import ITERATIONS
+from ...solvers._tuning.settings import appearance
 from .._shared import rules
 from .._shared.learned import check_model
 from .._shared.tiling import OVERLAP
@@ -138,9 +138,7 @@ class EnergyDenoiser(Method):
             looks = detail.reshape(-1, 3, *(1,) * (f.ndim - 2))
             sigma = torch.full_like(looks[:, :1], NOISE_LEVEL)
             data = DataTerm.build(images, volume=f.ndim == 5, spacing=solver.spacing)
-            data = data.replace(init=first_guess(data, sigma, solver.fused))
-            settings = settings_for(solver.prior, data, read(data, sigma, looks))
-            u = finished(solver, data, settings, solver.num_iters)
+            u = denoised(solver, data, sigma, looks, solver.num_iters)
             return decorrelate(u.reshape(f.shape))
 
         return multiscale_residual(smooth, planes, noise)
