@@ -27,7 +27,7 @@ ENERGY = ("auto", "learned-curvature")
 LEARNED = (*ENERGY, "curvnet")
 
 _WARM_ITERATIONS, _BRIEF_ITERATIONS = 28, 9
-_LAST_ITERATIONS = 12  # Of a descent from the start, where the network has run in vain.
+_LAST_ITERATIONS = 9  # Of a descent from the start, where the network has run in vain.
 _NETWORKS_SHARE = 0.25  # Its errors and the energy's partly cancel.
 _FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 _CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
