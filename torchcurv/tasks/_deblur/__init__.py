@@ -235,7 +235,8 @@ def deblur(
         run = functools.partial(_by_own_solver, method, taps)
         return job.finish(job.run(run, unknown, **_overlaps(taps)), keep=job.missing)
     spread = _spread(pixels)
-    noise, low = None, None
+    noise: Any = None
+    low = None
     if sigma is not None or method in _CLASSICAL:
         levels = plane_levels(job.noise(sigma), pixels) / spread
         least = _LEAST_NOISE["estimated" if sigma is None else "given"]
