@@ -41,12 +41,11 @@ def continued(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
     """The end of a long descent, which has reached the data term's start."""
     with torch.no_grad():
         reading = read(data, sigma, looks_of(data, data.start))
-        settings, solver = (
-            settings_for(prior, data, reading),
-            energy_solver(prior, data.start, False),
-        )
+    settings = settings_for(prior, data, reading)
+    with torch.no_grad():
+        solver = energy_solver(prior, data.start, fused=False)
         here = descend(solver, data, settings.main, _TRACED, data.start)
-    data, settings = data.replace(init=here.image), settings_for(prior, data, reading)
+    data = data.replace(init=here.image)
     return finished(unguarded(prior, data.start), data, settings, _TRACED, here.previous)
 
 
