@@ -27,10 +27,8 @@ SYMMETRIES = (((1, 1), (-1, -1)), ((1, -1),), ((-1, 1),))
 """The signs of a filter that is mirrored down the columns, and along the rows. The first entry,
 for filters that a half turn keeps, has two such pairs."""
 
-_FOLDS = {
-    1: TAPS // 2 + 1,
-    -1: TAPS // 2,
-}  # How many sums and differences the taps of an axis give.
+# How many sums and differences the taps of an axis give.
+_FOLDS = {1: TAPS // 2 + 1, -1: TAPS // 2}
 _LEAST = 15_000  # With fewer pixels, folding costs more in Python than it saves.
 _GAP = 16  # Maps start an odd number of times this many values apart.
 _SIGNS = [signs for symmetry in SYMMETRIES for signs in symmetry]

@@ -58,7 +58,7 @@ class Plan(NamedTuple):
     is_plain: Tensor | None = None
     """Whether the noise is white, with nothing amiss, so that the network's result stands."""
     looks: Tensor | None = None
-    """The same for the energy alone."""
+    """The appearance by which the rule sets the energy where it runs alone."""
     sigma: Tensor | None = None
     photons: tuple[Tensor, ...] = ()
     """The arguments of a :class:`PoissonGaussian`."""
