@@ -47,9 +47,7 @@ def blurred(noise: Tensor, down: float, along: float) -> Tensor:
     return _filtered(noise, lambda v, u: torch.exp(-2 * math.pi**2 * (down**2 * v + along**2 * u)))
 
 
-def _noise_reduction(
-    noise: Tensor, corner: float, slope: float, blur: float, leak: float
-) -> Tensor:
+def noise_reduction(noise: Tensor, corner: float, slope: float, blur: float, leak: float) -> Tensor:
     """A camera's own noise reduction, which leaves the coarse noise and a little of the fine."""
 
     def gain(v: Tensor, u: Tensor) -> Tensor:
@@ -110,9 +108,9 @@ def _camera(x: Tensor, sigma: float, rng: Random) -> Tensor:
     luma, chroma = decorrelate(noise).split((1, 2), 1)
     if rng.chance(0.8):
         slope, blur = rng.uniform(0.2, 2.0), rng.uniform(0, 0.7)
-        luma = _noise_reduction(luma, rng.log_uniform(0.04, 0.4), slope, blur, 0)
+        luma = noise_reduction(luma, rng.log_uniform(0.04, 0.4), slope, blur, 0)
         slope, leak = rng.uniform(0.8, 3), rng.log_uniform(0.003, 0.2)
-        chroma = _noise_reduction(chroma, rng.log_uniform(0.02, 0.2), slope, blur, leak)
+        chroma = noise_reduction(chroma, rng.log_uniform(0.02, 0.2), slope, blur, leak)
         if rng.chance(0.4):  # It spares edges, and the strongest grains.
             edges = binomial(norm(grad(binomial(luminance(x)))))
             luma = luma * (1 + rng.uniform(0, 1.2) * edges / (edges + 2 * sigma))

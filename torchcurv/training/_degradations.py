@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..noise._simulate import INSTRUMENTS, Random, blurred, jpeg_round_trip
+from ..noise._simulate import INSTRUMENTS, Random, blurred, jpeg_round_trip, noise_reduction
 from ._scenes import drawn, field_like
 
 CAMERAS = ("camera", "snapshot")
@@ -58,6 +58,14 @@ def _demosaiced(clean: Tensor, sigma: float, rng: Random) -> Tensor:
     return clean + noise * (sigma / noise.std())
 
 
+def _rising(clean: Tensor, sigma: float, rng: Random) -> Tensor:
+    """Noise that keeps rising to the coarsest octave, as from a widefield microscope's camera."""
+    noise = _demosaiced(clean, sigma, rng) - clean
+    noise = noise_reduction(noise, rng.log_uniform(0.02, 0.15), rng.uniform(0.05, 0.45), 0, 0)
+    noise = noise + rng.uniform(0, 0.55) * noise.std() * rng.normal(clean)
+    return clean + noise * (sigma / noise.std())
+
+
 def _intensified(clean: Tensor, ratio: float, rng: Random) -> Tensor:
     """So little light that the noise is about as strong as the scene's contrast, by this ``ratio``.
 
@@ -90,6 +98,7 @@ _KINDS = INSTRUMENTS | {
     "two-part": (_two_parts, (0.02, 1.0)),
     "coarse-speckle": (_coarse_speckle, (0.05, 0.4)),
     "demosaiced": (_demosaiced, (0.006, 0.15)),
+    "rising": (_rising, (0.006, 0.15)),
     "intensified": (_intensified, (0.5, 2.5)),
     "sky": (_sky, (0.02, 4.0)),
     "depth": (_range_finder, (0.0005, 0.015)),

@@ -9,15 +9,17 @@ from torch import Tensor
 from ..noise._known_noise import profile_from_pair
 from ..noise._profile import NoiseProfile, normalised, white
 from ..noise._simulate import Random, blurred
+from ..ops._filters import binomial, local_mean
 from ..ops._padding import mirror_pad
 from ._degradations import CAMERAS, degrade
 from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
 
 _GREY = {
-    "white": 54,
+    "white": 57,
     "camera": 1,
-    "sensor": 21,
-    "demosaiced": 8,
+    "sensor": 18,
+    "demosaiced": 6,
+    "rising": 6,
     "photons": 4,
     "intensified": 7,
     "ct": 3,
@@ -30,14 +32,15 @@ _GREY = {
     "depth": 1,
 }
 _COLOUR = {"white": 18, "camera": 38, "snapshot": 36, "sensor": 6, "photons": 2}
-_MICROSCOPES = ("sensor", "demosaiced")
+MICROSCOPES = ("sensor", "demosaiced", "rising")
 _STAINED = ("spots", "filaments", "rods", "rods", "cells", "fibres", "fibres")
 _DRAWN = {
-    "white": (0.15, ("dead_leaves", "filaments", "spots", "grains", "fibres")),
+    "white": (0.15, ("dead_leaves", "filaments", "spots", "grains", "folds", "fibres")),
     "camera": (0.15, ("dead_leaves", "text")),
     "snapshot": (0.15, ("dead_leaves", "text")),
     "sensor": (0.55, _STAINED),
     "demosaiced": (0.55, _STAINED),
+    "rising": (0.55, _STAINED),
     "photons": (0.6, _STAINED),
     "intensified": (1.0, _STAINED),
     "ct": (0.55, ("phantom",)),
@@ -50,6 +53,7 @@ _DRAWN = {
     "depth": (1.0, ("relief",)),
 }
 """For each noise, the share of drawn scenes, and the painters that usually go with it."""
+_NEGATIVES = 0.1  # The share of images whose noise falls with the brightness.
 _GRAINY = 0.04  # Under stronger noise than this, a picture's own grain no longer matters.
 _SOFT_ZOOM = {False: (1.0, 3.5), True: (1.4, 6.0)}  # A camera's pixels are the finest of all.
 
@@ -101,7 +105,7 @@ def photograph(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng
     x = x.mT if rng.chance(0.5) else x
     if rng.chance(0.15):
         x = with_texture(x, "fibres", rng)
-    if kind in (*_MICROSCOPES, "photons", "mri", "linear-speckle") and rng.chance(0.7):
+    if kind in (*MICROSCOPES, "photons", "mri", "linear-speckle") and rng.chance(0.7):
         # Bright things in the dark.
         x = (1 - x if rng.chance(0.3) else x) ** rng.uniform(1, 4) * rng.uniform(0.4, 1)
     elif kind == "log-speckle":
@@ -133,6 +137,19 @@ def scene(images: Sequence[Tensor], kind: str, side: int, colour: bool, rng: Ran
     else:
         background = rng.chance(0.8) * rng.log_uniform(0.005, 0.3)
     return background + (1 - background) * rng.log_uniform(0.15, 1) * x
+
+
+def specimen(clean: Tensor, kind: str, rng: Random) -> tuple[Tensor, float | None]:
+    """A scene as a microscope shows it; and the noise's level, if the light is dim."""
+    if rng.chance(0.5):  # A specimen is uneven at every scale.
+        clean = (clean * (rng.uniform(0.05, 0.35) * clouds(clean.shape[-1], rng)).exp()).clamp(
+            max=1
+        )
+    if rng.chance(0.5 if kind == "rising" else 0.1):  # Most of it lies out of focus.
+        haze = local_mean(clean, 2 ** rng.randint(1, 3))
+        clean = torch.lerp(binomial(clean), haze, rng.uniform(0.2, 0.8))
+    is_dim = rng.chance(0.35)  # Little light spares a living one, but barely shows it.
+    return clean, float(clean.std() + 1e-3) * rng.log_uniform(0.5, 2.5) if is_dim else None
 
 
 def _scatterers(clean: Tensor, rng: Random) -> Tensor:
@@ -167,11 +184,8 @@ def example(
     kind = choose_kind(colour, rng)
     clean = scene(images, kind, side, colour, rng)
     level = None
-    if kind in _MICROSCOPES:
-        if rng.chance(0.5):  # A specimen is uneven at every scale.
-            clean = (clean * (rng.uniform(0.05, 0.35) * clouds(side, rng)).exp()).clamp(max=1)
-        if rng.chance(0.35):  # Little light spares a living one, but barely shows it.
-            level = float(clean.std() + 1e-3) * rng.log_uniform(0.5, 2.5)
+    if kind in MICROSCOPES:
+        clean, level = specimen(clean, kind, rng)
     elif kind == "white" and rng.chance(0.4):  # Strong noise takes the longest to learn.
         level = rng.uniform(0.15, 0.35)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
@@ -185,7 +199,9 @@ def example(
             grain = sigma * rng.uniform(0.2, 0.8) * rng.normal(clean[:, :1])
             noisy, clean = noisy + grain, clean + grain
         return noisy, clean, white(clean.new_full(clean.shape[:2], sigma))
+    if kind in (*MICROSCOPES, "photons") and rng.chance(_NEGATIVES):
+        noisy, clean, seen = 1 - noisy, 1 - clean, 1 - seen
     doubt = 0.14 if kind in CAMERAS else 0.08
     # A specimen's own texture reads as coarse noise, and a camera's coarse noise as the scene.
-    underrated = -0.035 if kind in _MICROSCOPES else 0.1 * (kind in CAMERAS and colour)
+    underrated = -0.035 if kind in MICROSCOPES else 0.1 * (kind in CAMERAS and colour)
     return noisy, clean, perturbed_profile(noisy, seen, doubt, rng, underrated)

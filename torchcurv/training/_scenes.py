@@ -209,6 +209,18 @@ def grains(side: int, rng: Random) -> Tensor:
     return torch.stack([torch.tanh(rng.log_uniform(0.3, 300) * cut) for cut in cuts]).sum(0)
 
 
+def folds(side: int, rng: Random) -> Tensor:
+    """Winding ridges of one width that fill the picture, as in a cortex, a coral or a maze."""
+    period, at = rng.log_uniform(5, 30), torch.fft.fftfreq(side)
+    offset = torch.hypot(at[:, None], at) * period - 1
+    ring = torch.exp(-((offset / max(rng.log_uniform(0.08, 0.7), period / side)) ** 2))
+    x = torch.fft.ifft2(ring * torch.fft.fft2(rng.normal(ring))).real[None, None]
+    x = x / (x.std() + 1e-9)
+    cuts = (x - rng.gauss(0, 0.7) * layer for layer in range(rng.choice((1, 2, 2, 3))))
+    x = torch.stack([torch.tanh(rng.log_uniform(1, 10) * cut) for cut in cuts]).sum(0)
+    return _blur(x, rng.chance(0.6) * rng.uniform(0.5, 1.2))
+
+
 def halftone(side: int, rng: Random) -> Tensor:
     """Shades as they are printed: by error diffusion, or through a screen of dots."""
     x = torch.sigmoid(rng.uniform(0.5, 2) * _field(side, rng.uniform(4, 20), rng))
@@ -308,7 +320,8 @@ PAINTERS: dict[str, Callable[[int, Random], Tensor]] = {
 TEXTURES = {painter.__name__: painter for painter in (grains, halftone, crowd, confetti)}
 """These fill the picture with fine detail, which the estimator must learn to tell from noise."""
 SPECIMENS = {
-    painter.__name__: painter for painter in (stars, particles, relief, fibres, rods, stripes)
+    painter.__name__: painter
+    for painter in (stars, particles, relief, fibres, rods, stripes, folds)
 }
 """These are drawn only for the instruments that usually see them."""
 _PRINTED = ("text", "plot", "confetti")  # Mostly dark on light; others are mostly bright on dark.
