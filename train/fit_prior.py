@@ -281,7 +281,7 @@ def main(arguments: list[str] | None = None) -> None:
     optimiser = Optimiser(groups, rate, clip=0.1, betas=(0.9, 0.98))
     folder = RunFolder(
         args.output,
-        {"--no-curvature": args.no_curvature},
+        {"--no-curvature": args.no_curvature, "--start": args.start is not None},
         {"model": "CurvaturePrior", "arguments": {"curvature": prior.curvature}},
         weights="curvature-prior.safetensors",
     )

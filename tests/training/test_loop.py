@@ -127,6 +127,16 @@ def test_the_energys_recipe_learns_and_resumes_exactly(photos, small_problems, m
     assert not torch.equal(learned[f"model.mean.{name}"], start[name])
 
 
+def test_a_refinement_does_not_resume_at_the_rate_of_a_fresh_run(
+    photos, small_problems, monkeypatch
+):
+    tc.save(tc.CurvaturePrior.pretrained(), "start.safetensors")
+    late_at(monkeypatch, 1)
+    fit_prior.main([*photos, *small_problems, "-o", "run", "--start", "start.safetensors"])
+    with pytest.raises(SystemExit, match="--start has changed"):
+        fit_prior.main([*photos, *small_problems, "-o", "run"])
+
+
 def test_the_energys_recipe_resumes_a_checkpoint_with_no_optimiser(photos, small_problems):
     shipped = tc.CurvaturePrior.pretrained().state_dict()
     state = {f"model.{k}.{name}": shipped[name] for k in ("now", "mean") for name in shipped}
