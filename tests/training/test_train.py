@@ -446,3 +446,11 @@ def test_a_share_of_the_patches_gets_a_fine_texture(tmp_path, share):
     assert (clean.std((1, 2, 3)) > 0.003).float().mean() == pytest.approx(share, abs=0.15)
     with pytest.raises(ValueError, match=r"data\.textured is for clean images"):
         Config(SMALL_NET, Data("walls", textured=0.1), Noise("mixed"), Train())
+
+
+def test_a_stray_grey_file_leaves_the_others_their_colour():
+    tc.io.write("clean/rgb.png", scenes.portrait(True)[:, 100:148, 100:148])
+    data = Dataset(read_config(Path(configure(SMALL_NET, {"validation": 0.2})[1])))
+    targets = [sample.target for sample in (*data.samples, *data.held_out)]
+    assert sum(bool(x.std(0).mean() > 0.01) for x in targets) == 1
+    assert data.batch(0, 0).clean.shape[1] == 3

@@ -42,7 +42,7 @@ def _read(path: Path, volume: bool) -> Tensor:
 
 
 def _read_folder(folder: str, config: Config) -> dict[str, Tensor]:
-    """Batches by relative name without suffix; all grey if asked, or unless all agree."""
+    """Batches by relative name without suffix; all with the same channels."""
     root, stacks = Path(folder), {}
     if not root.is_dir():
         raise ValueError(f"{root} is not a folder")
@@ -53,7 +53,11 @@ def _read_folder(folder: str, config: Config) -> dict[str, Tensor]:
         stacks[name] = _read(path, config.volume)
     if not stacks:
         raise ValueError(f"{root} has 0 images")
-    if config.data.grey or len({stack.shape[1] for stack in stacks.values()}) > 1:
+    channels = {stack.shape[1] for stack in stacks.values()}
+    # A stray grey file must not cost a model its colour. Real noise cannot be repeated like that.
+    if channels == {1, 3} and not (config.data.grey or config.data.noisy):
+        return {name: x.expand(-1, 3, *x.shape[2:]) for name, x in stacks.items()}
+    if config.data.grey or len(channels) > 1:
         return {name: stack.mean(1, keepdim=True) for name, stack in stacks.items()}
     return stacks
 
