@@ -1,5 +1,10 @@
 """Check and measure the library on a GPU. It needs no network, and no install.
 
+The part "correctness" holds each solver, network and task to the CPU's results and gradients:
+eager, fused, under autocast, deterministic, and for layers in a CUDA graph. "training" gives steps
+a second and the device's load for each recipe but the ablations, and resumes on another device.
+"speed" times each solver's iteration, each task beside DnCNN's shape and TV, and the command line.
+
 Each part writes PART.md and PART.log as it goes, goes on past a failure, and ends within its time.
 The exit status is 1 if a check failed or was not reached.
 """
@@ -23,7 +28,7 @@ def main() -> None:
     add = parser.add_argument
     add("part", nargs="?", choices=PARTS, help="by default all, one after another")
     add("-o", "--output", type=Path, required=True, help="a folder for the tables and logs")
-    add("--device", choices=("cuda", "cpu"), default="cuda", help="cpu rehearses at small sizes")
+    add("--device", choices=("cuda", "cpu"), default="cuda", help="cpu: small sizes, only TV fused")
     add("--data", type=Path, help="a folder of pictures to denoise, in place of the sample")
     add("--only", type=re.compile, default="", help="a pattern for the names of the checks to run")
     add("--minutes", type=float, default=7.5, help="the time that each part may take")
