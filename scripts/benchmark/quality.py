@@ -61,7 +61,6 @@ def curvnet(args: Namespace) -> None:
     rows = [(name, *scores(model, True)) for name, model in models.items()]
     rows.append(("shipped, sigma estimated", *scores(models["shipped"], False)))
     table("CurvNet on Set12, dB", ("model", *(f"sigma {level}" for level in levels)), rows)
-    print(f"\nClean images come back at {mean_psnr(map(tc.denoise, clean), clean):.1f} dB.")
 
 
 def restoration(args: Namespace) -> None:

@@ -96,14 +96,10 @@ def deconvolution(args: Namespace) -> None:
     def score(u: torch.Tensor) -> float:
         return float(-10 * (u - truth).square().mean().log10())
 
-    def lucy(steps: float) -> float:
-        padded = np.pad(soft.numpy().clip(1e-3), 16, "symmetric")
-        u = richardson_lucy(padded, psf.numpy(), round(steps))
-        return score(torch.from_numpy(u[16:-16, 16:-16, 16:-16]))
-
     ours = (score(tc.deblur(soft, psf, method=m, volume=True)) for m in methods)
     header = "input", "Richardson–Lucy, tuned", *methods
-    table("A blurred brain, 64³, dB", header, [(score(soft), climb(lucy, 12, 1.4), *ours)])
+    theirs = climb(lambda steps: score(_lucy(soft, psf, round(steps))), 12, 1.4)
+    table("A blurred brain, 64³, dB", header, [(score(soft), theirs, *ours)])
 
 
 @torch.no_grad()

@@ -69,6 +69,7 @@ def against_peers(args: Namespace) -> None:
     x, model = noisy((1, 1, 512, 512), args.device), tc.CurvNet.pretrained().to(args.device)
     dncnn = peers.dncnn_shape().to(args.device)
     packed = peers.dncnn_shape().to(args.device, memory_format=torch.channels_last)
+    photo = tc.noise.gaussian(scenes.portrait()[0].repeat(2, 2)[:321, :481], 0.1, seed=0)
     truth = scenes.shapes(256)
     shapes = tc.noise.gaussian(truth, 0.3, seed=0)
     dice = float(tc.metrics.dice(tc.segment(shapes), truth))
@@ -89,9 +90,9 @@ def against_peers(args: Namespace) -> None:
     pairs = {
         "CurvNet against DnCNN's shape": (partial(model, x, 0.1), partial(dncnn, x)),
         "the same, with the peer channels-last": (partial(model, x, 0.1), partial(packed, x)),
-        "denoise against denoise_nl_means": (
-            partial(tc.denoise, x),
-            partial(denoise_nl_means, x[0, 0].cpu().numpy(), h=0.08, sigma=0.1),
+        "denoise against denoise_nl_means, 321×481": (
+            partial(tc.denoise, photo.to(args.device)),
+            partial(denoise_nl_means, photo.numpy(), 5, 6, h=0.08, sigma=0.1),
         ),
         f"segment (Dice {dice:.3f}) against chan_vese ({reached:.3f}, {steps} steps)": (
             partial(tc.segment, shapes.to(args.device)),
