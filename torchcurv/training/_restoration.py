@@ -19,9 +19,8 @@ from ..models._reconstructor import Reconstructor
 from ..priors._curvature import CurvaturePrior
 from ..solvers import Solver
 from ..solvers._core.gradients import with_zero_gradients
-from ..tasks._deblur.unknown_rim import deblurred
+from ..tasks._deblur.unknown_rim import network_deblurred
 from ..tasks._denoise import denoise
-from ..tasks._shared.learned import Choice
 from ._checkpoint import CHECKPOINT, Record, RunFolder
 from ._config import Config, Train
 from ._data import Batch, Dataset, seeded
@@ -52,9 +51,7 @@ class _Restorer(nn.Module):
         if batch.measured is not None and isinstance(self.model, Reconstructor):
             keywords = batch.measured.keywords()
             if "psf" in keywords:
-                known = batch.noisy.new_zeros((), dtype=torch.bool)
-                choice = Choice(self.model, likelihood="gaussian")
-                u = deblurred(batch.noisy, keywords["psf"], known, choice, batch.sigma).image
+                u = network_deblurred(self.model, batch.noisy, keywords["psf"], batch.sigma)
                 return with_zero_gradients(u, self.model)
             keywords |= {"sigma": batch.sigma, "inner_iters": batch.measured.steps}
             keywords |= {"boundary": "periodic"} if "kernel" in keywords else {}

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._utils.modes import full_precision
 from ...data._term import DataTerm
@@ -13,7 +14,7 @@ from ...ops._lattice import lattice
 from ...ops._padding import fast_size
 from ...ops._spectral import Spectrum
 from ...solvers._tuning.descent import Watcher
-from .._shared.learned import Choice, Plan, Restored, restore
+from .._shared.learned import Choice, Plan, Restored, by_network, restore
 
 # The first guess is fitted under strong smoothing, which settles the rim, and then under little.
 _FIRST_FITS = ((15.0, 8), (0.3, 4))
@@ -53,6 +54,35 @@ class _RimmedBlur(DataTerm):
         return self.fitted(like, _FIRST_FITS)
 
 
+def _blur_term(
+    x: Tensor,
+    kernel: Tensor,
+    missing: Tensor,
+    low: Tensor | None = None,
+    spacing: Sequence[float] | None = None,
+) -> tuple[DataTerm, Any]:
+    """The data term, and the index of the image in its grid."""
+    is_mirrored = _spans_the_volume(kernel, x)
+    f, unknown, inside = (x, missing, ...) if is_mirrored else with_unknown_rim(x, missing, kernel)
+    given = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
+    given |= {} if low is None else {"bounds": (low, None)}  # type: ignore[dict-item]
+    grid = lattice("neumann" if is_mirrored else "periodic", x.ndim - 2, spacing)
+    data = _RimmedBlur(f.masked_fill(unknown, 0), f, given, grid, Spectrum(f, grid, False))
+    return data, inside
+
+
+def _levels(sigma: Tensor | None, x: Tensor) -> Tensor:
+    return (x.new_zeros(len(x)) if sigma is None else sigma).reshape(-1, *(1,) * (x.ndim - 1))
+
+
+def network_deblurred(net: nn.Module, x: Tensor, kernel: Tensor, sigma: Tensor | None) -> Tensor:
+    """The network's part of :func:`deblurred`, to train it. Autocast reaches its hidden layers."""
+    with full_precision(x):
+        data, inside = _blur_term(x, kernel, x.new_zeros((), dtype=torch.bool))
+    choice = Choice(net, inner_iters=_STEPS[x.ndim - 2])
+    return by_network(data, choice, _levels(sigma, x)).image[inside]
+
+
 def deblurred(
     x: Tensor,
     kernel: Tensor,
@@ -66,14 +96,8 @@ def deblurred(
     watch: Watcher | None = None,
 ) -> Restored:
     """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
-    is_mirrored = _spans_the_volume(kernel, x)
-    f, unknown, inside = (x, missing, ...) if is_mirrored else with_unknown_rim(x, missing, kernel)
-    given = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
-    given |= {} if low is None else {"bounds": (low, None)}  # type: ignore[dict-item]
-    grid = lattice("neumann" if is_mirrored else "periodic", x.ndim - 2, spacing)
     choice = choice._replace(network="deblurrer", inner_iters=_STEPS[x.ndim - 2])
-    level = x.new_zeros(len(x)) if sigma is None else sigma
-    with full_precision(f), fusing(choice.fused and can_fuse(f)):
-        data = _RimmedBlur(f.masked_fill(unknown, 0), f, given, grid, Spectrum(f, grid, False))
-        found = restore(data, choice, level.reshape(-1, *(1,) * (x.ndim - 1)), plan, watch)
+    with full_precision(x), fusing(choice.fused and can_fuse(x)):
+        data, inside = _blur_term(x, kernel, missing, low, spacing)
+        found = restore(data, choice, _levels(sigma, x), plan, watch)
     return found._replace(image=found.image[inside])

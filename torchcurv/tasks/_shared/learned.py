@@ -146,7 +146,8 @@ def by_network(
     net: Any = choice.method
     if not isinstance(net, Reconstructor):
         net = cached_module(shipped, data.y, choice.network, choice.fused)
-    scales, steps = scales_of(data), choice.inner_iters
+    with full_precision(data.y):
+        scales, steps = scales_of(data), choice.inner_iters
     sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
     is_brief: Tensor | bool = False
     if data.operator is not None and _is_projection(data):
