@@ -1,15 +1,12 @@
 """Train the noise estimator on simulated noise.
 
     python train/fit_estimator.py --data PHOTOS -o runs/estimator
-    python train/fit_estimator.py --data PHOTOS -o runs/estimator --dense 9000 --steps 4000 --go-on
 
-The surveys are kept in the run's folder, so the second run makes only its new ones: scenes full of
-fine detail, on which the first errs most. It goes on from first.safetensors, and its result,
-estimator.safetensors, belongs in torchcurv/noise/. Either run goes on from its own checkpoint.
+The simulated images' features are kept in the run's folder, and a run goes on from its checkpoint.
+The result, estimator.safetensors, belongs in torchcurv/noise/.
 """
 
 import argparse
-import copy
 import functools
 import math
 import time
@@ -17,10 +14,9 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 import torchcurv as tc
-from torchcurv._utils.archive import load_model
 from torchcurv._utils.files import atomic_file
 from torchcurv.noise._blanks import without_fill
 from torchcurv.noise._known_noise import profile_from_pair
@@ -34,7 +30,7 @@ from torchcurv.training._degradations import degrade
 from torchcurv.training._feed import default_workers, made_ahead
 from torchcurv.training._logs import Logs
 from torchcurv.training._loop import Objective
-from torchcurv.training._mixture import photograph, scene
+from torchcurv.training._mixture import MICROSCOPES, photograph, scene, specimen
 from torchcurv.training._optimiser import Optimiser
 from torchcurv.training._recipes import flags, run_recipe
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
@@ -42,7 +38,7 @@ from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
 PATCHES, SHARD = 169, 250
 LOSSES = 1.0, 0.7, 1.0, 0.15, 0.4, 0.4  # The weight of each term.
 # For each part of the data, its first seed and its share of a batch.
-PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 12), "demosaiced": (2 * 10**6, 4)}
+PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 16), "specimens": (2 * 10**6, 8)}
 KINDS = {
     False: {
         "clean": 23,
@@ -64,6 +60,7 @@ KINDS = {
 SHARE_DRAWN = {"clean": 0.55, "white": 0.22, "camera": 0.12, "snapshot": 0.03, "log-speckle": 0.03}
 SHARE_DRAWN |= dict.fromkeys(("sensor", "photons", "ct", "mri"), 0.2)
 """For each noise, the share of scenes that are drawn by any painter, and mostly full of detail."""
+NEGATIVES = 0.2  # Of the images whose noise rises with the brightness, the share that is inverted.
 OVERRATED = math.log(2) / 2  # Removing twice the noise's variance can do as much harm as good.
 
 
@@ -71,7 +68,9 @@ def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tenso
     small = rng.chance(0.2)
     side = rng.choice((20, 24, 32, 48, 64, 96) if small else (128, 180, 240))
     if rng.chance(SHARE_DRAWN.get(kind, 0.0)):
-        painter = rng.choice([*PAINTERS, *TEXTURES, *TEXTURES, "stars", "fibres", "fibres"])
+        painter = rng.choice(
+            [*PAINTERS, *TEXTURES, *TEXTURES, "stars", "fibres", "fibres", "folds"]
+        )
         return torch.lerp(
             drawn(painter, side, colour, rng), torch.tensor(0.5), rng.choice((0, 0.1))
         )
@@ -89,27 +88,33 @@ def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tenso
 
 
 def dense_picture(rng: Random) -> Tensor:
-    painter = rng.choice([*TEXTURES, "halftone", "confetti", "text", "spots", "pattern"])
-    return 0.05 + 0.9 * drawn(painter, rng.choice((64, 64, 96, 128, 180)), False, rng)
+    """Fine detail from edge to edge, which is the hardest to tell from noise."""
+    painter = rng.choice([*PAINTERS, *TEXTURES, *TEXTURES, "text", "pattern", *["folds"] * 4])
+    x = drawn(painter, rng.choice((64, 64, 96, 96, 128, 160, 256)), False, rng)
+    if painter == "folds" and rng.chance(0.4):  # As a brain lies in its skull.
+        x = drawn("phantom", x.shape[-1], False, rng) * (1 - rng.uniform(0.2, 0.8) * x)
+    return 0.05 + 0.9 * x
 
 
 def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     """The features of an image, then the prediction that is wanted of them."""
-    colour = part == "colour"
+    colour, level = part == "colour", None
     kind = rng.choices(list(KINDS[colour]), list(KINDS[colour].values()))[0]
     if part == "dense":
-        kind = rng.choice(("clean", "white", "sensor", "photons", "ct", "mri", "camera"))
+        kind = rng.choice(("clean", "white", "white", "sensor", "photons", "ct", "mri", "camera"))
         noisy = clean = dense_picture(rng)
-    elif part == "demosaiced":
-        noisy = clean = picture(images, "sensor", False, rng)
-        kind = part
+    elif part == "specimens":
+        kind = rng.choice((*MICROSCOPES, "rising"))
+        clean, level = specimen(scene(images, kind, rng.choice((180, 256)), False, rng), kind, rng)
     else:
         noisy = clean = picture(images, kind, colour and rng.chance(0.96), rng)
     if kind != "clean":
-        noisy, clean, _ = degrade(clean, kind, rng)
+        noisy, clean, _ = degrade(clean, kind, rng, level)
         if kind == "white" and rng.chance(0.15):
             gains = torch.tensor([rng.uniform(0.4, 1) for _ in clean[0]]).view(-1, 1, 1)
             noisy = torch.lerp(clean, noisy, gains)
+        elif kind in (*MICROSCOPES, "photons", "sky") and rng.chance(NEGATIVES):
+            noisy, clean = 1 - noisy, 1 - clean
     elif rng.chance(0.2):
         noisy = jpeg_round_trip(clean, rng.randint(91, 98), rng.choice((0, 2)))
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
@@ -168,7 +173,7 @@ def surveys(args: argparse.Namespace) -> dict[str, list[list[Tensor]]]:
             jobs.append((args.output / name, part, index, size))
     if wanted := [job for job in jobs if not job[0].exists()]:
         began = time.monotonic()
-        images = [tc.io.read(path).pixels for path in sorted(args.data.iterdir())]
+        images = [tc.io.read(path).pixels.expand(3, -1, -1) for path in sorted(args.data.iterdir())]
         workers = default_workers(args.device) if args.workers is None else args.workers
         for _ in made_ahead(functools.partial(write_shard, images), wanted, workers):
             if 0 < args.minutes < (time.monotonic() - began) / 60:
@@ -223,13 +228,10 @@ def draw_rows(spans: dict[str, tuple[int, int]], step: int, rank: int) -> dict[s
 
 
 class Estimation(Objective):
-    """Each part's first shard is held out. ``first`` holds the weights that a run goes on from."""
+    """Each part's first shard is held out."""
 
-    def __init__(
-        self, model: Estimator, shards: dict[str, list[list[Tensor]]], first: Estimator | None
-    ) -> None:
+    def __init__(self, model: Estimator, shards: dict[str, list[list[Tensor]]]) -> None:
         super().__init__(model)
-        self.first = first
         self.sets = {k: [torch.cat(c) for c in zip(*v, strict=True)] for k, v in shards.items()}
         self.spans = {k: (len(v[0][0]), len(self.sets[k][0])) for k, v in shards.items()}
         self.register_buffer("weights", torch.tensor(LOSSES))
@@ -238,17 +240,8 @@ class Estimation(Objective):
         terms = sum(losses(self.model, self.sets[part], rows) for part, rows in batch.items())
         return {"loss": terms @ self.weights}
 
-    def result(self) -> nn.Module:
-        """A second run forgets some of the first, so the mean of their weights is kept."""
-        if self.first is None:
-            return self.model
-        mean, now = copy.deepcopy(self.first), self.model.state_dict()
-        mean.load_state_dict({k: v.lerp(now[k], 0.5) for k, v in mean.state_dict().items()})
-        return mean
-
     def validate(self, step: int, logs: Logs) -> tuple[float, str]:
-        model = self.result()
-        terms = {k: losses(model, self.sets[k], slice(self.spans[k][0])) for k in self.sets}
+        terms = {k: losses(self.model, self.sets[k], slice(self.spans[k][0])) for k in self.sets}
         totals = {part: float(values @ self.weights) for part, values in terms.items()}
         logs.validation(step, **totals)
         words = (f"{part} {values.cpu().numpy().round(3)}" for part, values in terms.items())
@@ -256,36 +249,29 @@ class Estimation(Objective):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = flags(__doc__, steps=12000)
-    parser.add_argument("--grey", type=int, default=26000, help="how many grey images to simulate")
-    parser.add_argument("--colour", type=int, default=6000)
-    parser.add_argument("--dense", type=int, default=0)
-    parser.add_argument("--demosaiced", type=int, default=2000)
-    parser.add_argument("--go-on", action="store_true", help="from the run's first weights")
+    parser = flags(__doc__, steps=16000)
+    parser.add_argument("--grey", type=int, default=32000, help="how many grey images to simulate")
+    parser.add_argument("--colour", type=int, default=7000)
+    parser.add_argument("--dense", type=int, default=18000)
+    parser.add_argument("--specimens", type=int, default=6000)
     args = parser.parse_args(arguments)
-    start, first = args.output / "first.safetensors", None
-    if args.go_on:
-        first = load_model(start, lambda *_: Estimator())[0].requires_grad_(False)
     torch.manual_seed(0)
-    model = Estimator() if first is None else copy.deepcopy(first).requires_grad_()
-    objective = Estimation(model, surveys(args), first).to(args.device)
+    model = Estimator()
+    objective = Estimation(model, surveys(args)).to(args.device)
     hidden = [p for p in model.parameters() if p.ndim == 2 and len(p) >= 48]
     rest = [p for p in model.parameters() if not any(p is q for q in hidden)]
 
     def rate(step: int) -> float:
-        return (2e-3 if args.go_on else 4e-3) * min((step + 1) / 200, 1 - step / args.steps)
+        return 4e-3 * min((step + 1) / 200, 1 - step / args.steps)
 
     optimiser = Optimiser([(rest, 1)], rate, clip=2.0, hidden=hidden, decays=(0.05, 0.05))
-    name = "estimator" if args.go_on else "first"
     run = RunFolder(
         args.output,
         {f"--{part}": getattr(args, part) for part in PARTS},
         {"model": "Estimator", "arguments": {}},
-        weights=f"{name}.safetensors",
-        checkpoint=f"{name}-checkpoint.safetensors",
+        weights="estimator.safetensors",
         kind="estimator",
     )
-    run.logs /= name
     run_recipe(objective, functools.partial(draw_rows, objective.spans), optimiser, run, args)
 
 

@@ -66,7 +66,8 @@ def _scripted(path: Path, folder: Path, setup: Setup) -> None:
     steps, flags = 60, ["--held-out", 1]
     if path.stem == "fit_estimator":
         count = 2 if setup.is_small else 32
-        steps, flags = 160, ["--grey", count, "--colour", count, "--demosaiced", count]
+        parts = "--grey", "--colour", "--dense", "--specimens"
+        steps, flags = 160, [word for part in parts for word in (part, count)]
     flags += ["--data", folder / "photos", "-o", folder / "run", "--device", setup.device]
     flags += ["--steps", 2 if setup.is_small else steps]
     recipe = importlib.import_module(f"train.{path.stem}")

@@ -170,17 +170,12 @@ def test_the_energy_gets_a_gradient_through_each_kind_of_problem(kind, monkeypat
     assert gradient.isfinite().all() and gradient.any()
 
 
-def test_the_estimators_recipe_learns_resumes_exactly_and_goes_on(photos, monkeypatch):
-    small = [*photos, "--grey", "4", "--colour", "0", "--demosaiced", "0"]
+def test_the_estimators_recipe_learns_and_resumes_exactly(photos, monkeypatch):
+    small = [*photos, "--grey", "4", "--colour", "0", "--dense", "2", "--specimens", "2"]
     fit_estimator.main([*small, "-o", "whole", "--workers", "1"])
     late_at(monkeypatch, 1)
     for _ in range(2):
         fit_estimator.main([*small, "-o", "parts"])
-    files = [load_file(f"{folder}/first-checkpoint.safetensors") for folder in ("whole", "parts")]
+    files = [load_file(f"{folder}/checkpoint.safetensors") for folder in ("whole", "parts")]
     torch.testing.assert_close(*files, rtol=0, atol=1e-6)
     assert files[0]["optimiser.0.0.step"] == 3
-    late_at(monkeypatch, None)
-    first = Path("parts/first.safetensors").read_bytes()
-    fit_estimator.main([*small, "-o", "parts", "--go-on", "--dense", "2"])
-    assert load_file("parts/estimator-checkpoint.safetensors")["optimiser.0.0.step"] == 3
-    assert Path("parts/first.safetensors").read_bytes() == first

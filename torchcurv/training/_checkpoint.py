@@ -40,8 +40,7 @@ class RunFolder:
     Args:
         settings: those that decide the result, and so must not change when the run resumes.
         description: the header from which the weights' model is built again.
-        weights, checkpoint: the names of the files.
-        kind: the format of the weights.
+        weights, kind: the name and the format of the weights' file.
     """
 
     def __init__(
@@ -51,10 +50,9 @@ class RunFolder:
         description: dict[str, Any],
         *,
         weights: str = "weights.safetensors",
-        checkpoint: str = CHECKPOINT,
         kind: str = "weights",
     ) -> None:
-        self.checkpoint, self.weights, self.logs = path / checkpoint, path / weights, path / "logs"
+        self.checkpoint, self.weights, self.logs = path / CHECKPOINT, path / weights, path / "logs"
         self._settings, self._description, self._kind = settings, description, kind
         self.step = 0
         self.record: Record | None = None
