@@ -12,11 +12,10 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torchvision.transforms import v2
 
 import torchcurv as tc
-from torchcurv.noise._simulate import Random
 from torchcurv.tasks._shared.rules import RULES
-from torchcurv.training._mixture import photograph
 
 BATCH, SIDE = 8, 80
 SOLVERS = {"tv": tc.TotalVariation, "elastica": tc.ElasticaALM, "bca": tc.BCA, "bcaf": tc.BCAf}
@@ -28,8 +27,10 @@ def log_uniform(low: float, high: float) -> Tensor:
 
 
 def crops(images: list[Tensor], side: int) -> Tensor:
-    rng = Random(int(torch.randint(1 << 62, ())))
-    return torch.cat([photograph(images, "white", side, False, rng) for _ in range(BATCH)])
+    """Grey views, picked without regard to their detail, which would bias the weights."""
+    view = v2.RandomResizedCrop(side, (0.03, 0.3), (1, 1), v2.InterpolationMode.BICUBIC)
+    chosen = torch.randint(len(images), (BATCH,)).tolist()
+    return torch.stack([view(images[k]).mean(0, True) for k in chosen]).clamp(0, 1)
 
 
 def surface() -> Tensor:
