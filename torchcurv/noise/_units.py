@@ -68,11 +68,16 @@ def channel_sigma(noise: Noise, x: Tensor) -> Tensor:
     return sigma.norm(dim=1, keepdim=True) / 3**0.5 if x.shape[1] == 3 else sigma
 
 
-def plane_levels(noise: Noise, x: Tensor) -> Tensor:
-    """One white level for each plane of ``x`` that stands for all its noise."""
+def plane_levels(noise: Noise, x: Tensor, most: float | None = None) -> Tensor:
+    """One white level for each plane of ``x`` that stands for all its noise.
+
+    Coarse noise counts for more than its standard deviation, by a factor of at ``most``.
+    """
     if not isinstance(noise, NoiseProfile):
         return noise.clamp(min=0).mean((1, *spatial(x)) if x.shape[1] == 3 else spatial(x), True)
-    return (noise.level * effective_level(noise.octaves))[(..., *(None,) * (x.ndim - 2))]
+    factor = effective_level(noise.octaves)
+    factor = factor if most is None else factor.clamp(max=most)
+    return (noise.level * factor)[(..., *(None,) * (x.ndim - 2))]
 
 
 def _rotated(x: Tensor, source: Tensor, target: Tensor) -> Tensor:

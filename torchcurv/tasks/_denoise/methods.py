@@ -33,6 +33,9 @@ from .._shared.learned import check_model
 from .._shared.tiling import OVERLAP
 from .whitening import multiscale_residual
 
+# Coarse noise hardly shows in differences. Counted in full, it makes any picture seem plain.
+_COARSE_SHOWN = 1.2
+
 
 class Method(nn.Module):
     """Called with a tile in opponent colours, its noise and :meth:`detail`; gives the residual."""
@@ -93,8 +96,8 @@ class ClassicalDenoiser(Method):
             self.finish = ElasticaSplitting(a=a, b=b, tau=0.5, num_iters=4, spacing=volume)
 
     def detail(self, x: Tensor, noise: Noise) -> Tensor:
-        blocks = decorrelate(rules.block_means(x))
-        return rules.detail(blocks, plane_levels(noise, x), 2 if self.rule == "surface" else 1)
+        blocks, levels = decorrelate(rules.block_means(x)), plane_levels(noise, x, _COARSE_SHOWN)
+        return rules.detail(blocks, levels, 2 if self.rule == "surface" else 1)
 
     def forward(self, planes: Tensor, noise: LocalNoise, detail: Tensor) -> Tensor:
         values = rules.parameters(self.rule, detail)
