@@ -283,10 +283,11 @@ def test_a_call_runs_one_network_once(channels, kind, monkeypatch):
     assert len(calls) == 1
 
 
-def test_folds_that_fill_a_small_image_are_not_erased_as_coarse_noise():
-    field = blurred(tc.noise.gaussian(torch.zeros(8, 1, 96, 96), 1, seed=0), 3, 3)
+@pytest.mark.parametrize(("count", "side"), [(8, 96), (1, 288)])
+def test_folds_that_fill_an_image_are_not_erased_as_coarse_noise(count, side):
+    field = blurred(tc.noise.gaussian(torch.zeros(count, 1, side, side), 1, seed=0), 3, 3)
     clean = blurred(0.8 - 0.3 * torch.exp(-((field / field.std() / 0.6) ** 2)), 1, 1)
     noisy = tc.noise.gaussian(clean, 0.1, seed=1)
-    with pytest.warns(UserWarning, match="sigma="):
+    with warnings.catch_warnings(action="ignore"):
         blind = tc.denoise(noisy)
-    assert (psnr(blind, clean) - psnr(tc.denoise(noisy, 0.1), clean)).min() > -1.5
+    assert (psnr(blind, clean) - psnr(tc.denoise(noisy, 0.1), clean)).min() > -0.5

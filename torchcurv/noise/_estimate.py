@@ -15,7 +15,7 @@ from ..ops._filters import local_mean
 from ._blanks import without_fill
 from ._known_noise import profile_from_pair
 from ._mosaic import without_mosaics
-from ._negatives import falls, inverted, may_be_negative
+from ._negatives import falls, inverted
 from ._network import Estimator, knot_shares
 from ._patch_features import (
     MOST_PATCHES,
@@ -30,14 +30,12 @@ _SURE = 2.5  # The log odds from which a judgement of the network counts in full
 # Margins in log odds. Noise must stand out by the first. Or else its level must be sure by the
 # second, and then it may fall short of standing out by the third.
 _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
+# Erasing folds costs more than leaving coarse noise, so noise counts as white up to these log odds.
+_SHAPED = 1.5
 # Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
 # that it is not mostly the picture, add up to less than this, the caller is warned.
-_BEYOND_DOUBT = 10.5
-# A small image is often one texture from edge to edge, which then looks like coarse noise. Under
-# this many pixels, the odds of noise that is not white fall with a power of the area.
-_AMPLE, _AREA_POWER = 256**2, 2.5
-_COARSE_SURE = 4.0  # Under these log odds, much coarse noise is worth a warning, taken or left.
-_FAINT = 10 ** (-46 / 20)  # Of the image's range: fainter noise is not worth a warning.
+_BEYOND_DOUBT = 10.0
+_FAINT = 10 ** (-40 / 20)  # Of the image's range: fainter noise is not worth a warning.
 _LEFT = 0.75  # Of the level that the noise may have: a profile under this is worth a warning.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
 _NARROW = 10  # Likewise for a strip's width.
@@ -49,7 +47,6 @@ _IN_DOUBT = (
     "its fine texture cannot be told from noise, so coarse noise may be left, or texture lost; "
     "give sigma= if you know the level, or a profile from a second exposure"
 )
-_REVEALED = 1.2  # How much more noise an image must show inverted, to count as a negative.
 _CPU_PATCHES = 1 << 13  # At a time, which bounds the memory that a large batch takes.
 _DEVICE_PATCHES = 1 << 18
 
@@ -77,8 +74,7 @@ def _belief(odds: Tensor) -> Tensor:
 
 def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     """And for each image, whether the profile may leave out much noise, or count much texture."""
-    area = x.shape[2:].numel()
-    features = patch_features(sample_patches(x), area)
+    features = patch_features(sample_patches(x), x.shape[2:].numel())
     predicted = cached_module(_estimator, x)(features)
     octaves = normalised(predicted.octaves.exp())
     curve = predicted.levels - effective_level(octaves)[..., None].log()
@@ -92,8 +88,8 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     # In doubt, only the white part counts, since few pictures look like that; or else nothing.
     sure = torch.minimum(-predicted.overrated, predicted.noisy)
     trust = _belief(sure) * float(not is_small)
-    shaped = _AREA_POWER * math.log(min(1, area / _AMPLE)) - predicted.white
-    whiteness = (1 - trust * shaped.sigmoid())[..., None]
+    shaped = trust * ((-predicted.white - _SHAPED) / _SURE).clamp(0, 1)
+    whiteness = (1 - shaped)[..., None]
     floor = torch.minimum(predicted.white_level, likely.log() + 0.1)
     floor = torch.lerp(torch.minimum(floor, finest_level(features)), floor, trust)
     relative = torch.lerp(curve, floor[..., None], whiteness).exp()
@@ -104,26 +100,23 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     if is_small:  # The noise must then be about white as a whole.
         presence = presence * ((octaves[..., 0] - 0.5) / 0.3).clamp(0, 1)
     level, unit = level_of(relative), presence * features.unit
-    is_left = (presence * level < _LEFT * likely) & (odds > -1) & (likely > _FAINT * span)
+    is_left = (presence * level < _LEFT * likely) & (odds > 0) & (likely > _FAINT * span)
     is_unsure = _together(predicted.noisy - predicted.overrated) < _BEYOND_DOUBT
-    is_taken = is_unsure & (presence * trust * (-predicted.white).sigmoid() > 0.5)
-    is_coarse = (presence > 0.5) & (predicted.white < 0) & (_LEFT * effective_level(octaves) > 1)
-    in_doubt = (is_left | is_taken | is_coarse & (shaped < _COARSE_SURE)) & features.live.any(-1)
+    is_taken = is_unsure & (presence * shaped > 0.5)
+    in_doubt = (is_left | is_taken) & features.live.any(-1)
     octaves = normalised(torch.lerp(octaves, torch.ones_like(octaves), whiteness))
     profile = NoiseProfile(features.knots, unit[..., None] * relative, octaves, unit * level)
     return profile, in_doubt[:, : 1 if x.shape[1] == 3 else None].any(1)
 
 
 def _either_way_up(x: Tensor) -> tuple[NoiseProfile, Tensor]:
-    """As :func:`_profile`, but a grey image that may be a negative is also measured inverted."""
+    """As :func:`_profile`, but a negative is measured inverted, and so just as its positive is."""
     profile, in_doubt = _profile(x)
-    if x.shape[1] != 1 or not has_values(x) or not (is_tried := may_be_negative(x)).any():
+    if x.shape[1] != 1 or not has_values(x) or not (is_negative := falls(profile)).any():
         return profile, in_doubt
-    of_negative, other_doubt = _profile(-x)
-    other = inverted(of_negative)
-    is_negative = is_tried & falls(other) & (other.level > _REVEALED * profile.level)
-    is_negative &= ~other_doubt[:, None]
-    return either(is_negative, other, profile), in_doubt & ~is_negative[:, 0]
+    other, other_doubt = _profile(-x)
+    in_doubt = torch.where(is_negative[:, 0], other_doubt, in_doubt)
+    return either(is_negative, inverted(other), profile), in_doubt
 
 
 def profile_of(batch: Tensor, apart: bool = False, doubts: bool = False) -> NoiseProfile:

@@ -1,33 +1,15 @@
 """Negatives: images whose noise falls with the brightness, as in an inverted fluorescence image.
 
-The networks have learned noise that rises with it, so they are shown such an image inverted.
+Noise that rises with it is the commoner kind, so the networks are shown such an image inverted.
 """
 
-import torch
 from torch import Tensor
 
 from .._utils.modes import has_values
-from ._patch_features import sample_patches
 from ._profile import NoiseProfile, either
 from ._units import Noise
 
-_ROUGHER = 1.25  # The dark parts' finest detail, over the bright parts', from which it is tried.
 _FALLS = 1.6  # The noise near the darkest values, over that near the brightest.
-
-
-@torch.no_grad()
-def may_be_negative(x: Tensor) -> Tensor:
-    """For each grey image, a quick look at whether even its plainer dark parts are the rougher."""
-    patches = sample_patches(x, 64)
-    rough = patches.diff(dim=-1).diff(dim=-2).abs().nanmean((3, 4)).flatten(1)
-    order = patches.nanmean((3, 4)).flatten(1).sort(stable=True)
-    quarter = order.values.isfinite().sum(1, keepdim=True) // 4
-    rank, rough = torch.arange(rough.shape[1], device=x.device), rough.gather(1, order.indices)
-    dark, bright = (
-        rough.masked_fill(~part, torch.inf).sort().values.gather(1, quarter // share)
-        for part, share in ((rank < quarter, 4), (rank // quarter.clamp(min=1) == 3, 2))
-    )
-    return (dark > _ROUGHER * bright) & (bright > 0)
 
 
 def falls(profile: NoiseProfile) -> Tensor:
