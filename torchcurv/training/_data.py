@@ -21,7 +21,7 @@ from ._samples import Sample, read_samples
 from ._scenes import PAINTERS, drawn
 
 _VALIDATION_SIDE = 256
-_COLOUR_EVERY = 4  # Steps, in a mixture; the others are grey.
+_COLOUR_EVERY = 3  # Steps, in a mixture; the others are grey.
 _DOUBT = 0.12
 _CLOTH = "stripes", "stripes", "fibres"
 
