@@ -30,8 +30,9 @@ _SURE = 2.5  # The log odds from which a judgement of the network counts in full
 # Margins in log odds. Noise must stand out by the first. Or else its level must be sure by the
 # second, and then it may fall short of standing out by the third.
 _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
-# Erasing folds costs more than leaving coarse noise, so noise counts as white up to these log odds.
-_SHAPED = 1.5
+# Erasing folds costs more than leaving coarse noise. So noise is taken for white up to the first
+# log odds against that, and has its full spectrum from the second.
+_WHITE, _SHAPED = 1.5, 2.3
 # Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
 # that it is not mostly the picture, add up to less than this, the caller is warned.
 _BEYOND_DOUBT = 10.0
@@ -88,7 +89,7 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     # In doubt, only the white part counts, since few pictures look like that; or else nothing.
     sure = torch.minimum(-predicted.overrated, predicted.noisy)
     trust = _belief(sure) * float(not is_small)
-    shaped = trust * ((-predicted.white - _SHAPED) / _SURE).clamp(0, 1)
+    shaped = trust * ((-predicted.white - _WHITE) / (_SHAPED - _WHITE)).clamp(0, 1)
     whiteness = (1 - shaped)[..., None]
     floor = torch.minimum(predicted.white_level, likely.log() + 0.1)
     floor = torch.lerp(torch.minimum(floor, finest_level(features)), floor, trust)

@@ -115,8 +115,8 @@ def photon_profile(model: PoissonGaussian, x: Tensor) -> NoiseProfile:
     values = x.flatten(2)
     top, mean = (torch.relu(v - dark) for v in (values.amax(2, True), values.mean(2, True)))
     light = top * torch.linspace(0, 1, KNOTS, device=x.device, dtype=x.dtype) ** 2.5
-    # The brightness is read from a few dozen pixels, so where they hold no photon it is not zero.
-    seen = light + torch.minimum(gain / 30, mean)
+    # The brightness is read from few pixels, so where they hold no photon it is not zero.
+    seen = light + torch.minimum(gain / 10, mean)
     least = torch.finfo(x.dtype).tiny
     sigma, level = ((gain * v + read).clamp(min=least).sqrt() for v in (seen, mean))
     return NoiseProfile(dark + light, sigma, torch.ones_like(sigma[..., :OCTAVES]), level[..., 0])
