@@ -63,14 +63,13 @@ def _configured(path: Path, folder: Path, setup: Setup) -> None:
 
 
 def _scripted(path: Path, folder: Path, setup: Setup) -> None:
+    recipe = importlib.import_module(f"train.{path.stem}")
     steps, flags = 60, ["--held-out", 1]
     if path.stem == "fit_estimator":
         count = 2 if setup.is_small else 32
-        parts = "--grey", "--colour", "--dense", "--specimens"
-        steps, flags = 160, [word for part in parts for word in (part, count)]
+        steps, flags = 160, [word for part in recipe.PARTS for word in (f"--{part}", count)]
     flags += ["--data", folder / "photos", "-o", folder / "run", "--device", setup.device]
     flags += ["--steps", 2 if setup.is_small else steps]
-    recipe = importlib.import_module(f"train.{path.stem}")
     if setup.is_small and path.stem == "fit_prior":
         recipe.SHAPES, recipe.KINDS = ((24, 2),), {"none": 1, "mask": 1}
     recipe.main(list(map(str, flags)))
