@@ -288,6 +288,6 @@ def test_folds_that_fill_an_image_are_not_erased_as_coarse_noise(count, side):
     field = blurred(tc.noise.gaussian(torch.zeros(count, 1, side, side), 1, seed=0), 3, 3)
     clean = blurred(0.8 - 0.3 * torch.exp(-((field / field.std() / 0.6) ** 2)), 1, 1)
     noisy = tc.noise.gaussian(clean, 0.1, seed=1)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="error"):
         blind = tc.denoise(noisy)
     assert (psnr(blind, clean) - psnr(tc.denoise(noisy, 0.1), clean)).min() > -0.5
