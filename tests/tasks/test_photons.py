@@ -22,6 +22,7 @@ close = torch.testing.assert_close
 PSF = torch.from_numpy(ndimage.gaussian_filter(np.pad([[1.0]], 4), 1.2)).float()
 RADIUS = torch.hypot(*scenes.grid(48))
 CELL = ((RADIUS < 16) * (0.4 + 0.6 * scenes.shapes(48)))[None, None]
+ANGLES = torch.arange(20) * torch.pi / 20
 FACE = scenes.portrait()[None, :, 90:130, 100:140]
 
 
@@ -58,6 +59,16 @@ def test_the_photon_likelihood_is_what_gains():
     y = torch.poisson(blur(60 * CELL))
     found, white = (tc.reconstruct(y, (blur, blur), likelihood=k) for k in ("auto", "gaussian"))
     assert psnr(found / 60, CELL) > psnr(white / 60, CELL) + 0.4
+
+
+def test_empty_rays_beside_many_counts_do_not_stall_the_descent():
+    x, scanner = F.avg_pool2d(scenes.portrait()[None], 4), radon((64, 64), ANGLES, "cpu")
+    y = torch.poisson(1e5 * scanner[0](x)) / 1e5
+    counted, white = (
+        psnr(tc.reconstruct(y, scanner, method="learned-curvature", likelihood=kind), x)
+        for kind in ("poisson", "gaussian")
+    )
+    assert counted > white - 1
 
 
 def test_stars_are_sharpened_and_a_few_counts_keep_their_sum():

@@ -54,9 +54,12 @@ def group_levels(r: Tensor, valid: Tensor, labels: Tensor, count: int) -> tuple[
     return (roots / _ROOT_MEAN) ** 2, members
 
 
+def valid_mean(x: Tensor, valid: Tensor) -> Tensor:
+    return (x * valid).sum(1, keepdim=True) / valid.sum(1, keepdim=True).clamp(min=1)
+
+
 def robust_level(r: Tensor, valid: Tensor) -> Tensor:
-    roots = (r.detach().abs().sqrt() * valid).sum(1, True) / valid.sum(1, True).clamp(min=1)
-    return (roots / _ROOT_MEAN) ** 2
+    return (valid_mean(r.detach().abs().sqrt(), valid) / _ROOT_MEAN) ** 2
 
 
 def median(x: Tensor, valid: Tensor) -> Tensor:
@@ -67,8 +70,7 @@ def median(x: Tensor, valid: Tensor) -> Tensor:
 
 def white_variance(fit: Residuals, is_robust: bool = False) -> Tensor:
     """One variance for each image."""
-    count = fit.valid.sum(1, keepdim=True).clamp(min=1)
-    square, kept = ((x * fit.valid).sum(1, keepdim=True) / count for x in (fit.r**2, fit.kept))
+    square, kept = (valid_mean(x, fit.valid) for x in (fit.r**2, fit.kept))
     square = robust_level(fit.r, fit.valid) ** 2 if is_robust else square
     return square / kept.clamp(_LEAST_KEPT, 1)
 
@@ -111,8 +113,7 @@ def is_censored(fit: Residuals, y: Tensor, floor: Tensor) -> Tensor:
 
 def line_through_zero(fit: Residuals) -> PoissonGaussian:
     """Pure photon noise, for a signal too even to show the line's slope."""
-    mean = (fit.seen * fit.valid).sum(1, keepdim=True) / fit.valid.sum(1, keepdim=True).clamp(min=1)
-    gain = quotient(white_variance(fit), mean)
+    gain = quotient(white_variance(fit), valid_mean(fit.seen, fit.valid))
     return PoissonGaussian(gain, torch.zeros_like(gain), LEAST_COUNT * gain**2 + 1e-30)
 
 
@@ -158,5 +159,8 @@ def variance_line(fit: Residuals, labels: Tensor, sides: Sequence[int]) -> Poiss
     at_zero = base - gain * darkest
     is_zero_dark = (at_zero > 0) & (darkest > -0.5 * base.detach().sqrt())
     offset = torch.where(is_zero_dark, 0, darkest - quotient(base, gain))
+    # Signal under the dark would have next to no variance, and its weight would stall a descent.
+    lowest = torch.maximum(seen, seen + r).masked_fill(~fit.valid, torch.inf).amin(1, True)
+    offset = torch.minimum(offset, lowest)
     floor = torch.where(is_zero_dark, at_zero, base * (gain == 0)) + LEAST_COUNT * gain**2 + 1e-12
     return PoissonGaussian(gain * unit, offset * unit, floor * unit**2)
