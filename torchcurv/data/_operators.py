@@ -244,12 +244,16 @@ def measurements(y: Tensor, given: Mapping[str, Any], dims: int, freeze: bool) -
             )
         like = init[(None,) * (dims + 2 - init.ndim)].to(y.device)
         like = like.to(torch.promote_types(like.dtype, y.real.dtype))
-        if (seen := forward(like)).numel() != y.numel():
+        seen, ndim = forward(like), init.ndim
+        if len(like) == 1 and seen.shape == y[:1].shape != y.shape:  # One for each of a batch.
+            like, ndim = like.expand(len(y), *like.shape[1:]).contiguous(), like.ndim
+        elif seen.numel() == y.numel():
+            y = y.reshape(seen.shape)
+        else:
             raise ValueError(
-                f"operator maps init, of shape {tuple(like.shape)}, to {tuple(seen.shape)}, but "
-                f"the input has shape {tuple(y.shape)}; give init the result's shape"
+                f"operator maps an image of shape {tuple(like.shape)} to {tuple(seen.shape)}, but "
+                f"the input has shape {tuple(y.shape)}; give shape or init the result's shape"
             )
-        y, ndim = y.reshape(seen.shape), init.ndim
         if is_linear and may_be_nonlinear(operator) and plain():
             is_linear = _is_linear(forward, like)
         if is_linear and given.get("init") is None and _takes_complex(forward, like, y):
