@@ -1,5 +1,6 @@
 """Gauss–Newton steps, for a data term that is not a quadratic in the image."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,8 @@ from ._probing import probe, quotient, rms
 
 _LEAST_DIFFUSIVITY = 0.02  # In the preconditioner.
 _SMOOTHING, _LONG_STEPS = 0.03, 16  # Over the mean gain; and steps of conjugate gradients.
+_NONLINEAR_FITS = tuple(3.0 ** (1 - k) for k in range(10))  # The smoothing of each step.
+_STEP_LENGTHS = (0.0, 1.0, 0.5, 0.25, 0.1, 0.03)
 
 
 class SquareRoot(NamedTuple):
@@ -40,19 +43,29 @@ class SquareRoot(NamedTuple):
         return torch.where(self.is_on, 2 * (self(u) + self.knee), 1)
 
 
-def jacobian(model: LinearMap, u: Tensor) -> tuple[Tensor, tuple[LinearMap, LinearMap]]:
+def jacobian(
+    model: LinearMap, u: Tensor, y: Tensor, bounds: Sequence[Tensor | None] | None
+) -> tuple[Tensor, tuple[LinearMap, LinearMap]]:
     """``model(u)``, and its Jacobian there as a pair (forward, adjoint).
 
     The forward product is a finite difference, since many operations have no forward-mode or
     second derivative. It only shapes the step, and the exact adjoint settles where that leads.
+    Both are taken just inside the ``bounds``, at which a root or a logarithm has no slope.
     """
     seen, adjoint = pullback(model, u, name="the operator")
-    size = rms(u.detach())
-    size = 3 * torch.finfo(u.dtype).eps ** 0.5 * torch.where(size > 0, size, 1)
+    # A blank image has no unit of its own, so it takes that of the step which would meet the data.
+    r = quotient((seen - y).detach(), misfit := rms((seen - y).detach()))
+    reach = quotient(misfit * (y.numel() / u.numel()), rms(adjoint(r).detach())).nan_to_num(0)
+    size = torch.where((size := rms(u.detach())) > 0, size, torch.where(reach > 0, reach, 1))
+    size, base = 3 * torch.finfo(u.dtype).eps ** 0.5 * size, seen
+    if bounds is not None:
+        inner = [x if x is None else x + k * size for x, k in zip(bounds, (2, -2), strict=True)]
+        u = u + (u.clamp(*inner) - u).detach()
+        base, adjoint = pullback(model, u, name="the operator")
 
     def forward(d: Tensor) -> Tensor:
-        length = rms(d.detach())
-        return (model(u + size * quotient(d, length)) - seen) * (length / size)
+        length = d.detach().abs().amax(within(d), keepdim=True)
+        return (model(u + size * quotient(d, length)) - base) * (length / size)
 
     return seen, (forward, adjoint)
 
@@ -107,11 +120,32 @@ def newton_step(
     )
 
 
-def smooth_step(data: Any, u: Tensor) -> Tensor:
+def smooth_step(
+    data: Any, u: Tensor, smoothing: float = _SMOOTHING, steps: int = _LONG_STEPS
+) -> Tensor:
     """From u towards the least misfit under slight quadratic smoothing, in place of a prior.
 
     Unlike a prior's descent it takes long steps, so it suits a misfit with unknowns of its own.
     """
-    weight = 1 / (_SMOOTHING * data.gain.mean(within(u), keepdim=True))
+    weight = 1 / (smoothing * data.gain.mean(within(u), keepdim=True))
     force, one = div(grad(u, data.grid), data.grid), torch.ones_like(weight)
-    return data.project(u + newton_step(data, u, force, weight, torch.inf * one, one, _LONG_STEPS))
+    return data.project(u + newton_step(data, u, force, weight, torch.inf * one, one, steps))
+
+
+def nonlinear_fit(data: Any) -> Tensor:
+    """A smooth least-squares fit from the start on, by Gauss–Newton steps with a line search.
+
+    The smoothing falls from step to step, which leads the fit past poor local minima.
+    """
+    u = data.start
+    for smoothing in _NONLINEAR_FITS:
+        data = data.replace(init=u)
+        target = smooth_step(data, u, smoothing, _LONG_STEPS // 2)
+        weight = smoothing * data.gain.mean(within(u), keepdim=True)
+        least = torch.full_like(weight, torch.inf)
+        for length in _STEP_LENGTHS:
+            trial = torch.lerp(data.start, target, length)
+            roughness = total(sum(d * d for d in grad(trial, data.grid)))
+            energy = data.misfit(trial) + weight / 2 * roughness
+            u, least = torch.where(energy < least, trial, u), torch.fmin(energy, least)
+    return u

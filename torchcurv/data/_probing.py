@@ -69,13 +69,13 @@ def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
         return
     x = probe(like) + 0.1
     seen = forward(x)
-    pairs = ((seen, seen), (x, adjoint(seen)), (seen, forward(-x)))
+    pairs = ((seen, seen), (x, adjoint(seen)), (seen, forward(-2 * x) / 2))
     left, right, opposite = torch.stack([(p * q).sum() for p, q in pairs]).tolist()
     if not 0 < left < torch.inf:
         raise ValueError(f"the operator's result has the squared norm {left:g}; check its tensors")
     if abs(left + opposite) > _UNMATCHED * left:
         raise ValueError(
-            "the operator is not linear: A(−x) is not −A(x); give tc.reconstruct or "
+            "the operator is not linear: A(−2x) is not −2A(x); give tc.reconstruct or "
             "LearnedCurvature its forward map alone, with linear=False"
         )
     if abs(right / left - 1) <= _UNMATCHED:
@@ -96,3 +96,14 @@ def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
     if not abs(right / left - 1) <= _WRONG:
         raise ValueError(said)
     warnings.warn(said, stacklevel=4)
+
+
+@torch.no_grad()
+def check_slope(adjoint: LinearMap, residual: Tensor) -> None:
+    """That a descent can leave a nonlinear operator's first guess. It waits for the device."""
+    slope = rms(adjoint(probe(residual))) + 0 * rms(residual)
+    if has_values(slope) and not ((slope > 0) & (slope < torch.inf)).all():
+        raise ValueError(
+            "at the first guess the operator is flat or not finite, as a modulus or a logarithm is "
+            "at zero; give another one as init=, such as an even grey"
+        )

@@ -13,14 +13,15 @@ from ._operators import Measurements
 def operators_in(operator: Any, y: Any) -> list[Any] | None:
     """Those of a list or of deepinv's stacked physics; None for a single operator.
 
-    Two callables are a pair (forward, adjoint), unless the data is a list too and the second is
-    more than a bare function.
+    Two callables are a pair (forward, adjoint), unless the data is a list too: then the second
+    must be more than a bare function, or else stand in a list and not in a tuple.
     """
     items = getattr(operator, "physics_list", operator)
     if not isinstance(items, (list, tuple)):
         return None
     if items is operator and len(items) == 2 and callable(items[0]):
         is_whole = any(hasattr(items[1], name) for name in ("A", "adjoint", "rmatvec"))
+        is_whole |= isinstance(items, list) and is_list(y) and any(hasattr(x, "ndim") for x in y)
         if items[1] is None or (callable(items[1]) and not (is_whole and is_list(y))):
             return None
     return list(items)

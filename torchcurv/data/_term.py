@@ -311,7 +311,7 @@ class DataTerm:
         """:meth:`predict`, and the operator's Jacobian at u as a pair (forward, adjoint)."""
         if self.is_linear:
             return self.forward(u), (self.forward, self.adjoint)
-        return jacobian(self.predict, u)
+        return jacobian(self.predict, u, self.y, self.given.get("bounds"))
 
     def weighted(self, r: Tensor) -> Tensor:
         """``w r``."""

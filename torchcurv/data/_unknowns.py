@@ -11,7 +11,7 @@ from ..ops._pointwise import total
 from . import _geometry as geometry
 from ._faults import LENIENT, STRICT, Faults, find_faults
 from ._likelihoods import GAUSSIAN, Custom, Likelihood, PoissonGaussian, Profiled, Robust
-from ._newton import smooth_step
+from ._newton import nonlinear_fit, smooth_step
 from ._probing import probe, quotient
 from ._scales import scales_of
 from ._term import DataTerm
@@ -131,7 +131,7 @@ class Unknowns:
     @property
     def is_light(self) -> Tensor:
         """Whether the image is held above the dark, and seen through its square root."""
-        is_light = False if self.photons is None else self.photons.is_light
+        is_light = self.photons is not None and self.data.is_linear and self.photons.is_light
         return self._batched(self.grows & is_light)
 
     @property
@@ -144,8 +144,8 @@ class Unknowns:
         return self._batched(self.sigma)
 
     def annealed(self, factor: float) -> Tensor:
-        """``factor`` where a strong prior has faults or poor minima to get past, and else one."""
-        return self._batched(torch.where(self.is_faulty | (not self.data.is_linear), factor, 1.0))
+        """``factor`` where a strong prior must keep faults out of the image, and else one."""
+        return self._batched(torch.where(self.is_faulty, factor, 1.0))
 
     def test_noise(self) -> Tensor:
         """Noise of known values, a little weaker than the data's own."""
@@ -172,6 +172,8 @@ class Unknowns:
         if self._floor is None:
             if self.is_robust and self.data.is_linear and self.data.given.get("init") is None:
                 u = self._robust_start()
+            elif not self.data.is_linear:
+                u = nonlinear_fit(self._posed)
             self.update(self._posed.start if u is None else u, may_grow=False)
         start = self.data.given.get("init") if u is None else u
         data = self._posed.replace(likelihood=self.likelihood(), init=start)
@@ -265,7 +267,9 @@ class Unknowns:
             self._factor = quotient(torch.ones_like(self.sigma), median(precision, fit.valid))
             fit = fit._replace(r=fit.r * (self._factor * precision).sqrt())
         parts = [fit._replace(valid=fit.valid & part) for part in self._parts]
-        variances = [white_variance(part, self.is_robust) for part in parts]
+        # A nonlinear operator magnifies the image's own grain where it is steep.
+        is_uneven = self.is_robust or not self.data.is_linear
+        variances = [white_variance(part, is_uneven) for part in parts]
         found = (variances[0] + (1e-3 * self._floor) ** 2).sqrt()
         self.sigma = torch.where(self._given > 0, self._given, torch.maximum(found, self._least))
         if len(parts) > 1:

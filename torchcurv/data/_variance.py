@@ -59,7 +59,9 @@ def valid_mean(x: Tensor, valid: Tensor) -> Tensor:
 
 
 def robust_level(r: Tensor, valid: Tensor) -> Tensor:
-    return (valid_mean(r.detach().abs().sqrt(), valid) / _ROOT_MEAN) ** 2
+    """A standard deviation for each image. The root's cusp is rounded off, for the gradient."""
+    unit = (valid_mean(r.detach().abs().sqrt(), valid) / _ROOT_MEAN) ** 2
+    return unit * (valid_mean((quotient(r, unit) ** 2 + 1e-4) ** 0.25, valid) / _ROOT_MEAN) ** 2
 
 
 def median(x: Tensor, valid: Tensor) -> Tensor:

@@ -310,6 +310,7 @@ class LearnedCurvature(Solver[State]):
             steps = _PLAIN_STEPS if data.is_plain and data.is_quadratic else steps
             metric = problem["scale"], problem["curvature"], steps
             move = newton_step(data, old.u, -tau * old.gradient, tau * lam, *metric)
+            move = move if data.is_linear else fraction * move  # Its model may hold only nearby.
             target = _seen_by_prior(_image_of(v + move, data), data)
         if is_at_rest():  # At the minimum rounding would decide, and a kept image has no gradient.
             new = self._point(_image_of(target + MOMENTUM * (target - state.target), data), problem)

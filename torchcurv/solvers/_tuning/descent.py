@@ -27,8 +27,8 @@ FINISH = 2
 
 class Schedule(NamedTuple):
     strengths: tuple[float, ...]
-    """A factor on sigma for each stage. A strong prior keeps faults out of the image, where they
-    would hide, and leads a nonlinear problem past its poor minima."""
+    """A factor on sigma for each stage, for faulty data. A strong prior keeps faults out of the
+    image, where they would hide."""
     last: int
     """The iterations that follow those stages."""
     twinned: range
@@ -38,8 +38,6 @@ class Schedule(NamedTuple):
 
 
 def _schedule(data: DataTerm) -> Schedule:
-    if not data.is_linear:
-        return Schedule((8.0, 4.0, 2.0, 1.0, 1.0, 1.0, 1.0), 30, range(7))
     if data.given.get("kernel") is not None and data.grid.volume:
         return Schedule((1.0, 1.0, 1.0), 10, range(0), 0.95)  # Such a fit absorbs next to no noise.
     return Schedule((3.0, 1.5, 1.0, 1.0, 1.0), 24, range(2, 4))

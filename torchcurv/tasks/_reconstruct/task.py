@@ -12,7 +12,7 @@ from ..._utils.checks import check_finite, check_level, is_finite
 from ..._utils.modes import full_precision, has_values, is_list
 from ..._utils.progress import progress_bar
 from ...data._operators import Layout
-from ...data._probing import check_adjoint
+from ...data._probing import check_adjoint, check_slope
 from ...data._scales import pedestal_of
 from ...data._stacks import one_for_each, operators_in
 from ...data._stated import stated_noise
@@ -109,6 +109,8 @@ def _solved(data: DataTerm, operator: Any, sigma: Any, choice: Choice, watch: An
         check_adjoint(*data.operator, data.start)
     elif choice.method not in ENERGY:
         raise ValueError("this method needs a linear operator; use 'auto', or a LearnedCurvature")
+    else:
+        check_slope(data.adjoint, data.predict(data.start) - data.y)
     data, sigma, likelihood = stated_noise(data, operator, sigma, choice.likelihood)
     is_blank, level = total(data.weighted(data.y).abs()) == 0, data.y.new_zeros(())
     if data.is_linear and choice.prior is None and likelihood in ("auto", "gaussian"):
@@ -183,7 +185,7 @@ def reconstruct(
             function ``misfit(seen, y)`` is used as it is, and only its level is found.
         strength: over one smooths more, and under one less.
         linear: False for an operator that is any differentiable function. The descent is then
-            local, so give a sensible ``init``.
+            local, so give a sensible ``init``; and ``bounds``, if it holds only within some.
         shape, bounds, missing, weights, init: as for :class:`Solver`.
         volume: the operator's images are ``(B, C, D, H, W)``.
         callback: called as ``callback(iteration, image)`` after each iteration, counted from one.
