@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.modes import writable
@@ -43,12 +44,11 @@ class Extension:
 
 def smoothed(x: Tensor, boundary: Boundary) -> Tensor:
     """Blurred by ``[1, 2, 1] / 4`` along each axis; its own adjoint."""
+    x = F.pad(x, (1, 1, 1, 1), "circular" if boundary == "periodic" else "replicate")
     for dim in (-2, -1):
-        size, ends = x.shape[dim], (x.narrow(dim, 0, 1), x.narrow(dim, -1, 1))
-        before, after = ends[::-1] if boundary == "periodic" else ends
-        wide = torch.cat((before, x, after), dim)
-        x = torch.add(wide.narrow(dim, 0, size) + wide.narrow(dim, 2, size), x, alpha=2)
-    return x / 16
+        before, at, after = (x.narrow(dim, k, x.shape[dim] - 2) for k in range(3))
+        x = (before + after).add_(at, alpha=2)
+    return x.div_(16)
 
 
 def _every_other(x: Tensor, dim: int, first: int) -> Tensor:
