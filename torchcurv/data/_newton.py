@@ -15,7 +15,7 @@ from ._probing import probe, quotient, rms
 
 _LEAST_DIFFUSIVITY = 0.02  # In the preconditioner.
 _SMOOTHING, _LONG_STEPS = 0.03, 16  # Over the mean gain; and steps of conjugate gradients.
-_NONLINEAR_FITS = tuple(3.0 ** (1 - k) for k in range(10))  # The smoothing of each step.
+_GRADUAL_FITS = tuple(3.0 ** (1 - k) for k in range(10))  # The smoothing of each step.
 _STEP_LENGTHS = (0.0, 1.0, 0.5, 0.25, 0.1, 0.03)
 
 
@@ -108,8 +108,8 @@ def newton_step(
     size = torch.where(size > 0, size, 1)
     diffusivity = _lagged_diffusivity(u if data.root is None else data.root(u), knee, grid)
     held = weight * curvature * data.gain.mean(within(u), keepdim=True) / 2
-    held = held + _LEAST_DIFFUSIVITY
-    jacobi = free * torch.sqrt((len(diffusivity) + held) / (sum(diffusivity) + held))
+    held, here = (x + _LEAST_DIFFUSIVITY for x in (held, held * data.given.get("sensitivity", 1)))
+    jacobi = free * torch.sqrt((len(diffusivity) + held) / (sum(diffusivity) + here))
 
     def matrix(d: Tensor) -> Tensor:
         flux = tuple([c * x for c, x in zip(diffusivity, grad(d, grid), strict=True)])
@@ -132,13 +132,14 @@ def smooth_step(
     return data.project(u + newton_step(data, u, force, weight, torch.inf * one, one, steps))
 
 
-def nonlinear_fit(data: Any) -> Tensor:
+def gradual_fit(data: Any) -> Tensor:
     """A smooth least-squares fit from the start on, by Gauss–Newton steps with a line search.
 
-    The smoothing falls from step to step, which leads the fit past poor local minima.
+    The smoothing falls from step to step. That leads the fit past the poor minima of a nonlinear
+    operator, and into the areas that an uneven one hardly sees.
     """
     u = data.start
-    for smoothing in _NONLINEAR_FITS:
+    for smoothing in _GRADUAL_FITS:
         data = data.replace(init=u)
         target = smooth_step(data, u, smoothing, _LONG_STEPS // 2)
         weight = smoothing * data.gain.mean(within(u), keepdim=True)

@@ -1,18 +1,22 @@
 """The sizes of an inverse problem, by which it is made free of units."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..ops._differences import div, grad
 from ..ops._filters import local_mean
 from ..ops._fusion import stage
+from ..ops._lattice import lattice
 from ..ops._pointwise import spatial, total, within
 from ._probing import probe, quotient, rms
 from ._term import DataTerm
 
 _FAR = 20.0  # Mean absolute deviations: no part of an ordinary picture lies farther out.
 _CUTS, _SETTLED, _SKIRT = 6, 0.8, 4.0
+_UNEVEN = 2.0  # Projectors and masks stay under 1.4. Up to here, the network does as well.
 _PEDESTAL = 50.0  # Times the contrast. Beside a larger mean, single precision loses the picture.
 
 
@@ -26,6 +30,9 @@ class Scales(NamedTuple):
     trace: Tensor
     measurements: Tensor
     """How many of them are not zero."""
+    is_uneven: Tensor
+    sensitivity: Tensor
+    """The :func:`local_gain` where that :func:`is_uneven`, and elsewhere one."""
 
 
 @stage
@@ -68,9 +75,35 @@ def _gains(noise: Tensor, answer: Tensor) -> tuple[Tensor, Tensor]:
     return mean * (rms(answer / mean) ** 2).clamp(min=1), mean * noise[0].numel()
 
 
+def local_gain(noise: Tensor, answer: Tensor) -> Tensor:
+    """A Hessian's gain round each pixel, over its mean, from its answer to noise."""
+    grid, answer = lattice("neumann", noise.ndim - 2), quotient(answer, rms(answer))
+    gain = quotient(*(local_mean(div(grad(x, grid), grid) ** 2, 2) for x in (answer, noise)))
+    gain = (gain + 1e-12).sqrt()
+    return gain / gain.mean(within(gain), keepdim=True)
+
+
+def is_uneven(data: DataTerm, noise: Tensor, answer: Tensor) -> Tensor:
+    """Whether some areas are measured far more weakly than others, as far from a surface coil.
+
+    ``answer`` is what ``AᵀwA`` makes of the noise. The whole image's typical eigenvalue is held
+    against the geometric mean of those of its areas. Holes do not count, nor does a kernel's rim.
+    """
+    noise, answer = noise.detach(), quotient(answer.detach(), rms(answer.detach()))
+    pairs = (answer, answer), (answer, noise), (noise, noise)
+    square, mean, unit = (local_mean((p * q).mean(1, keepdim=True), 4).relu() for p, q in pairs)
+    measured = quotient(mean**2, square * unit)
+    ratio = quotient(total(square), total(mean)) * quotient(mean, square)
+    log = quotient(total(measured * ratio.clamp(1e-4, 1e4).log()), total(measured))
+    return (log > math.log(_UNEVEN)) & (data.given.get("kernel") is None)
+
+
 def scales_of(data: DataTerm) -> Scales:
     count = total((data.weighted(data.y) != 0).to(data.y.dtype)).clamp(min=1)
     contrast = contrast_of(data.project(data.smooth_fit()))
     noise = probe(data.start)
     noise = noise / rms(noise)
-    return Scales(contrast, *_gains(noise, data.normal(noise)), count)
+    answer = data.normal(noise)
+    uneven = is_uneven(data, noise, answer)
+    sensitivity = torch.where(uneven, local_gain(noise, answer.detach()), 1)
+    return Scales(contrast, *_gains(noise, answer), count, uneven, sensitivity)

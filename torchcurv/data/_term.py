@@ -165,7 +165,8 @@ class DataTerm:
     def replace(self, **changes: Any) -> "DataTerm":
         """A copy with another ``y`` or ``layout``, or other keywords in their checked forms.
 
-        Only what depends on a change is measured again. ``likelihood`` counts as a keyword.
+        Only what depends on a change is measured again. ``likelihood`` counts as a keyword, and
+        so does ``sensitivity``: each area's gain over the mean, which scales a Newton step.
         """
         own = {name: changes.pop(name) for name in ("y", "layout") if name in changes}
         twin = self._replaced(given={**self.given, **changes}, **own)

@@ -11,7 +11,7 @@ from ..ops._pointwise import total
 from . import _geometry as geometry
 from ._faults import LENIENT, STRICT, Faults, find_faults
 from ._likelihoods import GAUSSIAN, Custom, Likelihood, PoissonGaussian, Profiled, Robust
-from ._newton import nonlinear_fit, smooth_step
+from ._newton import gradual_fit, smooth_step
 from ._probing import probe, quotient
 from ._scales import scales_of
 from ._term import DataTerm
@@ -81,6 +81,8 @@ class Unknowns:
         self._relative, self._factor, self._posed = none + 1, none + 1, data
         self._deviation = self.sigma
         self._floor: Tensor | None = None
+        self._sensitivity: Tensor | float = 1.0
+        self._is_uneven = (none > 0) | (not data.is_linear)
         self._parts = self._split([math.prod(shape) for shape in data.layout.data])
         if len(self._parts) > 1:  # Until its noise is known, each operator counts by its own gain.
             gains = [white_variance(Residuals(reached, reached, none + 1, p)) for p in self._parts]
@@ -170,13 +172,17 @@ class Unknowns:
     def data_term(self, u: Tensor | None = None) -> DataTerm:
         """The problem as it stands, from u on, or else from the start that suits it."""
         if self._floor is None:
+            self._probe()
             if self.is_robust and self.data.is_linear and self.data.given.get("init") is None:
                 u = self._robust_start()
-            elif not self.data.is_linear:
-                u = nonlinear_fit(self._posed)
+            elif self._is_uneven.any():
+                fit = gradual_fit(self._posed.replace(sensitivity=self._sensitivity))
+                u = torch.where(self._batched(self._is_uneven), fit, self._posed.start)
             self.update(self._posed.start if u is None else u, may_grow=False)
         start = self.data.given.get("init") if u is None else u
-        data = self._posed.replace(likelihood=self.likelihood(), init=start)
+        data = self._posed.replace(
+            likelihood=self.likelihood(), init=start, sensitivity=self._sensitivity
+        )
         if self.is_shifted.any():
             return data.replace(likelihood=self._with_shifts(data.forward(data.start)))
         return data
@@ -231,12 +237,17 @@ class Unknowns:
         product = (added * followed).flatten(1) * self._known
         return 1 - quotient(product, (_TEST_NOISE * self._deviation) ** 2)
 
+    def _probe(self) -> None:
+        scales = scales_of(self._posed)
+        self._floor = _VISIBLE * (scales.contrast * scales.gain.sqrt()).flatten(1).detach()
+        self._is_uneven = self._is_uneven | scales.is_uneven.flatten(1)
+        self._sensitivity = scales.sensitivity
+
     def update(self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""
         data, was_faulty, was_shifted = self._posed, self.is_faulty, self.is_shifted
         if self._floor is None:
-            scales = scales_of(data)
-            self._floor = _VISIBLE * (scales.contrast * scales.gain.sqrt()).flatten(1).detach()
+            self._probe()
         seen = data.predict(u)
         if self.is_shifted.any():
             shifts = self._with_shifts(seen)
@@ -267,9 +278,8 @@ class Unknowns:
             self._factor = quotient(torch.ones_like(self.sigma), median(precision, fit.valid))
             fit = fit._replace(r=fit.r * (self._factor * precision).sqrt())
         parts = [fit._replace(valid=fit.valid & part) for part in self._parts]
-        # A nonlinear operator magnifies the image's own grain where it is steep.
-        is_uneven = self.is_robust or not self.data.is_linear
-        variances = [white_variance(part, is_uneven) for part in parts]
+        # An uneven operator magnifies the image's own grain where it is most sensitive.
+        variances = [white_variance(part, self._is_uneven | self.is_robust) for part in parts]
         found = (variances[0] + (1e-3 * self._floor) ** 2).sqrt()
         self.sigma = torch.where(self._given > 0, self._given, torch.maximum(found, self._least))
         if len(parts) > 1:

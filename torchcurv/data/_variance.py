@@ -70,10 +70,11 @@ def median(x: Tensor, valid: Tensor) -> Tensor:
     return x.masked_fill(~valid, torch.inf).sort(1).values.gather(1, middle)
 
 
-def white_variance(fit: Residuals, is_robust: bool = False) -> Tensor:
+def white_variance(fit: Residuals, is_robust: Tensor | None = None) -> Tensor:
     """One variance for each image."""
     square, kept = (valid_mean(x, fit.valid) for x in (fit.r**2, fit.kept))
-    square = robust_level(fit.r, fit.valid) ** 2 if is_robust else square
+    if is_robust is not None:
+        square = torch.where(is_robust, robust_level(fit.r, fit.valid) ** 2, square)
     return square / kept.clamp(_LEAST_KEPT, 1)
 
 

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ...data._newton import quadratic_model
 from ...data._probing import probe, quotient, rms
-from ...data._scales import contrast_of, without_extremes
+from ...data._scales import contrast_of, is_uneven, local_gain, without_extremes
 from ...data._term import DataTerm
 from ...ops._differences import div, grad
 from ...ops._filters import local_mean
-from ...ops._lattice import Lattice, lattice
-from ...ops._pointwise import total, within
+from ...ops._lattice import lattice
+from ...ops._pointwise import total
 from ...priors._curvature import RULE_INPUTS, CurvaturePrior
 from ...priors._custom import energy_of, takes_scale
 
@@ -25,7 +25,7 @@ TAU = 0.125
 """The step size round which the shipped prior is trained."""
 _DETAIL = 0.4  # The contrast under which structure counts as noise, over that of the image.
 _LEAST_NOISE = 0.01  # Over that detail.
-_UNSEEN = 1e-3  # Of the gain: an area with less, such as a clipped one, counts as a hole.
+_UNSEEN = 1e-5  # Of the gain: an area with less, such as a clipped one, counts as a hole.
 _FORCE = 2.0  # The gradient of total variation on white noise, in the root mean square.
 
 
@@ -72,15 +72,13 @@ class Reading(NamedTuple):
         return Setting(lam, detail * growth, level / growth, factors[3] * TAU)
 
 
-def _evened(answer: Tensor, noise: Tensor, grid: Lattice) -> Tensor:
+def _evened(noise: Tensor, answer: Tensor) -> Tensor:
     """A Hessian's answer to noise, as if all areas that it sees had the same gain.
 
     Otherwise the most sensitive area would set the prior, which would then blur all the others.
     That gain is the geometric mean, and at most twice the harmonic one.
     """
-    top, bottom = (local_mean(div(grad(x, grid), grid) ** 2, 2) for x in (answer, noise))
-    gain = quotient(top, bottom)
-    gain = (quotient(gain, gain.mean(within(gain), keepdim=True)) + _UNSEEN**2).sqrt()
+    gain = local_gain(noise, answer) + _UNSEEN
     is_seen = (gain > 2 * _UNSEEN).to(gain.dtype)
     log, inverse = (quotient(total(is_seen * x), total(is_seen)) for x in (gain.log(), 1 / gain))
     return answer / gain / torch.maximum((-log).exp(), inverse / 2)
@@ -93,7 +91,10 @@ def _operator_traits(data: DataTerm) -> tuple[Tensor, list[Tensor]]:
     hessian = data.normal if data.is_quadratic else quadratic_model(data, data.start)[1]
     noise, grid = probe(data.start), lattice(data.grid.boundary, data.start.ndim - 2)
     noise = noise - 0.9 * local_mean(noise, 8)
-    answer = hessian(noise) if data.is_linear else _evened(hessian(noise), noise, grid)
+    answer = hessian(noise)
+    if data.root is None:  # The rule has learned how the gain varies under photon noise.
+        is_evened = is_uneven(data, noise, answer) | (not data.is_linear)
+        answer = torch.where(is_evened, _evened(noise, answer), answer)
     mean = quotient(total(noise * answer), total(noise * noise))
     mean = torch.where(mean > 0, mean, 1)
     pairs = [(answer / mean, noise)]

@@ -134,6 +134,8 @@ class Guess(NamedTuple):
     is_brief: Tensor | bool
     """Whether the noise is known and not faint. The data then needs no close fit, which spares
     calls of a costly operator."""
+    is_uneven: Tensor
+    """Whether some areas are measured far more weakly than others. The network blurs those."""
 
 
 def by_network(
@@ -162,7 +164,7 @@ def by_network(
         used.append(settings)
         if watch is not None:
             watch(u)
-    return Guess(u, tuple(used), is_brief)
+    return Guess(u, tuple(used), is_brief, scales.is_uneven)
 
 
 def refined(
@@ -226,7 +228,7 @@ def restore(
         if plan.sigma is not None:
             kind = PoissonGaussian(*plan.photons) if plan.photons else kind
         unknowns, image = None, None
-        if has_values(data.y) and (seeks_faults or not is_simple):
+        if has_values(data.y):
             known = sigma if plan.sigma is None else plan.sigma
             unknowns = Unknowns(data, kind, known, least=choice.least, seeks_faults=seeks_faults)
         if unknowns is None or (is_simple and (plan.is_plain is None or plan.is_plain.any())):
@@ -234,7 +236,9 @@ def restore(
             is_plain = torch.ones_like(total(guess.image), dtype=torch.bool)
             if unknowns is not None:
                 unknowns.update(guess.image, may_grow=is_new)
-                is_plain = unknowns.is_plain
+                is_plain = unknowns.is_plain & ~(
+                    guess.is_uneven & (choice.method in (None, "auto"))
+                )
             plan = plan._replace(stages=guess.stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
                 image, looks = refined(solver, data, guess, choice, plan.warm_looks, watch)
