@@ -19,8 +19,9 @@ CHANCE = 5.0
 _ROOT_MEAN = 0.822  # Of √|x| for unit Gaussian noise. It heeds outliers less than the mean square.
 # Where each bin of the signal begins, by rank. The last ones are for stars on an empty sky.
 _BINS = (*(k / 8 for k in range(1, 8)), 31 / 32, 127 / 128, 511 / 512)
-# The noise grows if that of the bright bins is so many times that of the dark ones.
-_GROWTH = {"bright over dim": 1.4, "bright over darkest": 2.0, "peaks over median": 2.5}
+# The noise grows if that of the bright bins is so many times that of the dark ones, beyond chance.
+# Under white noise the first stays below 0.9.
+_GROWTH = {"bright over dim": 1.2, "bright over darkest": 2.0, "peaks over median": 2.5}
 _STRONG = (
     6.0  # Times the floor. A weaker residual also grows where the bright parts have more detail.
 )
