@@ -10,7 +10,7 @@ from .._utils.autodiff import pullback
 from ..ops._differences import Field, div, grad
 from ..ops._lattice import Lattice
 from ..ops._linear import LinearMap, conjugate_gradient
-from ..ops._pointwise import total, within
+from ..ops._pointwise import dot, total, within
 from ._probing import probe, quotient, rms
 
 _LEAST_DIFFUSIVITY = 0.02  # In the preconditioner.
@@ -146,7 +146,7 @@ def gradual_fit(data: Any) -> Tensor:
         least = torch.full_like(weight, torch.inf)
         for length in _STEP_LENGTHS:
             trial = torch.lerp(data.start, target, length)
-            roughness = total(sum(d * d for d in grad(trial, data.grid)))
+            roughness = total(dot(*[grad(trial, data.grid)] * 2))
             energy = data.misfit(trial) + weight / 2 * roughness
             u, least = torch.where(energy < least, trial, u), torch.fmin(energy, least)
     return u
