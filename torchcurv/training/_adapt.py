@@ -34,6 +34,7 @@ from ._loop import Objective, Schedule, fit
 from ._optimiser import Optimiser
 
 _RATE, _WARM_UP, _CLIP = 0.06, 4, 0.1
+_STEPS, _PASSES = 300, 16  # With an operator, more passes over a few pictures overfit them.
 _RULE = 0.06  # The factor on that rate for the rule, which a few pictures lead astray.
 _DECAY = 2 / 3  # The last part of the run, in which the rate falls.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4  # A share of the pictures, and a number.
@@ -196,8 +197,8 @@ def adapt(
     operator: Any = None,
     sigma: float | None = None,
     *,
-    steps: int = 300,
-    minutes: float = 5.0,
+    steps: int | None = None,
+    minutes: float = 8.0,
     volume: bool | None = None,
     progress: bool = True,
 ) -> CurvaturePrior:
@@ -214,7 +215,8 @@ def adapt(
             :func:`denoise`.
         sigma: the level of white noise in the data. A deepinv physics may bring its own noise.
         steps, minutes: the tuning ends after whichever comes first, and its rate falls to zero by
-            then. A run that needs under a third of the time gives the same result again.
+            then. A run that needs under a third of the time gives the same result again. By default
+            there are 300 steps, and with an operator at most 16 for each training picture.
         volume: the pictures are volumes, as they are by default in a batch with five axes.
         progress: show a progress bar.
 
@@ -223,7 +225,7 @@ def adapt(
     >>> tc.denoise(stripes[0], 0.3, prior=prior).shape
     torch.Size([24, 24])
     """
-    check_count(steps, "steps")
+    check_count(1 if steps is None else steps, "steps")
     check_level(minutes, "minutes", zero=False)
     if sigma is None and not hasattr(operator, "noise_model"):
         raise TypeError("sigma is None; give the level of the noise that your data has")
@@ -235,24 +237,26 @@ def adapt(
     )
 
     def rate(step: int) -> float:
-        left = 1 - max(step / steps, (time.monotonic() - began) / (60 * minutes))
+        left = 1 - max(step / count, (time.monotonic() - began) / (60 * minutes))
         return _RATE * min((step + 1) / _WARM_UP, 1, max(0.0, left / _DECAY))
 
     with torch.inference_mode(False), torch.enable_grad():
         objective = _Adaptation(_pictures(images, dims), operator, sigma)
+        most = _STEPS if operator is None else _PASSES * len(objective.pictures)
+        count = steps or min(_STEPS, most)
         prior: Any = objective.model
         groups = [([p], rate_factor(name)) for name, p in prior.named_parameters()]
         groups.append(([prior.rule.requires_grad_()], _RULE))
         optimiser = Optimiser(groups, rate, _CLIP, betas=(0.8, 0.95))
         with tempfile.TemporaryDirectory() as folder, progress_bar("adapt", progress) as show:
-            run, schedule = RunFolder(Path(folder), {}, {}), Schedule(steps, steps, minutes, 0)
+            run, schedule = RunFolder(Path(folder), {}, {}), Schedule(count, count, minutes, 0)
             done, record = fit(
-                objective, _step_number, optimiser, run, schedule, lambda now: show(now.step, steps)
+                objective, _step_number, optimiser, run, schedule, lambda now: show(now.step, count)
             )
             show(done, done)
     assert record is not None
     prior.rule.requires_grad_(False)
-    gain = (record.best if done == steps else objective.score()) - record.start
+    gain = (record.best if done == count else objective.score()) - record.start
     if gain >= _LEAST_GAIN:
         return prior.eval().requires_grad_(False)
     warnings.warn(
