@@ -146,7 +146,7 @@ def gradual_fit(data: Any) -> Tensor:
         least = torch.full_like(weight, torch.inf)
         for length in _STEP_LENGTHS:
             trial = torch.lerp(data.start, target, length)
-            roughness = total(dot(*[grad(trial, data.grid)] * 2))
-            energy = data.misfit(trial) + weight / 2 * roughness
+            slope = grad(trial, data.grid)
+            energy = data.misfit(trial) + weight / 2 * total(dot(slope, slope))
             u, least = torch.where(energy < least, trial, u), torch.fmin(energy, least)
     return u

@@ -101,8 +101,8 @@ def check_adjoint(forward: LinearMap, adjoint: LinearMap, like: Tensor) -> None:
 @torch.no_grad()
 def check_slope(adjoint: LinearMap, residual: Tensor) -> None:
     """That a descent can leave a nonlinear operator's first guess. It waits for the device."""
-    slope = rms(adjoint(probe(residual))) + 0 * rms(residual)
-    if has_values(slope) and not ((slope > 0) & (slope < torch.inf)).all():
+    slope = rms(adjoint(probe(residual)))
+    if has_values(slope) and not ((slope > 0) & (slope + rms(residual)).isfinite()).all():
         raise ValueError(
             "at the first guess the operator is flat or not finite, as a modulus or a logarithm is "
             "at zero; give another one as init=, such as an even grey"

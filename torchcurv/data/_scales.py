@@ -16,7 +16,7 @@ from ._term import DataTerm
 
 _FAR = 20.0  # Mean absolute deviations: no part of an ordinary picture lies farther out.
 _CUTS, _SETTLED, _SKIRT = 6, 0.8, 4.0
-_UNEVEN = 2.0  # Projectors and masks stay under 1.4. Up to here, the network does as well.
+_UNEVEN = 2.0  # Projectors and masks stay under 1.4.
 _PEDESTAL = 50.0  # Times the contrast. Beside a larger mean, single precision loses the picture.
 
 

@@ -236,9 +236,8 @@ def restore(
             is_plain = torch.ones_like(total(guess.image), dtype=torch.bool)
             if unknowns is not None:
                 unknowns.update(guess.image, may_grow=is_new)
-                is_plain = unknowns.is_plain & ~(
-                    guess.is_uneven & (choice.method in (None, "auto"))
-                )
+                is_blurred = guess.is_uneven & (choice.method in (None, "auto"))
+                is_plain = unknowns.is_plain & ~is_blurred
             plan = plan._replace(stages=guess.stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
                 image, looks = refined(solver, data, guess, choice, plan.warm_looks, watch)
