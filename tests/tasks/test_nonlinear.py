@@ -9,9 +9,8 @@ from scripts import scenes
 from torchcurv.metrics import psnr
 
 X = 0.03 + 0.9 * scenes.portrait()[None, :, 100:132, 110:142]
-X[..., 8:24, :14] = (
-    0.04  # Roots and logarithms are steep here, and a long step leaves their domain.
-)
+# Roots and logarithms are steep here, and a long step leaves their domain.
+X[..., 8:24, :14] = 0.04
 GREY = torch.full_like(X, 0.5)
 
 

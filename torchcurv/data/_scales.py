@@ -30,9 +30,8 @@ class Scales(NamedTuple):
     trace: Tensor
     measurements: Tensor
     """How many of them are not zero."""
-    is_uneven: Tensor
-    sensitivity: Tensor
-    """The :func:`local_gain` where that :func:`is_uneven`, and elsewhere one."""
+    answer: Tensor
+    """What ``AᵀwA`` makes of the :func:`probe`, scaled to unit noise."""
 
 
 @stage
@@ -104,6 +103,4 @@ def scales_of(data: DataTerm) -> Scales:
     noise = probe(data.start)
     noise = noise / rms(noise)
     answer = data.normal(noise)
-    uneven = is_uneven(data, noise, answer)
-    sensitivity = torch.where(uneven, local_gain(noise, answer.detach()), 1)
-    return Scales(contrast, *_gains(noise, answer), count, uneven, sensitivity)
+    return Scales(contrast, *_gains(noise, answer), count, answer)

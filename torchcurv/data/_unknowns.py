@@ -13,7 +13,7 @@ from ._faults import LENIENT, STRICT, Faults, find_faults
 from ._likelihoods import GAUSSIAN, Custom, Likelihood, PoissonGaussian, Profiled, Robust
 from ._newton import gradual_fit, smooth_step
 from ._probing import probe, quotient
-from ._scales import scales_of
+from ._scales import is_uneven, local_gain, scales_of
 from ._term import DataTerm
 from ._variance import (
     Residuals,
@@ -131,6 +131,11 @@ class Unknowns:
         return self._batched(~(self.grows | self.is_faulty | self.is_shifted.any(1, keepdim=True)))
 
     @property
+    def is_uneven(self) -> Tensor:
+        """Whether some areas may be measured far more weakly than others."""
+        return self._batched(self._is_uneven)
+
+    @property
     def is_light(self) -> Tensor:
         """Whether the image is held above the dark, and seen through its square root."""
         is_light = self.photons is not None and self.data.is_linear and self.photons.is_light
@@ -177,7 +182,7 @@ class Unknowns:
                 u = self._robust_start()
             elif self._is_uneven.any():
                 fit = gradual_fit(self._posed.replace(sensitivity=self._sensitivity))
-                u = torch.where(self._batched(self._is_uneven), fit, self._posed.start)
+                u = torch.where(self.is_uneven, fit, self._posed.start)
             self.update(self._posed.start if u is None else u, may_grow=False)
         start = self.data.given.get("init") if u is None else u
         data = self._posed.replace(
@@ -240,8 +245,10 @@ class Unknowns:
     def _probe(self) -> None:
         scales = scales_of(self._posed)
         self._floor = _VISIBLE * (scales.contrast * scales.gain.sqrt()).flatten(1).detach()
-        self._is_uneven = self._is_uneven | scales.is_uneven.flatten(1)
-        self._sensitivity = scales.sensitivity
+        noise, answer = probe(scales.answer), scales.answer.detach()
+        if (found := is_uneven(self._posed, noise, answer)).any():
+            self._is_uneven = self._is_uneven | found.flatten(1)
+            self._sensitivity = torch.where(found, local_gain(noise, answer), 1)
 
     def update(self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""

@@ -134,8 +134,6 @@ class Guess(NamedTuple):
     is_brief: Tensor | bool
     """Whether the noise is known and not faint. The data then needs no close fit, which spares
     calls of a costly operator."""
-    is_uneven: Tensor
-    """Whether some areas are measured far more weakly than others. The network blurs those."""
 
 
 def by_network(
@@ -164,7 +162,7 @@ def by_network(
         used.append(settings)
         if watch is not None:
             watch(u)
-    return Guess(u, tuple(used), is_brief, scales.is_uneven)
+    return Guess(u, tuple(used), is_brief)
 
 
 def refined(
@@ -236,7 +234,8 @@ def restore(
             is_plain = torch.ones_like(total(guess.image), dtype=torch.bool)
             if unknowns is not None:
                 unknowns.update(guess.image, may_grow=is_new)
-                is_blurred = guess.is_uneven & (choice.method in (None, "auto"))
+                # The network blurs the areas that an uneven operator hardly sees.
+                is_blurred = unknowns.is_uneven & (choice.method in (None, "auto"))
                 is_plain = unknowns.is_plain & ~is_blurred
             plan = plan._replace(stages=guess.stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
