@@ -246,9 +246,9 @@ class Unknowns:
         scales = scales_of(self._posed)
         self._floor = _VISIBLE * (scales.contrast * scales.gain.sqrt()).flatten(1).detach()
         noise, answer = probe(scales.answer), scales.answer.detach()
-        if (found := is_uneven(self._posed, noise, answer)).any():
-            self._is_uneven = self._is_uneven | found.flatten(1)
-            self._sensitivity = torch.where(found, local_gain(noise, answer), 1)
+        found = is_uneven(self._posed, noise, answer)
+        self._is_uneven = self._is_uneven | found.flatten(1)
+        self._sensitivity = torch.where(found, local_gain(noise, answer), 1)
 
     def update(self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""
