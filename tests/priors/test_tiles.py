@@ -17,7 +17,7 @@ close = torch.testing.assert_close
 def small_tiles(monkeypatch):
     monkeypatch.setattr(_tiles, "_CPU_PIXELS", 400)
     monkeypatch.setattr(_tiles, "_LEAST_PIXELS", 400)
-    monkeypatch.setattr(_correlation, "_LEAST", 0)
+    monkeypatch.setattr(_correlation, "_LEAST_WIDTH", 0)
 
 
 def evaluated(prior, u, boundary="neumann"):
@@ -27,15 +27,18 @@ def evaluated(prior, u, boundary="neumann"):
 
 @pytest.mark.parametrize("curvature", [False, True])
 @pytest.mark.parametrize("spacing", [None, (2.0, 1.0)])
-def test_folded_filters_are_a_convolution(curvature, spacing, small_tiles):
+def test_filters_by_rows_are_a_convolution(curvature, spacing, small_tiles):
     bank = tc.CurvaturePrior(curvature).levels[1].filters.double().requires_grad_(False)
     bank.taps.normal_()
     wide = torch.rand(2, 1, 9, 12).double()
     filters = bank(wide, spacing)
     maps = torch.conv2d(wide, filters.view(-1, 1, 5, 5))
-    close(_correlation.correlated(filters, bank.runs, wide)[:, 0], maps)
+    found = _correlation.correlated(filters, wide)
+    assert not found.is_contiguous()
+    close(found[:, 0], maps)
     back = torch.conv_transpose2d(maps, filters.view(-1, 1, 5, 5))
-    close(_correlation.convolved(filters, bank.runs, maps[:, None]), back)
+    for layout in (found, maps[:, None]):
+        close(_correlation.convolved(filters, layout), back)
 
 
 @pytest.mark.parametrize("wrap", [False, True])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ._correlation import TAPS, Runs
+from ._correlation import TAPS
 
 _SLOPES = 2  # Pairs of filters whose structure tensor gives the level line's direction.
 # For each kind of response, its sign in an image that is mirrored along the rows, mirrored down
@@ -83,15 +83,6 @@ class SteeredFilters(nn.Module):
         signs = torch.tensor([_SIGNS[kind] for kind, n in kinds.items() for _ in range(n)])
         signs = signs * torch.tensor(_BANK_SIGNS[:banks])[:, None]
         self.register_buffer("signs", signs[:, :, None, None], persistent=False)
-
-    @property
-    def runs(self) -> Runs:
-        """The symmetries of the rows of :meth:`forward`. The factor sin 2θ swaps the vectors'."""
-        scalars, vectors = (self.responses - 2 * self.vectors, 0), self.vectors
-        bank = scalars, (vectors, 1), (vectors, 2)
-        if self.slopes is None:
-            return bank
-        return (*bank, *bank, scalars, (vectors, 2), (vectors, 1), (_SLOPES, 1), (_SLOPES, 2))
 
     def forward(self, like: Tensor, spacing: Sequence[float] | None = None) -> Tensor:
         """A matrix with a filter in each row: F₀, and if steered also F₁, F₂ and the slopes."""

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..ops._fusion import stage
 from ..ops._lattice import Boundary
 from ._autograd import spare
-from ._correlation import Runs, convolved, correlated, mixed
+from ._correlation import convolved, correlated, mixed
 from ._filters import SteeredFilters
 from ._sampling import doubled, halved, smoothed
 
@@ -35,8 +35,6 @@ class Weights(NamedTuple):
     """The squared slope under which the frame fades out; None if there is no frame."""
     colours: Tensor
     """The gains on the mean of R, G and B, and on their differences from it."""
-    runs: Runs
-    """The filters' symmetries."""
 
     def split(self, size: int, planes: int) -> list["Weights"]:
         """The weights for each group of ``size`` planes."""
@@ -109,7 +107,7 @@ class Level(nn.Module):
         floor = None if self.floor is None else _positive(self.floor.to(conditions))
         colours = _positive(self.colours.to(conditions))
         filters = self.filters(conditions, spacing)
-        return Weights(filters, pools, heights, roots, floor, colours, self.filters.runs)
+        return Weights(filters, pools, heights, roots, floor, colours)
 
 
 def _parts(filtered: Tensor, count: int) -> tuple[Tensor, ...]:
@@ -214,9 +212,9 @@ def evaluate(
 
     ``finer`` holds the squared responses of the level before. The gradient in them comes last.
     """
-    wide, (filters, pools, heights, roots, floor, _, runs), mask, outside = windows[0]
+    wide, (filters, pools, heights, roots, floor, _), mask, outside = windows[0]
     count = pools.shape[2] - (0 if finer is None else finer.shape[2])
-    filtered = correlated(filters, runs, wide)
+    filtered = correlated(filters, wide)
     if floor is None:
         responses, squares = filtered, _squares(filtered, finer)
     else:
@@ -243,4 +241,4 @@ def evaluate(
     if floor is not None:
         in_tensor = _smoothed(_unsteer(d, turning, frame, divisor), boundary)
         d = _unfilter(d, frame, in_tensor, filtered)
-    return energy, (convolved(filters, runs, d), *gradients), in_finer
+    return energy, (convolved(filters, d), *gradients), in_finer

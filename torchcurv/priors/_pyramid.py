@@ -9,7 +9,7 @@ from torch import Tensor
 from ..ops._fusion import fusing_only_for_triton
 from ..ops._lattice import Boundary
 from ._autograd import recomputed
-from ._correlation import TAPS, Runs
+from ._correlation import TAPS
 from ._level import Weights, Window, evaluate
 from ._sampling import Extension, doubled, halved, smoothed
 from ._tiles import Tile, own_pixels, pixel_budget, tiles
@@ -22,19 +22,17 @@ def _recoloured(x: Tensor, gains: Tensor) -> Tensor:
     return gains[1] * x + (gains[0] - gains[1]) * x.mean(1, keepdim=True)
 
 
-def _on_tile(
-    tile: Tile, boundary: Boundary, runs: Sequence[Runs], *flat: Tensor
-) -> tuple[Tensor, ...]:
+def _on_tile(tile: Tile, boundary: Boundary, *flat: Tensor) -> tuple[Tensor, ...]:
     """:func:`evaluate` on flat arguments: for each level, its pixels and then its weights."""
-    windows, count = [], len(flat) // len(runs)
-    for k, own in enumerate(runs):
+    windows, count = [], 1 + len(Weights._fields)
+    for k in range(len(flat) // count):
         wide, *weights = flat[k * count : (k + 1) * count]
         if not tile:
             mask, outside = wide.new_ones([n - TAPS + 1 for n in wide.shape[2:]]), (0, 0, 0, 0)
         else:
             rows, cols = tile[k]
             mask, outside = own_pixels(rows, cols, wide), (*cols.outside, *rows.outside)
-        windows.append(Window(wide, Weights._make((*weights, own)), mask, outside))
+        windows.append(Window(wide, Weights._make(weights), mask, outside))
     with fusing_only_for_triton(flat[0]):
         energy, gradients, _ = evaluate(windows, boundary)
     return energy, *gradients
@@ -61,8 +59,8 @@ def _on_planes(x: Tensor, levels: Sequence[Weights], boundary: Boundary) -> tupl
         ]
 
     def on_tile(tile: Tile, pixels: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        flat = [t for wide, level in zip(pixels, levels, strict=True) for t in (wide, *level[:-1])]
-        return recomputed(partial(_on_tile, tile, boundary, [x.runs for x in levels]), *flat)
+        flat = [t for wide, level in zip(pixels, levels, strict=True) for t in (wide, *level)]
+        return recomputed(partial(_on_tile, tile, boundary), *flat)
 
     if not cut:
         energy, *in_wides = on_tile((), wides)

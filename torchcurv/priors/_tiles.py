@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._utils.modes import has_values, plain
 
-_CPU_PIXELS = 70_000  # Smaller tiles lose more to Python and to their halos than the cache gains.
+_CPU_PIXELS = 140_000  # Smaller tiles lose more to Python and to their halos than the cache gains.
 _LEAST_PIXELS = 64 * 64  # The least area of a tile, however many channels it has.
 _DEVICE_PIXELS = 1 << 20  # For an accelerator whose memory is unknown.
 _SHARE_OF_MEMORY, _MAPS = 0.25, 1000  # The backward pass holds about this many maps of a tile.
