@@ -85,11 +85,12 @@ def test_uneven_noise_is_found_and_named_unless_weights_are_given(kind, method, 
     assert words in said and "less weight" not in silent
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_bad_coil_is_mended_as_well_as_by_its_true_weights(seed):
+@pytest.mark.parametrize(("seed", "method"), [(1, "auto"), (2, "auto"), (1, "learned-curvature")])
+def test_a_bad_coil_is_mended_as_well_as_by_its_true_weights(seed, method):
     torch.manual_seed(seed)
     (y, operator), weights = faulty("coil"), torch.tensor([400.0, 1, 400, 400])[:, None, None]
-    assert score(run(y, operator)[0]) > score(run(y, operator, weights=weights)[0]) - 1
+    found, told = (run(y, operator, method=method, weights=w)[0] for w in (None, weights))
+    assert score(found) > score(told) - 1
 
 
 def test_photon_noise_is_found_where_the_object_fills_the_view():

@@ -34,7 +34,7 @@ class Limits(NamedTuple):
 
 # A fit takes up part of the noise, and more of it in some measurements than in others. So the
 # residual is uneven even where the noise is not, and the first evidence has to be strong.
-STRICT, LENIENT = Limits(3.2, 3.0, 10.0, 8.0, 1.0), Limits(2.0, 1.5, 4.5, 5.0, 0.5)
+STRICT, LENIENT = Limits(3.2, 3.0, 10.0, 8.0, 0.4), Limits(2.0, 1.5, 4.5, 5.0, 0.5)
 _FEW = 16
 _LEAST_OFFSET = 0.7  # Of the noise. The prior's own errors make smaller ones.
 _MODEL_ERROR = 0.02  # Of a measurement: up to this the operator may be wrong, and not the data.

@@ -14,7 +14,9 @@ from ..ops._pointwise import total, within
 from ..ops._spectral import Spectrum
 
 _BANDS, _RATIO = 7, 5.0  # Of the Laplacian's eigenvalues, down to waves of some 400 pixels.
-_FLOOR = 1e-3  # Of the mean gain: a band that is not seen at all must not be amplified without end.
+# Of the mean gain: what is not seen must not be amplified without end. No prior holds an image's
+# mean, so rounding would move that most.
+_FLOOR, _FLOOR_OF_MEAN = 1e-6, 1e-3
 _UNMATCHED, _WRONG = 0.03, 0.25  # Projectors for CT are often a few per cent from their adjoint.
 
 
@@ -59,7 +61,7 @@ def radial_symbol(
     parts = (spectrum.solve(noise, zero, symbol) for symbol in 1 / (hats + 1e-6))
     seen, given = zip(*[(energy(z), total(z * z)) for z in parts], strict=True)
     gains = (quotient(torch.stack(seen), torch.stack(given)) / mean + _FLOOR).log()
-    return mean, mean * (gains * hats).sum(0).exp()
+    return mean, mean * ((gains * hats).sum(0).exp() + _FLOOR_OF_MEAN * (spectrum.stiffness == 0))
 
 
 @torch.no_grad()

@@ -26,10 +26,11 @@ _TRUST = 0.7  # The power of a probed symbol, which knows only the mean over all
 _BLUR_STEPS = 2  # A blur's symbol is all but exact.
 # The start is a least-squares fit under less and less smoothing, in units of the mean gain.
 # Beside each smoothing stands its number of steps.
-_FIRST_FITS = ((1.0, 4), (0.03, 4))
+_FIRST_FITS, _SMOOTHER_FITS = ((1.0, 4), (0.03, 4)), ((15.0, 4), (0.1, 4))
 _RICHARDSON_LUCY_STEPS = 20  # For photon counts, whose least-squares fit would ring round a star.
 _KNEE = 0.1  # Of that of Anscombe's transform. A small one keeps the dark clean.
 _UNIFORM = 0.9  # An operator passes an offset on if it gives a flat image about this flat a result.
+_COARSE = 0.16  # The Laplacian's eigenvalue for waves of 16 pixels.
 _POWER_STEPS, _NORM_MARGIN = 8, 1.1  # The power method nears the norm from below.
 # A DataTerm's attributes, for copying one: torch 2.9 compiles neither copy.copy nor vars.
 _FIELDS = (
@@ -130,6 +131,7 @@ class DataTerm:
         boundary: Boundary = "neumann",
         volume: bool = False,
         spacing: Sequence[float] | None = None,
+        smooth_start: bool = False,
         fused: bool = False,
         freeze: bool = False,
         **keywords: Any,
@@ -139,6 +141,8 @@ class DataTerm:
         Args:
             y, operator, **keywords: as in the call of a :class:`Solver`.
             boundary, volume, spacing: of the image. They hold in place of a solver's own.
+            smooth_start: start from a smoother fit, as :func:`reconstruct` does. It carries the
+                image on into a rim that the operator hardly sees, as that of a cropped blur.
             fused: compile the probing.
             freeze: keep the operator's tensors of today, for a backward pass that calls it again.
 
@@ -158,6 +162,7 @@ class DataTerm:
             if f.shape[0] == 0:  # There is nothing to probe.
                 return cls(like, like, {}, grid, None, layout=layout)
             like, layout = without_global_phase(like, given, layout)
+            given |= {"smooth_start": True} if smooth_start else {}
             with fusing(fused and can_fuse(like)):
                 spectrum = Spectrum(like, grid, "kernel" not in given)
                 return cls(f, like, given, grid, spectrum, layout=layout)
@@ -249,6 +254,17 @@ class DataTerm:
         """Whether the likelihood is Gaussian and the operator linear, as :meth:`solve` assumes."""
         return self.is_linear and self.likelihood is GAUSSIAN
 
+    @property
+    def coarse_gain(self) -> Tensor:
+        """One, but for a high-pass operator such as a derivative: about its relative gain on long
+        waves. A picture's contrast lies in those, so that gain sets how strong a prior may be.
+        """
+        if self.operator is None or self.spectrum is None or self._symbol is None:
+            return self.y.new_ones(())
+        is_coarse = (self.spectrum.stiffness > 0) & (self.spectrum.stiffness < _COARSE)
+        most = (self._symbol * is_coarse).amax(within(self._symbol), keepdim=True)
+        return torch.where(most > 0, (2 * most / self.gain).clamp(max=1), 1)
+
     def smooth_fit(self) -> Tensor:
         """A smooth least-squares fit. Sizes are measured on it, since ``init`` may be blank."""
         return self.least_squares(self.start) if self._fit is None else self._fit
@@ -262,11 +278,12 @@ class DataTerm:
         least = 1e-3 * gain * total(torch.ones_like(like))
         sums = back.sum(spatial(like), keepdim=True) * like.shape[1]
         constant = quotient(sums, torch.maximum(self.squared_norm(torch.ones_like(like)), least))
-        return self.fitted(constant.expand_as(like), _FIRST_FITS)
+        fits = _SMOOTHER_FITS if self.given.get("smooth_start") else _FIRST_FITS
+        return self.fitted(constant.expand_as(like), fits)
 
     def fitted(self, u: Tensor, fits: Sequence[tuple[float, int]]) -> Tensor:
         """Least-squares fits from u on, each with its smoothing and its number of steps."""
-        gain = self.gain.mean(within(u), keepdim=True)
+        gain = self.gain.mean(within(u), keepdim=True) * self.coarse_gain
         for smoothing, steps in fits:
             weight = 1 / (smoothing * torch.where(gain > 0, gain, 1))
             u = self.solve(weight * self.back_projection, weight, u, steps)

@@ -28,6 +28,7 @@ from ._variance import (
 )
 
 _VISIBLE = 0.03  # Of the data's contrast. A smaller residual shows the prior, not the noise.
+_AT_START = 3.0  # Times that: a smooth start has errors of its own, which are no faults.
 _TEST_NOISE = 0.7  # Of the noise that is there already.
 _FIRST_KEPT = 0.4  # Until it is measured, the residual is taken to hold this much of the variance.
 _GROWTH = 2.0  # Noise whose variance grows by less than this is as good as white.
@@ -183,7 +184,7 @@ class Unknowns:
             elif self._is_uneven.any():
                 fit = gradual_fit(self._posed.replace(sensitivity=self._sensitivity))
                 u = torch.where(self.is_uneven, fit, self._posed.start)
-            self.update(self._posed.start if u is None else u, may_grow=False)
+            self.update(self._posed.start if u is None else u, may_grow=False, is_start=True)
         start = self.data.given.get("init") if u is None else u
         data = self._posed.replace(
             likelihood=self.likelihood(), init=start, sensitivity=self._sensitivity
@@ -250,7 +251,9 @@ class Unknowns:
         self._is_uneven = self._is_uneven | found.flatten(1)
         self._sensitivity = torch.where(found, local_gain(noise, answer), 1)
 
-    def update(self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True) -> None:
+    def update(
+        self, u: Tensor, kept: Any = None, *, may_grow: Tensor | bool = True, is_start: bool = False
+    ) -> None:
         """Read the residual of u, in which the fraction ``kept`` of the noise is left, if known."""
         data, was_faulty, was_shifted = self._posed, self.is_faulty, self.is_shifted
         if self._floor is None:
@@ -272,7 +275,7 @@ class Unknowns:
         is_aligned = (self.is_shifted == was_shifted).all(1, keepdim=True)
         self._measure(fit, u, is_aligned & may_grow)
         if self.seeks_faults:
-            self._find_faults(fit, is_aligned, is_rough)
+            self._find_faults(fit, is_aligned, is_rough, is_start)
         if len(self._parts) > 1 or (was_faulty | self.is_faulty | self.is_shifted).any():
             self._pose()
 
@@ -325,20 +328,22 @@ class Unknowns:
         self.photons = line
 
     @torch.no_grad()
-    def _find_faults(self, fit: Residuals, is_aligned: Tensor, is_rough: bool) -> None:
+    def _find_faults(
+        self, fit: Residuals, is_aligned: Tensor, is_rough: bool, is_start: bool
+    ) -> None:
         data = self._posed
         assert self._floor is not None
-        deviation = self._deviation
+        deviation, floor = self._deviation, self._floor * (_AT_START if is_start else 1)
         if self.photons is not None:  # A photon where next to none is expected is no outlier.
             at_data = self.photons.variance((fit.seen + data.y.flatten(1)) / 2).sqrt()
             deviation = torch.where(self.grows, torch.maximum(deviation, at_data), deviation)
         if is_rough:  # The level is only a guess, so the residual is held against itself.
             deviation = deviation * robust_level(fit.r / deviation, fit.valid)
-        deviation = torch.maximum(deviation, self._floor * self._relative.sqrt())
+        deviation = torch.maximum(deviation, floor * self._relative.sqrt())
         maps = lambda u: data.forward(u).flatten(1), lambda r: data.adjoint(r.view_as(data.y))
         y = data.y.flatten(1) * self._known.sqrt()
         given = fit.r / deviation, y / deviation, self._valid & is_aligned, data.layout.data, maps
-        least = (self._floor / deviation).amax(1, keepdim=True).clamp(min=0 if is_rough else 1)
+        least = (floor / deviation).amax(1, keepdim=True).clamp(min=0 if is_rough else 1)
         if not self.is_faulty.all():
             masks = find_faults(*given, least, STRICT).masks.values()
             self.is_faulty = self.is_faulty | torch.stack(list(masks)).any(0).any(1, keepdim=True)

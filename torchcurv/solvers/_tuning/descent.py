@@ -23,6 +23,8 @@ STAGE = 6
 """Iterations between two looks at the residual."""
 FINISH = 2
 """The iterations that have the finish's setting."""
+_FAINT = 0.1  # Noise over the image's detail. Under it, a descent begins by continuation.
+_CONTINUATION = (1.0, 0.3, 0.1)  # The noise that each of those stages assumes, likewise.
 
 
 class Schedule(NamedTuple):
@@ -90,6 +92,25 @@ def looks_of(data: DataTerm, u: Tensor) -> Tensor:
     return appearance(u if data.root is None else data.root(u))
 
 
+def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None) -> DataTerm:
+    """The data term from a better start, for the images whose noise is faint.
+
+    A descent that must fit the data closely hardly moves what an operator does not see, so the
+    errors of its start would stay. These stages assume stronger noise, and so remove them.
+    """
+    reading = read(data, sigma, looks_of(data, data.start))
+    is_faint = reading.sigma < _FAINT * reading.detail
+    if not is_faint.any():
+        return data
+    here = Iterates(data.start)
+    for level in _CONTINUATION:
+        setting = settings_for(solver.prior, data, reading._replace(sigma=level * reading.detail))
+        here = descend(
+            solver, data.replace(init=here.image), setting.main, STAGE, here.previous, watch
+        )
+    return data.replace(init=torch.where(is_faint, here.image, data.start))
+
+
 class Tuned(NamedTuple):
     """A descent that knows its noise, and lacks only its last stage."""
 
@@ -123,6 +144,8 @@ def tune(
     of the problem runs beside it, whose data has known noise added.
     """
     data = unknowns.data_term()
+    if data.operator is not None and data.is_quadratic and unknowns.data.given.get("init") is None:
+        data = _continued(solver, data, unknowns.unit_sigma, watch)
     here, schedule = Iterates(data.start), _schedule(data)
     twin, kept = here, schedule.kept
 

@@ -103,7 +103,7 @@ def _operator_traits(data: DataTerm) -> tuple[Tensor, list[Tensor]]:
         pairs.append((answer, noise))
     sizes = [quotient(rms(answer), rms(noise)) + 1e-4 for answer, noise in pairs]
     spread = sizes[0].clamp(min=1) ** 2
-    return mean * spread, [1 / spread, sizes[1] / sizes[0], sizes[2] / sizes[1]]
+    return mean * spread * data.coarse_gain, [1 / spread, sizes[1] / sizes[0], sizes[2] / sizes[1]]
 
 
 def appearance(u: Tensor, noise: Tensor | float = 0.0) -> Tensor:

@@ -223,7 +223,8 @@ def reconstruct(
         with _watching(callback, progress, shown) as watch:
             if isinstance(method, Solver):
                 return shown(_by_own_solver(method, y, operator, keywords, watch))
-            data = DataTerm.build(y, operator, volume=volume, fused=fused, **keywords)
+            keywords |= {"volume": volume, "smooth_start": linear, "fused": fused}
+            data = DataTerm.build(y, operator, **keywords)
             layout, data = data.layout, data.replace(layout=data.layout.as_batch(data.start))
             if len(data.y) == 0:
                 return shown(data.start.clone())

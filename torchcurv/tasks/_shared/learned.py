@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
 from ...data._likelihoods import NAMES, PoissonGaussian, check_likelihood
-from ...data._probing import probe, quotient, rms
+from ...data._probing import quotient, rms
 from ...data._scales import scales_of
 from ...data._term import DataTerm
 from ...data._unknowns import Unknowns
@@ -118,10 +118,12 @@ def energy_solver(prior: Any, like: Tensor, fused: bool) -> Any:
 
 
 @torch.no_grad()
-def _is_projection(data: DataTerm) -> bool:
-    """Whether ``AᵀA`` has one eigenvalue beside zero, as for a mask. Its solve is then quick."""
-    once = data.normal(probe(data.start))
-    once = quotient(once, rms(once))
+def _is_projection(data: DataTerm, answer: Tensor) -> bool:
+    """Whether ``AᵀA`` has one eigenvalue beside zero, as for a mask. Its solve is then quick.
+
+    ``answer`` is what ``AᵀA`` makes of noise.
+    """
+    once = quotient(answer, rms(answer))
     twice = data.normal(once)
     return has_values(once) and bool(rms(quotient(twice, rms(twice)) - once).max() < 1e-4)
 
@@ -150,7 +152,7 @@ def by_network(
         scales, steps = scales_of(data), choice.inner_iters
     sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
     is_brief: Tensor | bool = False
-    if data.operator is not None and _is_projection(data):
+    if data.operator is not None and _is_projection(data, scales.answer):
         steps = 2
     elif data.operator and choice.method == "auto" and not data.bounds and has_values(sigma):
         is_brief = bool(sigma.all()) or (bool(sigma.any()) and sigma > 0)
@@ -234,9 +236,9 @@ def restore(
             is_plain = torch.ones_like(total(guess.image), dtype=torch.bool)
             if unknowns is not None:
                 unknowns.update(guess.image, may_grow=is_new)
-                # The network blurs the areas that an uneven operator hardly sees.
-                is_blurred = unknowns.is_uneven & (choice.method in (None, "auto"))
-                is_plain = unknowns.is_plain & ~is_blurred
+                # The network loses the areas, and the long waves, that an operator hardly sees.
+                is_lost = unknowns.is_uneven | (data.coarse_gain < 1)
+                is_plain = unknowns.is_plain & ~(is_lost & (choice.method in (None, "auto")))
             plan = plan._replace(stages=guess.stages, is_plain=is_plain)
             if unknowns is None or is_plain.any():
                 image, looks = refined(solver, data, guess, choice, plan.warm_looks, watch)
