@@ -55,6 +55,14 @@ def test_no_method_makes_light_by_clipping_its_ringing(method, channels):
     assert u.min() >= 0 and abs(u.sum() / y.sum() - 1) < 0.02
 
 
+@pytest.mark.parametrize("method", ["curvnet", "tv"])
+def test_the_dark_does_not_outweigh_the_light_in_a_sum_of_squares(method):
+    y = torch.poisson(blur(100 * CELL))
+    u = tc.reconstruct(y, (blur, blur), method=method)
+    assert psnr(u / 100, CELL) > psnr(y / 100, CELL) + 1
+    assert abs(u.sum() / y.sum() - 1) < 0.03
+
+
 def test_the_photon_likelihood_is_what_gains():
     y = torch.poisson(blur(60 * CELL))
     found, white = (tc.reconstruct(y, (blur, blur), likelihood=k) for k in ("auto", "gaussian"))

@@ -33,6 +33,7 @@ _TEST_NOISE = 0.7  # Of the noise that is there already.
 _FIRST_KEPT = 0.4  # Until it is measured, the residual is taken to hold this much of the variance.
 _GROWTH = 2.0  # Noise whose variance grows by less than this is as good as white.
 _ALIGNMENTS, _ALIGNED = 20, 0.02  # The most steps, and the last one's length in detector cells.
+_LEAST_VARIANCE = 0.15  # Of its mean. In a sum of squares, the dark would outweigh all the light.
 _DARKER = 0.4  # If more of an image's sum is negative, it is no picture of light.
 
 
@@ -197,6 +198,9 @@ class Unknowns:
         """The same as a weighted sum of squares round u, for a method that takes nothing else."""
         data, noise = self._posed, self.likelihood()
         weights = noise.precision(data.predict(u), data.y).flatten(1)
+        if self.photons is not None:
+            mean = quotient(*((self._valid * x).sum(1, keepdim=True) for x in (1 / weights, 1)))
+            weights = 1 / (1 / weights + _LEAST_VARIANCE * mean)
         weights = self._weights() * weights / median(weights, self._valid)
         return data.replace(
             weights=self._batched(weights.detach()), init=self.data.given.get("init")
