@@ -3,6 +3,7 @@ import pytest
 import scipy.ndimage
 import scipy.optimize
 import torch
+import torch.nn.functional as F
 from skimage.restoration import denoise_tv_chambolle
 
 import torchcurv as tc
@@ -70,3 +71,14 @@ def test_l1_removes_impulses_that_l2_smears():
     f = torch.where(torch.rand(64, 64) < 0.2, torch.rand(64, 64).round(), clean)
     l2 = max(tc.metrics.psnr(tc.TotalVariation(a)(f), clean) for a in (0.1, 0.2, 0.3, 0.5))
     assert tc.metrics.psnr(tc.TotalVariation(0.7, fidelity="l1")(f), clean) > l2 + 4
+
+
+def test_an_unseen_rim_under_a_kernel_settles_at_the_default_iterations():
+    """With the penalty of a kernel alone, it is 36 dB from the minimiser."""
+    kernel, inside = torch.eye(15) / 15, (..., slice(7, -7), slice(7, -7))
+    y = F.conv2d(scenes.portrait()[None, :, 60:140, 80:160], kernel[None, None])
+    f = F.pad(tc.noise.gaussian(y, 0.02, seed=0), (7,) * 4, "replicate")
+    rim = F.pad(torch.zeros_like(y, dtype=torch.bool), (7,) * 4, value=True)
+    layers = (tc.TotalVariation(0.003, num_iters=n, boundary="periodic") for n in (50, 400))
+    early, late = (layer(f, kernel=kernel, missing=rim, init=f)[inside] for layer in layers)
+    assert tc.metrics.psnr(early, late) > 40

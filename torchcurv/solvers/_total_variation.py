@@ -193,7 +193,8 @@ class TotalVariation(Solver[State]):
         slope = grad(data.smooth_fit(), problem.grid)
         square = dot(slope, slope, problem.grid.coupled).mean(within(problem.f), True)
         rms_slope = torch.sqrt(guarded(square))
-        if not data.is_pointwise or data.weights is not None:
+        # Under both a kernel and a mask, only the higher penalty reaches the unseen pixels soon.
+        if data.operator is not None or data.is_pointwise != (data.weights is None):
             rms_slope = rms_slope * _SMOOTH_START
         if problem.grid.volume:
             across = slope[0].square().mean(within(problem.f), True) / rms_slope**2
