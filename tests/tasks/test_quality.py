@@ -104,6 +104,14 @@ def test_deblurring_beats_scikit_image_up_to_the_edge(kernel, method):
         assert psnr(result[:, edge], sharp[:, edge]) > psnr(soft[:, edge], sharp[:, edge])
 
 
+def test_a_faint_sigma_that_is_given_sharpens_more_than_a_blind_run():
+    taps = torch.eye(15) / 15
+    soft, sharp = scenes.blurred(scenes.portrait()[:, 60:140, 80:160], taps)
+    soft = tc.noise.gaussian(soft, 0.0005, seed=0)
+    told, blind = (psnr(tc.deblur(soft, taps, sigma), sharp) for sigma in (0.0005, None))
+    assert told > blind + 1
+
+
 def test_deblurring_does_not_ring_at_the_edge_of_a_bright_sky():
     taps, scene = scenes.kernels()["motion"], torch.full((1, 138, 138), 0.9)
     scene[:, 60:] = 0.3 * scenes.portrait()[:, 60:138, 60:198]

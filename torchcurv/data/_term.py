@@ -162,7 +162,7 @@ class DataTerm:
             if f.shape[0] == 0:  # There is nothing to probe.
                 return cls(like, like, {}, grid, None, layout=layout)
             like, layout = without_global_phase(like, given, layout)
-            given |= {"smooth_start": True} if smooth_start else {}
+            given |= {"fits": _SMOOTHER_FITS} if smooth_start else {}
             with fusing(fused and can_fuse(like)):
                 spectrum = Spectrum(like, grid, "kernel" not in given)
                 return cls(f, like, given, grid, spectrum, layout=layout)
@@ -278,8 +278,7 @@ class DataTerm:
         least = 1e-3 * gain * total(torch.ones_like(like))
         sums = back.sum(spatial(like), keepdim=True) * like.shape[1]
         constant = quotient(sums, torch.maximum(self.squared_norm(torch.ones_like(like)), least))
-        fits = _SMOOTHER_FITS if self.given.get("smooth_start") else _FIRST_FITS
-        return self.fitted(constant.expand_as(like), fits)
+        return self.fitted(constant.expand_as(like), self.given.get("fits", _FIRST_FITS))
 
     def fitted(self, u: Tensor, fits: Sequence[tuple[float, int]]) -> Tensor:
         """Least-squares fits from u on, each with its smoothing and its number of steps."""

@@ -144,7 +144,7 @@ def tune(
     of the problem runs beside it, whose data has known noise added.
     """
     data = unknowns.data_term()
-    if data.operator is not None and data.is_quadratic and unknowns.data.given.get("init") is None:
+    if not data.is_pointwise and data.is_quadratic and unknowns.data.given.get("init") is None:
         data = _continued(solver, data, unknowns.unit_sigma, watch)
     here, schedule = Iterates(data.start), _schedule(data)
     twin, kept = here, schedule.kept

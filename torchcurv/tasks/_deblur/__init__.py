@@ -30,7 +30,7 @@ from .._shared.job import Image, Job
 from .._shared.learned import LEARNED, Choice, Plan, check_model
 from .._shared.tiling import Blocks, reporting_progress
 from .psf import is_for_volumes, normalised_psf
-from .unknown_rim import deblurred, with_unknown_rim
+from .unknown_rim import blur_term, deblurred, with_unknown_rim
 
 _CLASSICAL = ("elastica", "tv")
 # All in units of the image's standard deviation.
@@ -62,20 +62,19 @@ def _by_solver(
     """Colours are restored as luminance and chroma, unless a bound holds them one by one."""
     is_bounded = low > -torch.inf
     planes = torch.where(is_bounded, x, decorrelate(x))
-    f, unknown, inside = with_unknown_rim(planes, missing, kernel)
+    low = low if not has_values(x) or is_bounded.any() else None
+    data, inside = blur_term(planes, kernel, missing, low=low)
     a = _TV_WEIGHT * noise**1.5
-    given: Any = {"missing": unknown, "kernel": kernel}
-    given |= {"bounds": (low, None)} if not has_values(x) or is_bounded.any() else {}
-    options: Any = {"boundary": "periodic", "spatial_dims": kernel.ndim, "fused": fused}
+    options: Any = {"spatial_dims": kernel.ndim, "fused": fused}
     with torch.device(x.device):
         tv = TotalVariation(num_iters=60, **options)
-        bcd = ElasticaBCD(eps=0.02, num_iters=8, boundary="periodic", fused=fused)
+        bcd = ElasticaBCD(eps=0.02, num_iters=8, fused=fused)
         splitting = ElasticaSplitting(a=0.2, b=0.1, momentum=0.85, num_iters=20, **options)
-    u = tv(f, a=a, init=f, **given)
+    u = tv(data, a=a)
     if method == "elastica" and kernel.ndim == 2:
-        u = bcd(f, a=0.6 * a, b=0.3 * a, penalty=2 * a, init=u, **given)
+        u = bcd(data.replace(init=u), a=0.6 * a, b=0.3 * a, penalty=2 * a)
     elif method == "elastica":
-        u = splitting(f, lam=0.3 / a, init=u, **given)
+        u = splitting(data.replace(init=u), lam=0.3 / a)
     return torch.where(is_bounded, u[inside], recorrelate(u[inside]))
 
 

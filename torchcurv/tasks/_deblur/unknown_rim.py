@@ -17,9 +17,8 @@ from ...solvers._tuning.descent import Watcher
 from .._shared.learned import Choice, Plan, Restored, by_network, restore
 
 # The first guess is fitted under strong smoothing, which settles the rim, and then under little.
-_FIRST_FITS = ((15.0, 8), (0.3, 4))
-# Of conjugate gradients in each stage, by the number of axes. Far more of a volume is rim.
-_STEPS = {2: 4, 3: 10}
+# A given sigma may be far fainter than any that is found, so the rim must then settle further.
+_FIRST_FITS, _CLOSER_FITS = ((15.0, 8), (0.3, 4)), ((15.0, 6), (1.0, 8), (0.1, 8))
 _SPANNING = 0.75
 
 
@@ -51,21 +50,23 @@ class _RimmedBlur(DataTerm):
     """The rim is slow to settle, so the first guess starts from the image's repeated edge."""
 
     def least_squares(self, like: Tensor) -> Tensor:
-        return self.fitted(like, _FIRST_FITS)
+        return self.fitted(like, self.given["fits"])
 
 
-def _blur_term(
+def blur_term(
     x: Tensor,
     kernel: Tensor,
     missing: Tensor,
+    sigma: Tensor | None = None,
     low: Tensor | None = None,
     spacing: Sequence[float] | None = None,
 ) -> tuple[DataTerm, Any]:
     """The data term, and the index of the image in its grid."""
     is_mirrored = _spans_the_volume(kernel, x)
     f, unknown, inside = (x, missing, ...) if is_mirrored else with_unknown_rim(x, missing, kernel)
-    given = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
-    given |= {} if low is None else {"bounds": (low, None)}  # type: ignore[dict-item]
+    given: dict[str, Any] = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
+    given["fits"] = _FIRST_FITS if sigma is None else _CLOSER_FITS
+    given |= {} if low is None else {"bounds": (low, None)}
     grid = lattice("neumann" if is_mirrored else "periodic", x.ndim - 2, spacing)
     data = _RimmedBlur(f.masked_fill(unknown, 0), f, given, grid, Spectrum(f, grid, False))
     return data, inside
@@ -75,11 +76,16 @@ def _levels(sigma: Tensor | None, x: Tensor) -> Tensor:
     return (x.new_zeros(len(x)) if sigma is None else sigma).reshape(-1, *(1,) * (x.ndim - 1))
 
 
+def _steps(x: Tensor, sigma: Tensor | None) -> int:
+    """Of conjugate gradients in each stage. Far more of a volume is rim."""
+    return 4 if x.ndim == 4 and sigma is None else 10
+
+
 def network_deblurred(net: nn.Module, x: Tensor, kernel: Tensor, sigma: Tensor | None) -> Tensor:
     """The network's part of :func:`deblurred`, to train it. Autocast reaches its hidden layers."""
     with full_precision(x):
-        data, inside = _blur_term(x, kernel, x.new_zeros((), dtype=torch.bool))
-    choice = Choice(net, inner_iters=_STEPS[x.ndim - 2])
+        data, inside = blur_term(x, kernel, x.new_zeros((), dtype=torch.bool), sigma)
+    choice = Choice(net, inner_iters=_steps(x, sigma))
     return by_network(data, choice, _levels(sigma, x)).image[inside]
 
 
@@ -96,8 +102,8 @@ def deblurred(
     watch: Watcher | None = None,
 ) -> Restored:
     """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
-    choice = choice._replace(network="deblurrer", inner_iters=_STEPS[x.ndim - 2])
+    choice = choice._replace(network="deblurrer", inner_iters=_steps(x, sigma))
     with full_precision(x), fusing(choice.fused and can_fuse(x)):
-        data, inside = _blur_term(x, kernel, missing, low, spacing)
+        data, inside = blur_term(x, kernel, missing, sigma, low, spacing)
         found = restore(data, choice, _levels(sigma, x), plan, watch)
     return found._replace(image=found.image[inside])
