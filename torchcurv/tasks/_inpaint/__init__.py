@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.arrays import Array
-from ..._utils.checks import check_choice as check_choice
 from ..._utils.modes import full_precision, has_values
 from ...data._scales import without_extremes
 from ...noise._blanks import no_readings
