@@ -29,7 +29,7 @@ LEARNED = (*ENERGY, "curvnet")
 _WARM_ITERATIONS, _BRIEF_ITERATIONS = 28, 9
 _LAST_ITERATIONS = 9  # Of a descent from the start, where the network has run in vain.
 _NETWORKS_SHARE = 0.25  # Its errors and the energy's partly cancel.
-_FAINT = 0.05  # Of the data's contrast. But for a blur, fainter noise is best found step by step.
+_FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
 _CLIPPED = 0.003  # Of the image's sum. Bounds that change it by more must be part of a solve.
 
 
@@ -150,7 +150,7 @@ def by_network(
         net = cached_module(shipped, data.y, choice.network, choice.fused)
     with full_precision(data.y):
         scales, steps = scales_of(data), choice.inner_iters
-    if data.given.get("kernel") is None:
+    if data.given.get("kernel") is None or data.grid.volume:  # A blurred picture gains from any.
         sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
     is_brief: Tensor | bool = False
     if data.operator is not None and _is_projection(data, scales.answer):
