@@ -23,6 +23,7 @@ from ._variance import (
     median,
     robust_level,
     signal_bins,
+    valid_mean,
     variance_line,
     white_variance,
 )
@@ -199,8 +200,8 @@ class Unknowns:
         data, noise = self._posed, self.likelihood()
         weights = noise.precision(data.predict(u), data.y).flatten(1)
         if self.photons is not None:
-            mean = quotient(*((self._valid * x).sum(1, keepdim=True) for x in (1 / weights, 1)))
-            weights = 1 / (1 / weights + _LEAST_VARIANCE * mean)
+            variance = 1 / weights
+            weights = 1 / (variance + _LEAST_VARIANCE * valid_mean(variance, self._valid))
         weights = self._weights() * weights / median(weights, self._valid)
         return data.replace(
             weights=self._batched(weights.detach()), init=self.data.given.get("init")
