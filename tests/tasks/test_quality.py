@@ -32,6 +32,14 @@ def test_colour_gains_from_decorrelation(method):
     assert psnr(tc.denoise(noisy, 0.1, method=method), clean) > psnr(apart, clean) + 0.7
 
 
+@pytest.mark.parametrize("shape", [(256, 256), (201, 150)])
+def test_a_grey_image_gains_from_being_denoised_both_ways_up(shape):
+    clean = scenes.portrait()[:, : shape[0], : shape[1]]
+    noisy = tc.noise.poisson_gaussian(clean, 40, seed=0)
+    once = tc.denoise(noisy, method=tc.CurvNet.pretrained(profiled=True))
+    assert psnr(tc.denoise(noisy), clean) > psnr(once, clean) + 0.03
+
+
 def test_a_clean_image_stays_and_zero_noise_changes_nothing():
     clean = scenes.portrait()
     assert psnr(tc.denoise(clean), clean) > 40

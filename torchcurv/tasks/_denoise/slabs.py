@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils.modes import traced
 from ...noise._profile import LocalNoise
 from ...noise._units import Residual
 from ...ops._differences import grad
@@ -28,7 +29,8 @@ _AREA = 16  # Pixels each way, over which the two results are compared.
 _TRUST, _EVEN, _STEEP = 3.0, 0.97, 40.0
 
 
-def _by_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
+def by_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
+    """The residual of each slice as an image, with as many at once as suits the device."""
     count, _, depth = x.shape[:3]
 
     def slices(y: Any) -> Any:
@@ -36,9 +38,12 @@ def _by_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
 
     octaves = None if noise.octaves is None else slices(noise.octaves[:, :, None, None])[:, :, 0]
     parts = slices(x), slices(noise.sigma), slices(noise.growth), octaves
-    group, results = max(1, samples_at_once(x) // x[0, :, 0].numel()), []
-    for first in range(0, count * depth, group):
-        planes, *local = (y if y is None else y[first : first + group] for y in parts)
+    groups, results = [slice(None)], []
+    if not traced():
+        size = max(1, samples_at_once(x) // x[0, :, 0].numel())
+        groups = [slice(first, first + size) for first in range(0, count * depth, size)]
+    for group in groups:
+        planes, *local = (y if y is None else y[group] for y in parts)
         results.append(residual(planes, LocalNoise(*local)))  # type: ignore[arg-type]
     return torch.cat(results).unflatten(0, (count, depth)).transpose(1, 2)
 
@@ -66,7 +71,7 @@ def _local_variation(u: Tensor) -> Tensor:
 
 def across_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
     """The residual of a batch of volumes."""
-    plain, depth = _by_slices(residual, x, noise), x.shape[2]
+    plain, depth = by_slices(residual, x, noise), x.shape[2]
     if depth == 1:
         return plain
     sigma = noise.sigma.expand(-1, -1, depth, -1, -1)
@@ -83,7 +88,7 @@ def across_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
         growth = None if noise.growth is None else along_axis(basis, noise.growth, -3) / RUN
         bands = LocalNoise(unit * (variance * share).sqrt(), growth, noise.octaves)
         view = functools.partial(_transposed, residual) if offset else residual
-        result = along_axis(basis.T, _by_slices(view, along_axis(basis, x, -3), bands), -3)
+        result = along_axis(basis.T, by_slices(view, along_axis(basis, x, -3), bands), -3)
         first = (x + plain) / unit
         pair = first, along_axis(basis, first, -3)
         apart, together = (

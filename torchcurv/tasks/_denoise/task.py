@@ -24,7 +24,16 @@ from .._shared import rules
 from .._shared.denoising import DenoisingJob
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, tiled
-from .methods import Method, check_method, pick, sees_raw_pixels, warn_if_unheeded, with_prior
+from .ensemble import both_ways_up
+from .methods import (
+    Method,
+    ShippedNetwork,
+    check_method,
+    pick,
+    sees_raw_pixels,
+    warn_if_unheeded,
+    with_prior,
+)
 from .outliers import OVERLAP, without_outliers
 from .safeguards import safeguarded
 from .slabs import SLABS, across_slices
@@ -169,6 +178,8 @@ def run_tiled(method: Method, x: Tensor, noise: Noise, tile: int | None) -> Tens
         residual = functools.partial(method, detail=detail)
         if in_slabs:
             residual = functools.partial(across_slices, residual)
+        elif isinstance(method, ShippedNetwork) and part.shape[1] != 3:
+            residual = functools.partial(both_ways_up, residual)
         return apply_residual(residual, part, noise)
 
     blocks, detail = SLABS if in_slabs else Blocks(), method.detail(x, noise)
