@@ -10,6 +10,8 @@ import torch.nn.functional as F
 
 import torchcurv as tc
 from scripts import scenes
+from torchcurv.solvers._tuning import descent
+from torchcurv.solvers._tuning.settings import read
 from torchcurv.training._operators import radon
 
 SIDE = 32
@@ -204,3 +206,15 @@ def test_other_messages_name_the_true_cause():
     for factor, words in ((ramp, "density compensation"), (3, "norm='ortho'")):
         with pytest.raises(ValueError, match=words):
             tc.reconstruct(y, (operator[0], lambda k, factor=factor: operator[1](factor * k)))
+
+
+def test_a_false_edge_in_the_first_guess_does_not_stay(monkeypatch):
+    few = radon((SIDE, SIDE), (torch.arange(6) + 0.3) * torch.pi / 6, "cpu")
+    guess, sigma = BODY.roll(2, -1).expand(3, -1, -1, -1), torch.tensor(0.001 * PEAK)
+    y = few[0](BODY).expand(3, -1, -1, -1)
+    data = tc.DataTerm.build(y + sigma * torch.randn(y.shape), few, init=guess)
+    problem = data, read(data, sigma, descent.looks_of(data, guess)), False, None
+    solver = tc.LearnedCurvature(edge_aware=True)
+    annealed = descent.from_guess(solver, *problem)
+    monkeypatch.setattr(descent, "_ANNEALING", (1.0, 1.0))
+    assert score(annealed) > score(descent.from_guess(solver, *problem)) + 0.3

@@ -1,7 +1,7 @@
 """One descent, in stages, between which the noise is measured again."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from ...data._stated import stated_noise
 from ...data._term import DataTerm
 from ...data._unknowns import Unknowns
 from .._core.problem import map_tensors
-from .settings import Setting, Settings, appearance, read, settings_for
+from .settings import Reading, Setting, Settings, appearance, read, settings_for
 
 Watcher = Callable[[Tensor], None]
 """It is shown the image after each iteration."""
@@ -23,6 +23,8 @@ STAGE = 6
 """Iterations between two looks at the residual."""
 FINISH = 2
 """The iterations that have the finish's setting."""
+_ANNEALING = 3.0, 1.5  # Factors on the noise in the first stages.
+_WARM_STAGE, _WARM_LAST = 10, 9  # From a good start: the iterations in each of those, and after.
 _FAINT = 0.1  # Noise over the image's detail. Under it, a descent begins by continuation.
 _CONTINUATION = (1.0, 0.3, 0.1)  # The noise that each of those stages assumes, likewise.
 
@@ -42,7 +44,7 @@ class Schedule(NamedTuple):
 def _schedule(data: DataTerm) -> Schedule:
     if data.given.get("kernel") is not None and data.grid.volume:
         return Schedule((1.0, 1.0, 1.0), 10, range(0), 0.95)  # Such a fit absorbs next to no noise.
-    return Schedule((3.0, 1.5, 1.0, 1.0, 1.0), 24, range(2, 4))
+    return Schedule((*_ANNEALING, 1.0, 1.0, 1.0), 24, range(2, 4))
 
 
 class Iterates(NamedTuple):
@@ -92,6 +94,38 @@ def looks_of(data: DataTerm, u: Tensor) -> Tensor:
     return appearance(u if data.root is None else data.root(u))
 
 
+def _in_stages(
+    solver: Any,
+    data: DataTerm,
+    readings: Iterable[Reading],
+    count: int,
+    previous: Tensor | None,
+    watch: Watcher | None,
+) -> Iterates:
+    """Continuation: ``count`` iterations at the setting for each reading in turn."""
+    here = Iterates(data.start, previous)
+    for reading in readings:
+        setting = settings_for(solver.prior, data, reading).main
+        here = descend(solver, data.replace(init=here.image), setting, count, here.previous, watch)
+    return here
+
+
+def from_guess(
+    solver: Any, data: DataTerm, reading: Reading, is_brief: bool, watch: Watcher | None
+) -> Tensor:
+    """The descent from a good start, such as a network's result.
+
+    The energy would keep a false edge in that start, so unless it ``is_brief`` the descent begins
+    with a prior that is too strong.
+    """
+    stronger = [] if is_brief else [reading._replace(sigma=k * reading.sigma) for k in _ANNEALING]
+    here = _in_stages(solver, data, stronger, _WARM_STAGE, data.start, watch)
+    settings = settings_for(solver.prior, data, reading)
+    return finished(
+        solver, data.replace(init=here.image), settings, _WARM_LAST, here.previous, watch
+    )
+
+
 def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None) -> DataTerm:
     """The data term from a better start, for the images whose noise is faint.
 
@@ -102,12 +136,8 @@ def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None
     is_faint = reading.sigma < _FAINT * reading.detail
     if not is_faint.any():
         return data
-    here = Iterates(data.start)
-    for level in _CONTINUATION:
-        setting = settings_for(solver.prior, data, reading._replace(sigma=level * reading.detail))
-        here = descend(
-            solver, data.replace(init=here.image), setting.main, STAGE, here.previous, watch
-        )
+    readings = [reading._replace(sigma=level * reading.detail) for level in _CONTINUATION]
+    here = _in_stages(solver, data, readings, STAGE, None, watch)
     return data.replace(init=torch.where(is_faint, here.image, data.start))
 
 

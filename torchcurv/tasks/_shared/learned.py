@@ -1,6 +1,5 @@
 """The one route of the learned methods: a first guess, a look at its residual, and one descent."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,14 +18,13 @@ from ...ops._pointwise import total
 from ...priors._curvature import CurvaturePrior
 from ...priors._custom import check_prior
 from ...solvers import LearnedCurvature, Solver
-from ...solvers._tuning.descent import ITERATIONS, Watcher, finished, looks_of, tune
-from ...solvers._tuning.settings import read, settings_for
+from ...solvers._tuning.descent import ITERATIONS, Watcher, from_guess, looks_of, tune
+from ...solvers._tuning.settings import read
 
 ENERGY = ("auto", "learned-curvature")
 """The energy from the network's result, and the energy alone."""
 LEARNED = (*ENERGY, "curvnet")
 
-_WARM_ITERATIONS, _BRIEF_ITERATIONS = 28, 9
 _LAST_ITERATIONS = 9  # Of a descent from the start, where the network has run in vain.
 _NETWORKS_SHARE = 0.25  # Its errors and the energy's partly cancel.
 _FAINT = 0.05  # Of the data's contrast. Under it, finding the noise step by step does better.
@@ -183,11 +181,10 @@ def refined(
     is_auto = choice.method == "auto"
     if not is_auto and not (data.bounds and has_values(data.y) and is_clipped.any()):
         return data.start, looks
-    settings = settings_for(solver.prior, data, read(data, guess.stages[-2].sigma, looks))
-    run = functools.partial(finished, solver, data, settings, previous=data.start, watch=watch)
-    u = run(_BRIEF_ITERATIONS if guess.is_brief is True or not data.operator else _WARM_ITERATIONS)
+    reading = read(data, guess.stages[-2].sigma, looks)
+    u = from_guess(solver, data, reading, guess.is_brief is True or not data.operator, watch)
     if isinstance(guess.is_brief, Tensor):
-        u = torch.where(guess.is_brief, run(_BRIEF_ITERATIONS), u)
+        u = torch.where(guess.is_brief, from_guess(solver, data, reading, True, watch), u)
     mixed = torch.lerp(u, data.start, _NETWORKS_SHARE) if is_auto else data.start
     # What a bound clips off a blurred picture's guess would add to its light.
     return mixed if data.operator and is_auto else torch.where(is_clipped, u, mixed), looks
