@@ -195,13 +195,13 @@ def run(prior: tc.CurvaturePrior, rule: Tensor, task: Problem) -> tuple[Tensor, 
         data = data.replace(init=here.image)
         reading = read(data, task.sigma, task.doubt * looks)
         if task.untraced > 2:
-            here = descend(solver, data, reading.setting(rule), task.untraced, here.previous)
+            here = descend(solver, data, reading.setting(rule), task.untraced, here)
             data = data.replace(init=here.image)
             if task.measured is not None:
                 reading = read(data, task.sigma, task.doubt * looks_of(data, here.image))
     steps: list[Tensor] = []
     solver = unguarded(prior, data.start) if torch.is_grad_enabled() else solver
-    descend(solver, data, reading.setting(rule), task.traced, here.previous, steps.append)
+    descend(solver, data, reading.setting(rule), task.traced, here, steps.append)
     *_, older, old, u = steps
     last = descend(solver, data.replace(init=u), reading.setting(rule, True), FINISH).image
     before, after = ((layout.restore(x) - task.truth) for x in (u, last))

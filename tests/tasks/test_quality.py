@@ -120,6 +120,14 @@ def test_a_faint_sigma_that_is_given_sharpens_more_than_a_blind_run():
     assert told > blind + 1
 
 
+def test_the_energy_settles_where_a_bright_ring_leaves_the_frame():
+    """Steps that swing in the flat areas would use up its iterations, and leave 23 dB."""
+    radius, kernel = torch.hypot(*scenes.grid(64)), scenes.kernels()["motion"]
+    soft, sharp = scenes.blurred((1.0 * (radius < 29) - 0.7 * (radius < 25))[None], kernel)
+    noisy = tc.noise.gaussian(soft, 0.002, seed=0)
+    assert psnr(tc.deblur(noisy, kernel, method="learned-curvature"), sharp) > 25
+
+
 def test_deblurring_does_not_ring_at_the_edge_of_a_bright_sky():
     taps, scene = scenes.kernels()["motion"], torch.full((1, 138, 138), 0.9)
     scene[:, 60:] = 0.3 * scenes.portrait()[:, 60:138, 60:198]

@@ -30,8 +30,9 @@ _FOR_COUNTS = 0.5, 0.6  # lam and scale. The square root of a count has a noise 
 # Steps of conjugate gradients. In the plain metric, two would take three times the iterations on
 # MRI. A Gauss–Newton step on a linear operator needs fewer, and fewer still in plain denoising.
 _INNER_STEPS, _LINEAR_STEPS, _PLAIN_STEPS = 6, 4, 2
-# After a failed step without momentum the step size is cut, and after a good one it grows back.
-_CUT, _GROWTH = 0.3, 1.1
+# Factors on the step size: after a step that fails even without momentum; after one that fails
+# through the prior, which would otherwise swing in flat areas for ever; and after any other.
+_DEEP_CUT, _CUT, _GROWTH = 0.3, 0.6, 1.03
 _RUNNING_START = 20  # Good steps that ``previous`` counts for, so that momentum is there at once.
 _ROUNDING = 30  # Times the precision: an energy that rises by less has not truly failed.
 
@@ -96,8 +97,12 @@ def _accept_or_reject(
     # Two values of different priors cannot be compared, as when scale follows a schedule.
     is_better = (after <= before) | (new.prior_settings != old.prior_settings).any(1, keepdim=True)
     rounding = _ROUNDING * torch.finfo(lam.dtype).eps * before.abs()
-    is_too_long = (age == 0) & ~(after <= before + rounding)
-    fraction = torch.where(is_too_long, _CUT * fraction, (_GROWTH * fraction).clamp(max=1))
+    has_failed = ~is_better & ~(after <= before + rounding)
+    swings = new.prior - old.prior > lam * (new.misfit - old.misfit).abs()
+    factor = torch.where(
+        has_failed & (age == 0), _DEEP_CUT, torch.where(has_failed & swings, _CUT, _GROWTH)
+    )
+    fraction = (factor * fraction).clamp(max=1)
     kept = Point(*[torch.where(is_better, x, y) for x, y in zip(new, old, strict=True)])
     return State(
         *kept, torch.where(is_better, targets[1], targets[0]), (age + 1) * is_better, fraction
@@ -119,8 +124,8 @@ class LearnedCurvature(Solver[State]):
     By default R is the shipped :class:`CurvaturePrior`, and the misfit is ``½‖Au − f‖²``. An
     iteration takes a gradient step on R in the metric of the Laplacian, and a Gauss–Newton step on
     the misfit, and adds Nesterov's momentum. It keeps the new image only if its energy is no
-    higher, so the energy never rises. A failed step resets the momentum, and a second one shortens
-    the step. The result is a local minimum that can depend on ``init``. A prior with kinks, such
+    higher, so the energy never rises. A failed step resets the momentum, and shortens the next
+    steps. The result is a local minimum that can depend on ``init``. A prior with kinks, such
     as plain total variation, is better served by its own solver.
 
     :meth:`for_data` finds all the parameters. By hand, take ``lam = (scale / σ)²`` for noise of

@@ -11,7 +11,7 @@ from ..priors._curvature import CurvaturePrior
 from ..solvers import LearnedCurvature
 from ..solvers._core.problem import Problem
 from ..solvers._tuning import denoising
-from ..solvers._tuning.descent import descend, finished, looks_of, tune
+from ..solvers._tuning.descent import Iterates, descend, finished, looks_of, tune
 from ..solvers._tuning.settings import appearance, read, settings_for
 from ..tasks._shared.learned import energy_solver
 
@@ -44,9 +44,9 @@ def continued(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
     settings = settings_for(prior, data, reading)
     with torch.no_grad():
         solver = energy_solver(prior, data.start, fused=False)
-        here = descend(solver, data, settings.main, _TRACED, data.start)
+        here = descend(solver, data, settings.main, _TRACED, Iterates(data.start, data.start))
     data = data.replace(init=here.image)
-    return finished(unguarded(prior, data.start), data, settings, _TRACED, here.previous)
+    return finished(unguarded(prior, data.start), data, settings, _TRACED, here)
 
 
 def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
@@ -59,5 +59,5 @@ def descended(prior: CurvaturePrior, data: DataTerm, sigma: Tensor) -> Tensor:
         solver = energy_solver(prior, data.start, fused=False)
         tuned = tune(solver, Unknowns(data, "gaussian", sigma, seeks_faults=False))
         count = tuned.remaining - _TRACED
-        here = descend(solver, tuned.data, tuned.settings.main, count, tuned.previous)
-    return finished(learner, data.replace(init=here.image), tuned.settings, _TRACED, here.previous)
+        here = descend(solver, tuned.data, tuned.settings.main, count, tuned.here)
+    return finished(learner, data.replace(init=here.image), tuned.settings, _TRACED, here)

@@ -270,19 +270,22 @@ class Solver(Parametrised, Generic[S]):
 
         Each has its unrolled gradient, whatever ``grad_iters`` and ``implicit`` say.
         """
+        return (u for u, _ in self._iterates_and_runs(f, arguments))
+
+    def _iterates_and_runs(self, f: Any, arguments: dict[str, Any]) -> Iterator[tuple[Tensor, Any]]:
         with _full_precision(f):
             problem, layout = problem_of(self, f, arguments)
             keep_temporaries_on_heap()
             start = self._begin(problem) if len(problem.f) else None
 
-        def each(run: Run | None) -> Iterator[Tensor]:
+        def each(run: Run | None) -> Iterator[tuple[Tensor, Any]]:
             advance = checkpointed if self.checkpoint else type(self)._advance
             for k in range(self.num_iters):
                 with _full_precision(f):  # Not across the yield, where the caller's code runs.
                     run = run and advance(self, run, problem, k, k + 1)
                     u = problem.domain.clone() if run is None else run.state[0]
                     u = layout.restore(with_zero_gradients(u, self))
-                yield u
+                yield u, run
 
         return each(start)
 

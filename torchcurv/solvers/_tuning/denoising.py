@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...data._term import DataTerm
 from .._total_variation import TotalVariation
-from .descent import finished
+from .descent import Iterates, finished
 from .settings import read, settings_for
 
 STEPS = 9
@@ -25,4 +25,4 @@ def denoised(solver: Any, data: DataTerm, sigma: Tensor, looks: Tensor, count: i
     """``count`` iterations from that guess, with their full momentum from the first on."""
     data = data.replace(init=first_guess(data, sigma, solver.fused))
     settings = settings_for(solver.prior, data, read(data, sigma, looks))
-    return finished(solver, data, settings, count, data.start)
+    return finished(solver, data, settings, count, Iterates(data.start, data.start))

@@ -24,7 +24,9 @@ STAGE = 6
 FINISH = 2
 """The iterations that have the finish's setting."""
 _ANNEALING = 3.0, 1.5  # Factors on the noise in the first stages.
-_WARM_STAGE, _WARM_LAST = 10, 9  # From a good start: the iterations in each of those, and after.
+# From a good start: the iterations in each of those stages, after them, and without them.
+_WARM_STAGE, _WARM_LAST, _BRIEF = 11, 6, 9
+_SHORTEST = 0.25  # The least fraction of its step size with which a stage begins.
 _FAINT = 0.1  # Noise over the image's detail. Under it, a descent begins by continuation.
 _CONTINUATION = (1.0, 0.3, 0.1)  # The noise that each of those stages assumes, likewise.
 
@@ -53,10 +55,13 @@ class Iterates(NamedTuple):
     image: Tensor
     previous: Tensor | None = None
     """The image before, from which the momentum goes on."""
+    step_fraction: Tensor | float = 1.0
+    """Of the rule's ``tau``. A stage goes on with the step size that the last has come to."""
 
     def restarted(self, where: Tensor, start: Tensor) -> "Iterates":
         previous = self.image if self.previous is None else self.previous
-        return Iterates(torch.where(where, start, self.image), torch.where(where, start, previous))
+        pairs = (start, self.image), (start, previous), (1.0, self.step_fraction)
+        return Iterates._make(torch.where(where, new, old) for new, old in pairs)
 
 
 def descend(
@@ -64,13 +69,15 @@ def descend(
     data: DataTerm,
     setting: Setting,
     count: int,
-    previous: Tensor | None = None,
+    here: Iterates | None = None,
     watch: Watcher | None = None,
 ) -> Iterates:
-    """``count`` iterations from the data term's start."""
-    here = Iterates(data.start)
-    for u in itertools.islice(solver.iterates(data, previous=previous, **setting._asdict()), count):
-        here = Iterates(u, here.image)
+    """``count`` iterations from the data term's start, with the momentum and step of ``here``."""
+    here = Iterates(data.start) if here is None else here._replace(image=data.start)
+    first = here.step_fraction
+    values = setting._asdict() | {"tau": first * setting.tau, "previous": here.previous}
+    for u, run in itertools.islice(solver._iterates_and_runs(data, values), count):
+        here = Iterates(u, here.image, (first * run.state.step_fraction).clamp(min=_SHORTEST))
         if watch is not None:
             watch(u)
     return here
@@ -81,11 +88,11 @@ def finished(
     data: DataTerm,
     settings: Settings,
     count: int,
-    previous: Tensor | None = None,
+    here: Iterates | None = None,
     watch: Watcher | None = None,
 ) -> Tensor:
     """The same, of which the last few are the finish."""
-    u = descend(solver, data, settings.main, count - FINISH, previous, watch).image
+    u = descend(solver, data, settings.main, count - FINISH, here, watch).image
     return descend(solver, data.replace(init=u), settings.finish, FINISH, None, watch).image
 
 
@@ -106,7 +113,7 @@ def _in_stages(
     here = Iterates(data.start, previous)
     for reading in readings:
         setting = settings_for(solver.prior, data, reading).main
-        here = descend(solver, data.replace(init=here.image), setting, count, here.previous, watch)
+        here = descend(solver, data.replace(init=here.image), setting, count, here, watch)
     return here
 
 
@@ -120,14 +127,12 @@ def from_guess(
     """
     stronger = [] if is_brief else [reading._replace(sigma=k * reading.sigma) for k in _ANNEALING]
     here = _in_stages(solver, data, stronger, _WARM_STAGE, data.start, watch)
-    settings = settings_for(solver.prior, data, reading)
-    return finished(
-        solver, data.replace(init=here.image), settings, _WARM_LAST, here.previous, watch
-    )
+    settings, count = settings_for(solver.prior, data, reading), _BRIEF if is_brief else _WARM_LAST
+    return finished(solver, data.replace(init=here.image), settings, count, here, watch)
 
 
-def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None) -> DataTerm:
-    """The data term from a better start, for the images whose noise is faint.
+def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None) -> Iterates:
+    """A better start, for the images whose noise is faint.
 
     A descent that must fit the data closely hardly moves what an operator does not see, so the
     errors of its start would stay. These stages assume stronger noise, and so remove them.
@@ -135,10 +140,10 @@ def _continued(solver: Any, data: DataTerm, sigma: Tensor, watch: Watcher | None
     reading = read(data, sigma, looks_of(data, data.start))
     is_faint = reading.sigma < _FAINT * reading.detail
     if not is_faint.any():
-        return data
+        return Iterates(data.start)
     readings = [reading._replace(sigma=level * reading.detail) for level in _CONTINUATION]
     here = _in_stages(solver, data, readings, STAGE, None, watch)
-    return data.replace(init=torch.where(is_faint, here.image, data.start))
+    return here.restarted(~is_faint, data.start)._replace(previous=None)
 
 
 class Tuned(NamedTuple):
@@ -148,7 +153,7 @@ class Tuned(NamedTuple):
     """With the likelihood and the weights that were found, and the image so far as its start."""
     settings: Settings
     looks: Tensor
-    previous: Tensor | None
+    here: Iterates
 
     @property
     def remaining(self) -> int:
@@ -157,7 +162,7 @@ class Tuned(NamedTuple):
 
     def finish(self, solver: Any, watch: Watcher | None = None, most: int = ITERATIONS) -> Tensor:
         count = min(most, self.remaining)
-        return finished(solver, self.data, self.settings, count, self.previous, watch)
+        return finished(solver, self.data, self.settings, count, self.here, watch)
 
 
 def tune(
@@ -174,9 +179,10 @@ def tune(
     of the problem runs beside it, whose data has known noise added.
     """
     data = unknowns.data_term()
-    if not data.is_pointwise and data.is_quadratic and unknowns.data.given.get("init") is None:
-        data = _continued(solver, data, unknowns.unit_sigma, watch)
     here, schedule = Iterates(data.start), _schedule(data)
+    if not data.is_pointwise and data.is_quadratic and unknowns.data.given.get("init") is None:
+        here = _continued(solver, data, unknowns.unit_sigma, watch)
+        data = data.replace(init=here.image)
     twin, kept = here, schedule.kept
 
     def chosen(data: DataTerm, factor: Tensor | float, u: Tensor) -> tuple[Settings, Tensor]:
@@ -190,11 +196,11 @@ def tune(
         guess = data.project(data.smooth_fit()) if is_given else here.image
         setting = chosen(data, unknowns.annealed(factor), guess)[0].main
         twin = here if index == schedule.twinned.start else twin
-        here = descend(solver, data, setting, STAGE, here.previous, watch)
+        here = descend(solver, data, setting, STAGE, here, watch)
         if unknowns.is_blind and index in schedule.twinned:
             noise = unknowns.test_noise()
             other = data.replace(y=data.y + noise, init=twin.image)
-            twin = descend(solver, other, setting, STAGE, twin.previous)
+            twin = descend(solver, other, setting, STAGE, twin)
             kept = unknowns.kept(noise, data.predict(twin.image) - data.predict(here.image))
         was_light = unknowns.is_light
         # What a prior leaves while it is made too strong would pass for the noise of photons.
@@ -205,7 +211,7 @@ def tune(
             start = unknowns.data_term().start
             here, twin = here.restarted(is_new, start), twin.restarted(is_new, start)
             data = data.replace(init=here.image)
-    return Tuned(data, *chosen(data, strength, here.image), here.previous)
+    return Tuned(data, *chosen(data, strength, here.image), here)
 
 
 def layer_settings(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...data._term import DataTerm
 from ...priors._curvature import CurvaturePrior
-from ...solvers._tuning.descent import ITERATIONS, finished
+from ...solvers._tuning.descent import ITERATIONS, Iterates, finished
 from ...solvers._tuning.settings import appearance, read, settings_for
 from .._shared.learned import energy_solver
 from .holes import Tiler, by_elastica
@@ -29,7 +29,7 @@ def _descend(solver: Any, u: Tensor, missing: Tensor, looks: Tensor) -> Tensor:
         settings = settings_for(solver.prior, data, reading)
         # The elastica's result is no good start for every prior.
         count = _ITERATIONS if isinstance(solver.prior, CurvaturePrior) else ITERATIONS
-        u = box.paste(finished(solver, data, settings, count, part), u)
+        u = box.paste(finished(solver, data, settings, count, Iterates(part, part)), u)
     return u
 
 
