@@ -34,7 +34,8 @@ from ._loop import Objective, Schedule, fit
 from ._optimiser import Optimiser
 
 _RATE, _WARM_UP, _CLIP = 0.06, 4, 0.1
-_STEPS, _PASSES = 300, 16  # With an operator, more passes over a few pictures overfit them.
+_STEPS, _PASSES = 300, 24  # With an operator, more passes over a few pictures overfit them.
+_REUSES = 6  # The passes that share one draw of the noise, and so one run of the network.
 _RULE = 0.06  # The factor on that rate for the rule, which a few pictures lead astray.
 _DECAY = 2 / 3  # The last part of the run, in which the rate falls.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4  # A share of the pictures, and a number.
@@ -125,10 +126,11 @@ class _Adaptation(Objective):
         )
 
     @torch.no_grad()
-    def _from_network(self, k: int) -> tuple[DataTerm, Guess]:
+    def _from_network(self, k: int, passes: int) -> tuple[DataTerm, Guess]:
         """The data term of picture k, and the first guess that ``reconstruct`` makes."""
-        if k not in self.posed:
-            (x, y), operator = self._problem(self.pictures[k], k, 1), self.operator[0]
+        if passes % _REUSES == 0:
+            self.reached.pop(k, None)
+            (x, y), operator = self._problem(self.pictures[k], k, 1, passes), self.operator[0]
             data = DataTerm.build(y, operator, **self._keywords(x))
             if data.operator is None or not data.is_linear:
                 raise ValueError("the operator is not linear; adapt with a linear one like it")
@@ -149,7 +151,8 @@ class _Adaptation(Objective):
         return self._problem(torch.cat(crops), step, 3)
 
     def forward(self, step: int) -> dict[str, Tensor]:
-        truth = self.pictures[k := step % len(self.pictures)]
+        passes, k = divmod(step - 1, len(self.pictures))
+        truth = self.pictures[k]
         prior: Any = self.model
         with full_precision(truth):
             if self.operator[0] is None:
@@ -157,10 +160,10 @@ class _Adaptation(Objective):
                 data = DataTerm.build(y, volume=y.ndim == 5)
                 u = descended(prior, data, torch.full_like(rms(data.y), self.sigma or 0.0))
             else:
-                data, guess = self._from_network(k)
+                data, guess = self._from_network(k, passes)
                 batch = data.replace(layout=data.layout.as_batch(data.start))
                 # Tuned to the short descent alone, the energy would do harm in a long one.
-                if step // len(self.pictures) % 3 == 0:
+                if passes % 3 == 0:
                     u = refined(unguarded(prior, data.start), batch, guess, Choice("auto"))[0]
                 else:
                     batch = batch.replace(init=self.reached.get(k, guess.image))
@@ -216,7 +219,7 @@ def adapt(
         sigma: the level of white noise in the data. A deepinv physics may bring its own noise.
         steps, minutes: the tuning ends after whichever comes first, and its rate falls to zero by
             then. A run that needs under a third of the time gives the same result again. By default
-            there are 300 steps, and with an operator at most 16 for each training picture.
+            there are 300 steps, and with an operator at most 24 for each training picture.
         volume: the pictures are volumes, as they are by default in a batch with five axes.
         progress: show a progress bar.
 
