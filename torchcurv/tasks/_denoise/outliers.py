@@ -71,6 +71,6 @@ def without_outliers(x: Tensor, low: Tensor, high: Tensor, sigma: Tensor | None)
                 x - torch.where(near, torch.where(crowded, order[4], order[6]), order[7])
             )
             bad = excess > torch.where(near, margin, margin + 0.7 * rough)
-            x = torch.where(bad, guess, x)
-            found = found | bad
+            found = found | bad  # Earlier guesses are made again, from neighbours that are mended.
+            x = torch.where(found, guess, x)
     return x
