@@ -69,9 +69,9 @@ def _local_variation(u: Tensor) -> Tensor:
     return local_mean((dot(slope, slope) + 0.01).sqrt(), _AREA)
 
 
-def across_slices(residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
-    """The residual of a batch of volumes."""
-    plain, depth = by_slices(residual, x, noise), x.shape[2]
+def across_slices(of_image: Residual, residual: Residual, x: Tensor, noise: LocalNoise) -> Tensor:
+    """The residual of a batch of volumes. The plain slices are denoised as any image is."""
+    plain, depth = by_slices(of_image, x, noise), x.shape[2]
     if depth == 1:
         return plain
     sigma = noise.sigma.expand(-1, -1, depth, -1, -1)

@@ -175,11 +175,11 @@ def run_tiled(method: Method, x: Tensor, noise: Noise, tile: int | None) -> Tens
     in_slabs = x.ndim - 2 > method.spatial_dims
 
     def denoise_tile(part: Tensor, noise: Noise, detail: Tensor | None) -> Tensor:
-        residual = functools.partial(method, detail=detail)
+        residual = once = functools.partial(method, detail=detail)
+        if isinstance(method, ShippedNetwork) and part.shape[1] != 3:
+            residual = functools.partial(both_ways_up, once)
         if in_slabs:
-            residual = functools.partial(across_slices, residual)
-        elif isinstance(method, ShippedNetwork) and part.shape[1] != 3:
-            residual = functools.partial(both_ways_up, residual)
+            residual = functools.partial(across_slices, residual, once)
         return apply_residual(residual, part, noise)
 
     blocks, detail = SLABS if in_slabs else Blocks(), method.detail(x, noise)
