@@ -33,12 +33,12 @@ from torchcurv.training._loop import Objective
 from torchcurv.training._mixture import MICROSCOPES, photograph, scene, specimen
 from torchcurv.training._optimiser import Optimiser
 from torchcurv.training._recipes import flags, run_recipe
-from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
+from torchcurv.training._scenes import PAINTERS, TEXTURES, clouds, drawn, solid
 
 PATCHES, SHARD = 169, 250
 LOSSES = 1.0, 0.7, 1.0, 0.15, 0.4, 0.4  # The weight of each term.
 # For each part of the data, its first seed and its share of a batch.
-PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 16), "specimens": (2 * 10**6, 8)}
+PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 24), "specimens": (2 * 10**6, 8)}
 KINDS = {
     False: {
         "clean": 23,
@@ -61,6 +61,7 @@ SHARE_DRAWN = {"clean": 0.55, "white": 0.22, "camera": 0.12, "snapshot": 0.03, "
 SHARE_DRAWN |= dict.fromkeys(("sensor", "photons", "ct", "mri"), 0.2)
 """For each noise, the share of scenes that are drawn by any painter, and mostly full of detail."""
 NEGATIVES = 0.2  # Of the images whose noise rises with the brightness, the share that is inverted.
+FAINT = 0.3, (2e-4, 4e-3)  # Of the dense pictures with white noise, a share has such a level.
 OVERRATED = math.log(2) / 2  # Removing twice the noise's variance can do as much harm as good.
 
 
@@ -90,9 +91,16 @@ def picture(images: list[Tensor], kind: str, colour: bool, rng: Random) -> Tenso
 def dense_picture(rng: Random) -> Tensor:
     """Fine detail from edge to edge, which is the hardest to tell from noise."""
     painter = rng.choice([*PAINTERS, *TEXTURES, *TEXTURES, "text", "pattern", *["folds"] * 4])
-    x = drawn(painter, rng.choice((64, 64, 96, 96, 128, 160, 256)), False, rng)
+    side = rng.choice((48, 64, 64, 96, 96, 128, 160, 256))
+    if side < 100 and rng.chance(0.1):
+        return solid((4, side, side), rng)[:, :, 0]
+    x = drawn(painter, side, False, rng)
     if painter == "folds" and rng.chance(0.4):  # As a brain lies in its skull.
-        x = drawn("phantom", x.shape[-1], False, rng) * (1 - rng.uniform(0.2, 0.8) * x)
+        x = drawn("phantom", side, False, rng) * (1 - rng.uniform(0.2, 0.8) * x)
+    if rng.chance(0.25):  # Soft and uneven, as an average of many scans is, or an enlarged one.
+        x = x + rng.chance(0.7) * rng.log_uniform(0.01, 0.2) * clouds(side, rng)
+        x = blurred(x, *[rng.uniform(0.6, 1.8)] * 2)
+        x = (x - x.min()) / (x.max() - x.min()).clamp(min=1e-6)
     return 0.05 + 0.9 * x
 
 
@@ -103,6 +111,7 @@ def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     if part == "dense":
         kind = rng.choice(("clean", "white", "white", "sensor", "photons", "ct", "mri", "camera"))
         noisy = clean = dense_picture(rng)
+        level = rng.log_uniform(*FAINT[1]) if kind == "white" and rng.chance(FAINT[0]) else None
     elif part == "specimens":
         kind = rng.choice((*MICROSCOPES, "rising"))
         clean, level = specimen(scene(images, kind, rng.choice((180, 256)), False, rng), kind, rng)
@@ -120,7 +129,7 @@ def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
     stored, side = noisy.clone(), noisy.shape[-1]
     rounded = kind in ("clean", "white") and rng.chance(0.7 if kind == "clean" else 0.35)
-    if rounded and clean.max() <= 1:
+    if rounded and clean.max() <= 1 and level is None:
         stored = (255 * stored.clamp(0, 1)).round() / 255
     if rng.chance(0.2):  # Padding: a strip, or all outside a disc.
         at = torch.linspace(-1, 1, side)
@@ -249,11 +258,11 @@ class Estimation(Objective):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = flags(__doc__, steps=16000)
-    parser.add_argument("--grey", type=int, default=32000, help="how many grey images to simulate")
-    parser.add_argument("--colour", type=int, default=7000)
-    parser.add_argument("--dense", type=int, default=18000)
-    parser.add_argument("--specimens", type=int, default=6000)
+    parser = flags(__doc__, steps=40000)
+    parser.add_argument("--grey", type=int, default=64000, help="how many grey images to simulate")
+    parser.add_argument("--colour", type=int, default=12000)
+    parser.add_argument("--dense", type=int, default=60000)
+    parser.add_argument("--specimens", type=int, default=14000)
     args = parser.parse_args(arguments)
     torch.manual_seed(0)
     model = Estimator()

@@ -276,7 +276,7 @@ def test_coarse_noise_that_is_only_likely_is_counted_with_a_warning(
 
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("kind", ["camera", "sensor"])
-def test_a_call_runs_one_network_once(channels, kind, monkeypatch):
+def test_a_call_runs_the_network_on_one_batch(channels, kind, monkeypatch):
     calls, residual = [], tc.CurvNet.residual
     monkeypatch.setattr(tc.CurvNet, "residual", lambda *a: calls.append(a) or residual(*a))
     tc.denoise(tc.noise.simulate(scenes.ramp(64).expand(channels, -1, -1), kind, 0.05, seed=0))
@@ -291,3 +291,11 @@ def test_folds_that_fill_an_image_are_not_erased_as_coarse_noise(count, side):
     with warnings.catch_warnings(action="error"):
         blind = tc.denoise(noisy)
     assert (psnr(blind, clean) - psnr(tc.denoise(noisy, 0.1), clean)).min() > -0.5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("sigma", [0.0003, 0.001])
+def test_soft_tissue_with_next_to_no_noise_is_not_taken_for_coarse_noise(sigma):
+    clean = scenes.tissue(48)[::6, None]
+    noisy = tc.noise.gaussian(clean, sigma, seed=0)
+    assert (psnr(tc.denoise(noisy), clean) - psnr(noisy, clean)).min() > -0.5
