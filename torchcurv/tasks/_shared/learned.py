@@ -133,7 +133,7 @@ class Guess(NamedTuple):
     stages: Sequence[Settings]
     is_brief: Tensor | bool
     """Whether the noise is known and not faint. The data then needs no close fit, which spares
-    calls of a costly operator."""
+    calls of the operator."""
 
 
 def by_network(
@@ -148,13 +148,17 @@ def by_network(
         net = cached_module(shipped, data.y, choice.network, choice.fused)
     with full_precision(data.y):
         scales, steps = scales_of(data), choice.inner_iters
-    if data.given.get("kernel") is None or data.grid.volume:  # A blurred picture gains from any.
-        sigma = sigma * (sigma > _FAINT * scales.contrast * scales.gain.sqrt())
+    is_loud = sigma > _FAINT * scales.contrast * scales.gain.sqrt()
+    if data.given.get("kernel") is None or data.grid.volume:
+        sigma = sigma * is_loud
+        may_be_brief = data.operator is not None and choice.method == "auto" and not data.bounds
+    else:  # A blurred picture gains from any sigma.
+        may_be_brief = net is not choice.method
     is_brief: Tensor | bool = False
     if data.operator is not None and _is_projection(data, scales.answer):
         steps = 2
-    elif data.operator and choice.method == "auto" and not data.bounds and has_values(sigma):
-        is_brief = bool(sigma.all()) or (bool(sigma.any()) and sigma > 0)
+    elif may_be_brief and has_values(is_loud):
+        is_brief = bool(is_loud.all()) or (bool(is_loud.any()) and is_loud)
     # Noise that is cut off at a bound misleads the network.
     free = data if data.bounds is None else data.replace(bounds=None)
     used = []
