@@ -32,7 +32,7 @@ _SURE = 2.5  # The log odds from which a judgement of the network counts in full
 _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
 # Erasing folds costs more than leaving coarse noise. So noise is taken for white up to the first
 # log odds against that, and has its full spectrum from the second.
-_WHITE, _SHAPED = 4.5, 5.5
+_WHITE, _SHAPED = 2.8, 3.8
 # Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
 # that it is not mostly the picture, add up to less than this, the caller is warned.
 _BEYOND_DOUBT = 10.0
