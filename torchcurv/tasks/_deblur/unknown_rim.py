@@ -102,7 +102,9 @@ def deblurred(
     watch: Watcher | None = None,
 ) -> Restored:
     """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
-    choice = choice._replace(network="deblurrer", inner_iters=_steps(x, sigma))
+    choice = choice._replace(
+        network="deblurrer", inner_iters=_steps(x, sigma), has_sigma=sigma is not None
+    )
     with full_precision(x), fusing(choice.fused and can_fuse(x)):
         data, inside = blur_term(x, kernel, missing, sigma, low, spacing)
         found = restore(data, choice, _levels(sigma, x), plan, watch)

@@ -45,6 +45,8 @@ class Choice(NamedTuple):
     inner_iters: int = 10
     least: float = 0.0
     """A floor under the noise that is found, for an operator that is not exact."""
+    has_sigma: bool = False
+    """Whether ``deblur`` was given one. If not, no wait for the device is spent on looking."""
 
 
 class Plan(NamedTuple):
@@ -153,7 +155,7 @@ def by_network(
         sigma = sigma * is_loud
         may_be_brief = data.operator is not None and choice.method == "auto" and not data.bounds
     else:  # A blurred picture gains from any sigma.
-        may_be_brief = net is not choice.method
+        may_be_brief = choice.has_sigma and net is not choice.method
     is_brief: Tensor | bool = False
     if data.operator is not None and _is_projection(data, scales.answer):
         steps = 2
