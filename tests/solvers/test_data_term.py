@@ -4,7 +4,7 @@ import deepinv
 import numpy as np
 import pytest
 import torch
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import torchcurv as tc
 from scripts import scenes
@@ -259,3 +259,16 @@ def test_mistakes_are_named():
             attempt()
     with pytest.warns(UserWarning, match="view_as_real"):
         tv(torch.view_as_real(ffts[0](f[0])))
+
+
+@pytest.mark.parametrize("shape", [(6, 8), (5, 7), (4, 3, 6)])
+def test_the_proximal_map_of_a_weighted_periodic_blur_agrees_with_a_dense_solve(shape):
+    y, v, w = torch.rand(3, 1, 1, *shape, dtype=torch.float64)
+    kernel, size = torch.rand((3,) * len(shape), dtype=torch.float64) / 9, y.numel()
+    keywords = {"boundary": "periodic", "volume": len(shape) == 3, "kernel": kernel}
+    data = tc.DataTerm.build(y, weights=w, **keywords)
+    blur = np.stack([ndimage.convolve(e.reshape(shape), kernel, mode="wrap") for e in np.eye(size)])
+    back = 20 * torch.tensor(blur).flatten(1) * w.flatten()
+    matrix = torch.eye(size) + back @ torch.tensor(blur).flatten(1).T
+    wanted = torch.linalg.solve(matrix, v.flatten() + back @ y.flatten())
+    close(data.prox(v, torch.tensor(20.0), v, 25).flatten(), wanted)

@@ -435,6 +435,14 @@ class DataTerm:
         if self.is_pointwise:
             return self.project(rhs / (1 + self.weighted(weight)))
 
+        def matrix(x: Tensor) -> Tensor:
+            return _added(x, weight, self.normal(x))
+
+        blur = self._maps and self._maps[0]
+        if isinstance(blur, Blur) and blur.wraps and self.bounds is None:
+            u = u.detach() if is_at_rest() else u
+            (r, size), mean = _residual(rhs, matrix(u)), weight * self._mean_weight()
+            return _added(u, size, blur.solve(r, self.weighted(weight), mean, steps))
         inverse: LinearMap | None = None
         if self.spectrum is not None and self._symbol is not None:
             if self.operator is None:
@@ -443,20 +451,13 @@ class DataTerm:
             elif probed:
                 symbol = (1 + weight * self._symbol) ** _TRUST
                 inverse = partial(self.spectrum.solve, shift=v.new_zeros(()), symbol=symbol)
-        return self._descend(
-            lambda x: _added(x, weight, self.normal(x)), rhs, u, steps, inverse or (lambda r: r)
-        )
+        return self._descend(matrix, rhs, u, steps, inverse or (lambda r: r))
 
     def _descend(
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
     ) -> Tensor:
-        u = self.project(u.detach() if is_at_rest() else u)  # A finished solve forgets its start.
-        return self._move(matrix, rhs, u, steps, inverse)
-
-    def _move(
-        self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap
-    ) -> Tensor:
         """Conjugate gradients over the pixels that no bound holds."""
+        u = self.project(u.detach() if is_at_rest() else u)  # A finished solve forgets its start.
         r, size = _residual(rhs, matrix(u))
         if self.bounds is None:
             return _added(u, size, conjugate_gradient(matrix, r, steps, inverse))

@@ -15,7 +15,7 @@ from ._lattice import Boundary
 from ._padding import extension_index, fast_size
 from ._pointwise import total, within
 from ._spectral import Spectrum
-from ._transforms import along_axis
+from ._transforms import along_axis, as_complex, interleaved
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -49,8 +49,9 @@ class Blur:
     def __init__(self, kernel: Tensor, like: Tensor, boundary: Boundary) -> None:
         self.kernel, self._axes = kernel, tuple(range(2 - like.ndim, 0))
         self._sides = [(dim, like.shape[dim], kernel.shape[dim]) for dim in self._axes]
-        self._wraps = boundary == "periodic" and all(k <= n for _, n, k in self._sides)
-        if self._wraps:  # The FFT's own wrapping is the right one, so nothing is extended.
+        self.wraps = boundary == "periodic" and all(k <= n for _, n, k in self._sides)
+        """Whether the FFT's own wrapping is the right one, so that nothing is extended."""
+        if self.wraps:
             self._grid = [n for _, n, _ in self._sides]
             room = [m for _, n, k in reversed(self._sides) for m in (0, n - k)]
             kernel = F.pad(kernel, room).roll([-(k // 2) for *_, k in self._sides], self._axes)
@@ -68,7 +69,7 @@ class Blur:
         return torch.fft.irfftn(z, self._grid, self._axes)
 
     def __call__(self, u: Tensor) -> Tensor:
-        if self._wraps:
+        if self.wraps:
             return self._filtered(u, self.transfer)
         for dim, index in zip(self._axes, self._index, strict=True):
             u = u[..., index] if dim == -1 else u.index_select(dim, index)
@@ -78,7 +79,7 @@ class Blur:
         return u.contiguous()
 
     def adjoint(self, r: Tensor) -> Tensor:
-        if self._wraps:
+        if self.wraps:
             return self._filtered(r, self._back)
         placed = F.pad(r, [n for *_, taps in reversed(self._sides) for n in (taps - 1, 0)])
         out = self._filtered(placed, self._back)
@@ -87,6 +88,28 @@ class Blur:
             shape[dim] = size
             out = out.new_zeros(shape).index_add(dim, index, out.narrow(dim, 0, index.shape[0]))
         return out
+
+    def solve(self, rhs: Tensor, weights: Tensor, mean: Tensor, steps: int) -> Tensor:
+        """Conjugate gradients on ``(1 + Kᵀ weights K) x = rhs``, for a blur that :attr:`wraps`.
+
+        The same system with the weights' ``mean`` preconditions. The unknowns are Fourier
+        coefficients, so a step takes two FFTs, where among the pixels it would take six.
+        """
+        grid, axes = self._grid, self._axes
+        # A real FFT leaves out the conjugates of these columns, so they count twice in a sum.
+        columns = torch.arange(self.transfer.shape[-1], device=rhs.device)
+        root = (1 + (2 * columns % grid[-1] > 0).to(rhs.dtype)).sqrt()
+        forward, back = self.transfer / root, self._back * root
+        power = torch.view_as_real(self.transfer).square().sum(-1).repeat_interleave(2, -1)
+        inverse = 1 / (1 + mean * power)
+
+        def matrix(z: Tensor) -> Tensor:
+            seen = torch.fft.irfftn(as_complex(z) * forward, grid, axes, "ortho")
+            return z + interleaved(torch.fft.rfftn(weights * seen, grid, axes, "ortho") * back)
+
+        z = interleaved(torch.fft.rfftn(rhs, grid, axes, "ortho") * root)
+        z = conjugate_gradient(matrix, z, steps, lambda r: inverse * r)
+        return torch.fft.irfftn(as_complex(z) / root, grid, axes, "ortho")
 
     def power(self, spectrum: Spectrum) -> Tensor:
         """The symbol of ``KᵀK``.

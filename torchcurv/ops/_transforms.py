@@ -131,11 +131,11 @@ class MatrixTransform:
         return self._across.synthesise(u)
 
 
-def _interleaved(z: Tensor) -> Tensor:
+def interleaved(z: Tensor) -> Tensor:
     return _flat(torch.view_as_real(z), -2)
 
 
-def _complex(z: Tensor) -> Tensor:
+def as_complex(z: Tensor) -> Tensor:
     return torch.view_as_complex(z.reshape(*z.shape[:-1], z.shape[-1] // 2, 2).contiguous())
 
 
@@ -149,8 +149,8 @@ class Fourier:
         self.frequencies = (*others, 2 * torch.stack((cols, cols), -1).flatten())
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        z = _quotient(_interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift, symbol)
-        return torch.fft.irfftn(_complex(z), self._size, self._axes)
+        z = _quotient(interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift, symbol)
+        return torch.fft.irfftn(as_complex(z), self._size, self._axes)
 
 
 def _even_then_odd(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -214,7 +214,7 @@ class DCT:
             z = torch.view_as_complex(z.contiguous())
         else:  # In place, since fresh memory costs a large image more than the sums do.
             z = z.mul_(self._twiddles[0]).add_(z.index_select(-2, self._mirror), alpha=1j)
-            z = _complex(_quotient(_interleaved(z), shift, symbol))
+            z = as_complex(_quotient(interleaved(z), shift, symbol))
             z = z.add_(z.index_select(-2, self._mirror), alpha=-1j).mul_(self._twiddles[1])
         u = torch.fft.irfft2(z, self._size, norm="forward")
         return self._across.synthesise(_permute(u, self._restore))
