@@ -128,7 +128,16 @@ def test_a_doubtful_kernel_is_named_once(cause, tmp_path):
     assert command("deblur", tmp_path / "a.png", "-o", tmp_path / "b.png", *flags).count(cause) == 1
 
 
+@pytest.mark.parametrize("rows", [-9, -5, 6, 10])
+def test_a_kernels_displacement_is_given_even_if_it_wraps(rows):
+    kernel = torch.exp(-(torch.hypot(*scenes.grid(21)) ** 2) / 4).roll(rows, 0)
+    with pytest.warns(UserWarning, match=f"off centre by {rows} rows and -?0 columns"):
+        tc.deblur(torch.rand(4, 4), kernel, 0.01, method="tv")
+
+
 def test_ordinary_kernels_get_no_warning():
+    shake = torch.eye(21)  # The hand has rested near one end of its path.
+    shake[17, 17] = 25
     disc = (torch.hypot(*scenes.grid(9)) < 4).float()
     cut = scenes.kernels()["gaussian"][3:-3, 3:-3]
     with warnings.catch_warnings(action="error"):
@@ -136,6 +145,7 @@ def test_ordinary_kernels_get_no_warning():
             *scenes.kernels().values(),
             disc,
             cut,
+            shake,
             torch.ones(7, 7),
             torch.eye(15),
             torch.ones(1, 4),

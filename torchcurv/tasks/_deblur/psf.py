@@ -46,14 +46,14 @@ def _has_corner_origin(taps: Tensor) -> bool:
     return bool(ends) and is_wrapped and int(taps.argmax()) == 0 and any(r[-1] > 0 for r in ends)
 
 
-def _displacement(weights: Tensor) -> float:
-    """Of a row's mass from its centre. The row is taken as a ring, where that locates it well."""
-    size = len(weights)
-    at = torch.arange(size, dtype=weights.dtype, device="cpu") - size // 2
-    turn = complex((weights * torch.exp(2j * math.pi / size * at)).sum() / weights.sum())
-    if abs(turn) > 0.5:
-        return math.atan2(turn.imag, turn.real) * size / (2 * math.pi)
-    return float((weights * at).sum() / weights.sum())
+def _displacement(weights: Tensor) -> tuple[float, float]:
+    """Of a row's mass from its centre, and the mass's spread. It may wrap round the row's ends."""
+    at = torch.arange(size := len(weights), dtype=weights.dtype, device="cpu")
+    places, shares = (at + at[:, None]) % size - at[:, None], weights / weights.sum()
+    means = places @ shares  # One for each place at which the ring of taps can be cut.
+    spreads = ((places - means[:, None]) ** 2 @ shares).sqrt()
+    cut = int(spreads.argmin()) if spreads.min() < spreads[0] / 2 else 0
+    return float((means[cut] + 0.5) % size - 0.5) - size // 2, float(spreads[cut])
 
 
 def mended_psf(planes: Tensor) -> tuple[Tensor, list[str]]:
@@ -84,9 +84,10 @@ def mended_psf(planes: Tensor) -> tuple[Tensor, list[str]]:
         )
     mass = (taps - level - 2.5 * noise).clamp(min=0)
     moved = [_displacement(mass.movedim(k, 0).flatten(1).sum(1)) for k in range(mass.ndim)]
-    if any(abs(d) > max(1.5, n / 6) for d, n in zip(moved, taps.shape, strict=True)):
+    # A shaken camera's kernel is lopsided, but by less than its own spread.
+    if any(abs(d) > max(1.5, n / 6, wide) for (d, wide), n in zip(moved, taps.shape, strict=True)):
         names = ("slices", "rows", "columns")[-len(moved) :]
-        where = " and ".join(f"{d:.0f} {name}" for d, name in zip(moved, names, strict=True))
+        where = " and ".join(f"{d:.0f} {name}" for (d, _), name in zip(moved, names, strict=True))
         doubts.append(
             f"the kernel is off centre by {where}, which shifts or splits the picture; centre it"
         )
