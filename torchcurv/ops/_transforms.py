@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.modes import recorded, traced, writable
-from ._fusion import is_fusing, reordering_stage, stage
+from ._fusion import fusing_only_for_triton, is_fusing, reordering_stage, stage
 from ._lattice import Lattice
 
 
@@ -149,7 +149,8 @@ class Fourier:
         self.frequencies = (*others, 2 * torch.stack((cols, cols), -1).flatten())
 
     def divide(self, rhs: Tensor, shift: Tensor, symbol: Tensor) -> Tensor:
-        z = _quotient(interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift, symbol)
+        with fusing_only_for_triton(rhs):
+            z = _quotient(interleaved(torch.fft.rfftn(rhs, dim=self._axes)), shift, symbol)
         return torch.fft.irfftn(as_complex(z), self._size, self._axes)
 
 
