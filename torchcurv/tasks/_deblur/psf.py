@@ -52,8 +52,9 @@ def _displacement(weights: Tensor) -> tuple[float, float]:
     places, shares = (at + at[:, None]) % size - at[:, None], weights / weights.sum()
     means = places @ shares  # One for each place at which the ring of taps can be cut.
     spreads = ((places - means[:, None]) ** 2 @ shares).sqrt()
-    cut = int(spreads.argmin()) if spreads.min() < spreads[0] / 2 else 0
-    return float((means[cut] + 0.5) % size - 0.5) - size // 2, float(spreads[cut])
+    cuts = torch.stack((spreads, means), 1).tolist()
+    spread, mean = min(cuts) if min(cuts)[0] < cuts[0][0] / 2 else cuts[0]
+    return (mean + 0.5) % size - 0.5 - size // 2, spread
 
 
 def mended_psf(planes: Tensor) -> tuple[Tensor, list[str]]:
