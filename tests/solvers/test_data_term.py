@@ -262,13 +262,19 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.parametrize("shape", [(6, 8), (5, 7), (4, 3, 6)])
-def test_the_proximal_map_of_a_weighted_periodic_blur_agrees_with_a_dense_solve(shape):
+def test_the_solves_of_a_weighted_periodic_blur_agree_with_dense_ones(shape):
     y, v, w = torch.rand(3, 1, 1, *shape, dtype=torch.float64)
     kernel, size = torch.rand((3,) * len(shape), dtype=torch.float64) / 9, y.numel()
     keywords = {"boundary": "periodic", "volume": len(shape) == 3, "kernel": kernel}
     data = tc.DataTerm.build(y, weights=w, **keywords)
-    blur = np.stack([ndimage.convolve(e.reshape(shape), kernel, mode="wrap") for e in np.eye(size)])
-    back = 20 * torch.tensor(blur).flatten(1) * w.flatten()
-    matrix = torch.eye(size) + back @ torch.tensor(blur).flatten(1).T
-    wanted = torch.linalg.solve(matrix, v.flatten() + back @ y.flatten())
-    close(data.prox(v, torch.tensor(20.0), v, 25).flatten(), wanted)
+
+    def matrix(function, *args):
+        rows = [function(e.reshape(shape), *args, mode="wrap").ravel() for e in np.eye(size)]
+        return torch.tensor(np.stack(rows, 1))
+
+    blur, weight = matrix(ndimage.convolve, kernel), torch.tensor(20.0).double()
+    back = weight * blur.T * w.flatten()
+    wanted = torch.linalg.solve(torch.eye(size) + back @ blur, v.flatten() + back @ y.flatten())
+    close(data.prox(v, weight, v, 25).flatten(), wanted)
+    wanted = torch.linalg.solve(back @ blur - matrix(ndimage.laplace), v.flatten())
+    close(data.solve(v, weight, v, 25).flatten(), wanted)

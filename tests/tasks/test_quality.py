@@ -120,18 +120,6 @@ def test_a_faint_sigma_that_is_given_sharpens_more_than_a_blind_run():
     assert told > blind + 1
 
 
-def test_a_blur_is_fitted_briefly_only_in_the_images_whose_noise_is_strong(monkeypatch):
-    kernel, sigma = scenes.kernels()["motion"], torch.tensor([0.0005, 0.03])
-    soft = scenes.blurred(scenes.portrait()[:, 90:154, 90:154], kernel)[0]
-    noisy = soft + sigma.view(2, 1, 1, 1) * torch.randn(2, *soft.shape)
-    both, calls, normal = tc.deblur(noisy, kernel, sigma), [], tc.DataTerm.normal
-    monkeypatch.setattr(tc.DataTerm, "normal", lambda *a: calls[-1].append(1) or normal(*a))
-    for x, level, u in zip(noisy, sigma, both, strict=True):
-        calls.append([])
-        assert psnr(tc.deblur(x, kernel, level), u) > 60
-    assert len(calls[1]) < 0.7 * len(calls[0])
-
-
 def test_the_energy_settles_where_a_bright_ring_leaves_the_frame():
     """Steps that swing in the flat areas would use up its iterations, and leave 23 dB."""
     radius, kernel = torch.hypot(*scenes.grid(64)), scenes.kernels()["motion"]

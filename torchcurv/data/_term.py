@@ -411,6 +411,7 @@ class DataTerm:
         be called in every iteration, with the last iterate.
         """
         inverse = self.preconditioner(weight)
+        assert self.spectrum is not None
         if self.is_plain:
             return inverse(rhs)
 
@@ -420,7 +421,10 @@ class DataTerm:
         is_blur = self.operator is None and self.weights is None and self.bounds is None
         if is_blur and self.grid.boundary == "periodic":
             return inverse(rhs)
-        return self._descend(matrix, rhs, u, steps or (_BLUR_STEPS if is_blur else _STEPS), inverse)
+        steps = steps or (_BLUR_STEPS if is_blur else _STEPS)
+        if self._wraps():
+            return self._descend_by_fft(matrix, rhs, u, steps, self.spectrum.stiffness, weight)
+        return self._descend(matrix, rhs, u, steps, inverse)
 
     def prox(
         self, v: Tensor, weight: Tensor, u: Tensor, steps: int = _STEPS, *, probed: bool = False
@@ -438,11 +442,8 @@ class DataTerm:
         def matrix(x: Tensor) -> Tensor:
             return _added(x, weight, self.normal(x))
 
-        blur = self._maps and self._maps[0]
-        if isinstance(blur, Blur) and blur.wraps and self.bounds is None:
-            u = u.detach() if is_at_rest() else u
-            (r, size), mean = _residual(rhs, matrix(u)), weight * self._mean_weight()
-            return _added(u, size, blur.solve(r, self.weighted(weight), mean, steps))
+        if self._wraps():
+            return self._descend_by_fft(matrix, rhs, u, steps, v.new_ones(()), weight)
         inverse: LinearMap | None = None
         if self.spectrum is not None and self._symbol is not None:
             if self.operator is None:
@@ -452,6 +453,23 @@ class DataTerm:
                 symbol = (1 + weight * self._symbol) ** _TRUST
                 inverse = partial(self.spectrum.solve, shift=v.new_zeros(()), symbol=symbol)
         return self._descend(matrix, rhs, u, steps, inverse or (lambda r: r))
+
+    def _wraps(self) -> bool:
+        """Whether A is a periodic blur whose symbol is known, and no bound holds a pixel."""
+        blur = self._maps and self._maps[0]
+        is_known = self._symbol is not None
+        return isinstance(blur, Blur) and blur.wraps and is_known and self.bounds is None
+
+    def _descend_by_fft(
+        self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, base: Tensor, weight: Tensor
+    ) -> Tensor:
+        """Conjugate gradients, where ``matrix`` adds ``weight·AᵀwA`` to the symbol ``base``."""
+        blur: Any = self._maps and self._maps[0]
+        assert self._symbol is not None
+        u = u.detach() if is_at_rest() else u
+        r, size = _residual(rhs, matrix(u))
+        guess = base + weight * self._mean_weight() * (self._symbol + tiny(weight) * self.gain)
+        return _added(u, size, blur.solve(r, base, self.weighted(weight), guess, steps))
 
     def _descend(
         self, matrix: LinearMap, rhs: Tensor, u: Tensor, steps: int, inverse: LinearMap

@@ -89,26 +89,25 @@ class Blur:
             out = out.new_zeros(shape).index_add(dim, index, out.narrow(dim, 0, index.shape[0]))
         return out
 
-    def solve(self, rhs: Tensor, weights: Tensor, mean: Tensor, steps: int) -> Tensor:
-        """Conjugate gradients on ``(1 + Kᵀ weights K) x = rhs``, for a blur that :attr:`wraps`.
+    def solve(self, rhs: Tensor, base: Tensor, w: Tensor, guess: Tensor, steps: int) -> Tensor:
+        """Conjugate gradients on ``(S + KᵀwK) x = rhs``, for a blur that :attr:`wraps`.
 
-        The same system with the weights' ``mean`` preconditions. The unknowns are Fourier
-        coefficients, so a step takes two FFTs, where among the pixels it would take six.
+        ``base`` is the symbol of S, and the symbol ``guess`` preconditions. The unknowns are
+        Fourier coefficients, so a step takes two FFTs, where among the pixels it would take six.
         """
         grid, axes = self._grid, self._axes
         # A real FFT leaves out the conjugates of these columns, so they count twice in a sum.
         columns = torch.arange(self.transfer.shape[-1], device=rhs.device)
         root = (1 + (2 * columns % grid[-1] > 0).to(rhs.dtype)).sqrt()
         forward, back = self.transfer / root, self._back * root
-        power = torch.view_as_real(self.transfer).square().sum(-1).repeat_interleave(2, -1)
-        inverse = 1 / (1 + mean * power)
 
         def matrix(z: Tensor) -> Tensor:
             seen = torch.fft.irfftn(as_complex(z) * forward, grid, axes, "ortho")
-            return z + interleaved(torch.fft.rfftn(weights * seen, grid, axes, "ortho") * back)
+            blurred = interleaved(torch.fft.rfftn(w * seen, grid, axes, "ortho") * back)
+            return torch.addcmul(blurred, base, z)
 
         z = interleaved(torch.fft.rfftn(rhs, grid, axes, "ortho") * root)
-        z = conjugate_gradient(matrix, z, steps, lambda r: inverse * r)
+        z = conjugate_gradient(matrix, z, steps, lambda r: r / guess)
         return torch.fft.irfftn(as_complex(z) / root, grid, axes, "ortho")
 
     def power(self, spectrum: Spectrum) -> Tensor:

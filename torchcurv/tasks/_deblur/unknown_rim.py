@@ -66,10 +66,9 @@ def blur_term(
     f, unknown, inside = (x, missing, ...) if is_mirrored else with_unknown_rim(x, missing, kernel)
     given: dict[str, Any] = {"missing": unknown, "kernel": kernel[(None,) * (x.ndim - kernel.ndim)]}
     given["fits"] = _FIRST_FITS if sigma is None else _CLOSER_FITS
-    given |= {} if low is None else {"bounds": (low, None)}
     grid = lattice("neumann" if is_mirrored else "periodic", x.ndim - 2, spacing)
     data = _RimmedBlur(f.masked_fill(unknown, 0), f, given, grid, Spectrum(f, grid, False))
-    return data, inside
+    return data if low is None else data.replace(bounds=(low, None)), inside
 
 
 def _levels(sigma: Tensor | None, x: Tensor) -> Tensor:
@@ -102,9 +101,7 @@ def deblurred(
     watch: Watcher | None = None,
 ) -> Restored:
     """As :func:`restore`, for an image no lower than ``low``. Each may have its own kernel."""
-    choice = choice._replace(
-        network="deblurrer", inner_iters=_steps(x, sigma), has_sigma=sigma is not None
-    )
+    choice = choice._replace(network="deblurrer", inner_iters=_steps(x, sigma))
     with full_precision(x), fusing(choice.fused and can_fuse(x)):
         data, inside = blur_term(x, kernel, missing, sigma, low, spacing)
         found = restore(data, choice, _levels(sigma, x), plan, watch)

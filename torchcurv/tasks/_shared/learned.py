@@ -45,8 +45,6 @@ class Choice(NamedTuple):
     inner_iters: int = 10
     least: float = 0.0
     """A floor under the noise that is found, for an operator that is not exact."""
-    has_sigma: bool = False
-    """Whether ``deblur`` was given one. If not, no wait for the device is spent on looking."""
 
 
 class Plan(NamedTuple):
@@ -151,15 +149,13 @@ def by_network(
     with full_precision(data.y):
         scales, steps = scales_of(data), choice.inner_iters
     is_loud = sigma > _FAINT * scales.contrast * scales.gain.sqrt()
+    # A blurred picture gains from any sigma, however faint.
     if data.given.get("kernel") is None or data.grid.volume:
         sigma = sigma * is_loud
-        may_be_brief = data.operator is not None and choice.method == "auto" and not data.bounds
-    else:  # A blurred picture gains from any sigma.
-        may_be_brief = choice.has_sigma and net is not choice.method
     is_brief: Tensor | bool = False
     if data.operator is not None and _is_projection(data, scales.answer):
         steps = 2
-    elif may_be_brief and has_values(is_loud):
+    elif data.operator and choice.method == "auto" and not data.bounds and has_values(is_loud):
         is_brief = bool(is_loud.all()) or (bool(is_loud.any()) and is_loud)
     # Noise that is cut off at a bound misleads the network.
     free = data if data.bounds is None else data.replace(bounds=None)
