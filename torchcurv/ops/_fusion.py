@@ -35,11 +35,9 @@ _OWN_SHAPES, _LARGE = 3, 1 << 18
 _MIN_SIDE = 4  # Thinner images would each compile a special case, for no gain.
 # On a GPU a launch costs more than arithmetic, so tensors are joined in the kernel that makes them.
 _FOR_TRITON = {"force_pointwise_cat": True}
-# Reading through an index is slow in Inductor's vector code for CPUs. On a GPU it is cheap, and
-# reading again takes less than storing what was read.
-_GATHERING_FOR_CPP = {"cpp.simdlen": 1, "assert_indirect_indexing": False}
 # A reordering reads rows in runs. Vector code pays there, though Inductor would not choose it.
 _REORDERING_FOR_CPP = {"cpp.enable_tiling_heuristics": False, "assert_indirect_indexing": False}
+# On a GPU, reading through an index again takes less than storing what was read.
 _GATHERING_FOR_TRITON = {
     "assert_indirect_indexing": False,
     "realize_reads_threshold": 64,
@@ -151,11 +149,6 @@ def stage(function: Callable[P, R], gathering: dict[str, Any] | None = None) -> 
         return result
 
     return run
-
-
-def gathering_stage(function: Callable[P, R]) -> Callable[P, R]:
-    """A stage that reads through an index."""
-    return stage(function, _GATHERING_FOR_CPP)
 
 
 def reordering_stage(function: Callable[P, R]) -> Callable[P, R]:

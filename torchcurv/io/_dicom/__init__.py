@@ -12,9 +12,7 @@ import numpy as np
 
 from .._image import Reading, Refused, Stored, check_size
 from .frames import are_alike, arranged, frame_count, group_of, header_of, is_mosaic, why_no_image
-from .pixels import Meaning as Meaning
-from .pixels import decoded, meaning_of, padding_of
-from .pixels import stored_range as stored_range
+from .pixels import decoded, meaning_of, padding_of, stored_range
 
 
 class Source(NamedTuple):

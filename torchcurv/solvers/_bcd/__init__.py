@@ -13,8 +13,6 @@ from ...ops._fusion import stage
 from ...ops._lattice import Boundary
 from ...ops._linear import conjugate_gradient
 from ...ops._pointwise import add, dot, scale, soft_normal, total
-from .._core.keywords import Data as Data
-from .._core.keywords import Elastica as Elastica
 from .._core.keywords import Given, Options, Restoring
 from .._core.parameters import FRACTION, SCALAR, WEIGHT, Value
 from .._core.problem import Problem

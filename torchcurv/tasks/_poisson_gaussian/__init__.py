@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.arrays import Array
-from ..._utils.checks import check_choice as check_choice
 from ...noise._estimate import profile_of
 from ...noise._poisson_gaussian import PoissonGaussian, fit_poisson_gaussian, photon_profile
 from ...noise._profile import either
