@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.arrays import Array
-from ..._utils.checks import check_level
 from ..._utils.findings import recorder
 from ..._utils.modes import has_values
 from ..._utils.progress import progress_bar
@@ -27,7 +26,7 @@ from ...solvers._tuning.descent import Watcher
 from .._shared import rules
 from .._shared.fill import pyramid_fill
 from .._shared.job import Image, Job
-from .._shared.learned import LEARNED, Choice, Plan, check_model
+from .._shared.learned import LEARNED, Choice, Plan, check_model, check_strength
 from .._shared.tiling import Blocks, reporting_progress
 from .psf import is_for_volumes, normalised_psf
 from .unknown_rim import blur_term, deblurred, with_unknown_rim
@@ -217,11 +216,7 @@ def deblur(
     tensor(True)
     """
     check_model(method, (None, *LEARNED, *_CLASSICAL), prior, likelihood)
-    check_level(strength, "strength", zero=False)
-    if isinstance(method, Solver) and (sigma is not None or strength != 1):
-        raise ValueError(
-            "a solver runs as it is set up; drop sigma and strength, and set its weights"
-        )
+    check_strength(method, strength, sigma)
     if method in _CLASSICAL and likelihood not in ("auto", "gaussian"):
         raise ValueError(f"method={method!r} takes no other likelihood here; drop one of the two")
     volume = is_for_volumes(kernel, x) or None if volume is None else volume

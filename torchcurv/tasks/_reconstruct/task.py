@@ -21,7 +21,7 @@ from ...ops._fusion import can_fuse, fusing
 from ...ops._pointwise import total
 from ...solvers import Solver
 from ...solvers._tuning.descent import Watcher
-from .._shared.learned import ENERGY, LEARNED, Choice, check_model, restore
+from .._shared.learned import ENERGY, LEARNED, Choice, check_model, check_strength, restore
 from .diagnosis import outside_the_view, report
 from .variational import METHODS, by_solver
 
@@ -202,13 +202,9 @@ def reconstruct(
     check_model(method, (*LEARNED, *METHODS), prior, likelihood)
     if volume and method == "gaussian-curvature":
         raise ValueError("method='gaussian-curvature' does not take volumes; use 'elastica'")
-    check_level(strength, "strength", zero=False)
+    check_strength(method, strength, sigma)
     keywords = {"shape": shape, "bounds": bounds, "init": init, "missing": missing}
     y, keywords, is_array = as_tensors(y, operator, keywords | {"weights": weights})
-    if isinstance(method, Solver) and (sigma is not None or strength != 1):
-        raise ValueError(
-            "a solver runs as it is set up; drop sigma and strength, and set its weights"
-        )
     keywords |= {} if linear else {"linear": False}
     sigma = sigma if isinstance(sigma, list) else _tensor(sigma, "sigma")
     for level in sigma if isinstance(sigma, (list, tuple)) else [] if sigma is None else [sigma]:

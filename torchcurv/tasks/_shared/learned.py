@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._utils.checks import check_level
 from ..._utils.modes import full_precision, has_values
 from ..._utils.module_cache import cached_module
 from ...data._likelihoods import NAMES, PoissonGaussian, check_likelihood
@@ -96,6 +97,14 @@ def check_model(
             raise ValueError("prior is for method='learned-curvature'; drop method, or drop prior")
     if isinstance(method, Solver) and likelihood != "auto":
         raise ValueError("a solver runs as it is set up; give it the likelihood, and not the task")
+
+
+def check_strength(method: Any, strength: float, sigma: Any) -> None:
+    check_level(strength, "strength", zero=False)
+    if isinstance(method, Solver) and (sigma is not None or strength != 1):
+        raise ValueError(
+            "a solver runs as it is set up; drop sigma and strength, and set its weights"
+        )
 
 
 def _shipped_prior(weights: bool = True) -> CurvaturePrior:
