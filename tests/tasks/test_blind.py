@@ -257,6 +257,19 @@ def test_in_doubt_only_white_noise_goes_and_the_warning_names_sigma(
     assert any("sigma=" in str(warning.message) for warning in recwarn) == overrated
 
 
+def test_white_noise_that_may_be_the_picture_is_mostly_left_with_a_warning(monkeypatch):
+    forward, x = Estimator.forward, scenes.shapes() + 0.1 * torch.randn(128, 128)
+    assert tc.noise.estimate(x).level > 0.09
+
+    def judged(self, patches):
+        found = forward(self, patches)
+        return found._replace(overrated=torch.full_like(found.overrated, -0.5))
+
+    monkeypatch.setattr(Estimator, "forward", judged)
+    with pytest.warns(UserWarning, match="sigma="):
+        assert tc.noise.estimate(x).level < 0.03
+
+
 @pytest.mark.parametrize(("width", "odds", "warns"), [(1, 4, True), (1, 8, False), (0, 4, False)])
 def test_coarse_noise_that_is_only_likely_is_counted_with_a_warning(
     width, odds, warns, monkeypatch, recwarn

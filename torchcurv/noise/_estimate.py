@@ -97,7 +97,8 @@ def _profile(x: Tensor) -> tuple[NoiseProfile, Tensor]:
     # Noise under the picture's finest detail does not stand out, yet its level may be sure.
     hidden = torch.minimum(-predicted.overrated - _LEVEL_SURE, predicted.noisy + _HIDDEN)
     odds = torch.maximum(predicted.noisy - _STANDS_OUT, hidden)
-    presence = _belief(odds) * features.live.any(-1)
+    # Either counts only as far as it is surely not the picture.
+    presence = _belief(torch.minimum(odds, -predicted.overrated)) * features.live.any(-1)
     if is_small:  # The noise must then be about white as a whole.
         presence = presence * ((octaves[..., 0] - 0.5) / 0.3).clamp(0, 1)
     level, unit = level_of(relative), presence * features.unit
