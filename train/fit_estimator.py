@@ -26,7 +26,7 @@ from torchcurv.noise._profile import effective_level, normalised
 from torchcurv.noise._simulate import Random, blurred, jpeg_round_trip
 from torchcurv.ops._padding import mirror_pad
 from torchcurv.training._checkpoint import RunFolder
-from torchcurv.training._degradations import degrade, highlights
+from torchcurv.training._degradations import degrade
 from torchcurv.training._feed import default_workers, made_ahead
 from torchcurv.training._logs import Logs
 from torchcurv.training._loop import Objective
@@ -38,7 +38,7 @@ from torchcurv.training._scenes import PAINTERS, TEXTURES, clouds, drawn, solid
 PATCHES, SHARD = 169, 250
 LOSSES = 1.0, 0.7, 1.0, 0.15, 0.4, 0.4  # The weight of each term.
 # For each part of the data, its first seed and its share of a batch.
-PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 28), "specimens": (2 * 10**6, 8)}
+PARTS = {"grey": (0, 28), "colour": (1, 6), "dense": (10**6, 24), "specimens": (2 * 10**6, 8)}
 KINDS = {
     False: {
         "clean": 23,
@@ -62,8 +62,6 @@ SHARE_DRAWN |= dict.fromkeys(("sensor", "photons", "ct", "mri"), 0.2)
 """For each noise, the share of scenes that are drawn by any painter, and mostly full of detail."""
 NEGATIVES = 0.2  # Of the images whose noise rises with the brightness, the share that is inverted.
 FAINT = 0.3, (2e-4, 4e-3)  # Of the dense pictures with white noise, a share has such a level.
-# Only some noises bring highlights of their own, which would then pass for a sign of noise.
-HIGHLIGHTS = 0.3, (1e-4, 0.03)  # A share of dense pictures has them, as over noise of such a level.
 OVERRATED = math.log(2) / 2  # Removing twice the noise's variance can do as much harm as good.
 
 
@@ -128,9 +126,6 @@ def example(images: list[Tensor], part: str, rng: Random) -> tuple[Tensor, ...]:
             noisy, clean = 1 - noisy, 1 - clean
     elif rng.chance(0.2):
         noisy = jpeg_round_trip(clean, rng.randint(91, 98), rng.choice((0, 2)))
-    if part == "dense" and rng.chance(HIGHLIGHTS[0]):
-        bright = highlights(clean.shape[-1], rng.log_uniform(*HIGHLIGHTS[1]), rng)
-        noisy, clean = noisy + bright, clean + bright
     noisy, clean = (x.expand(-1, 3 if colour else 1, -1, -1) for x in (noisy, clean))
     stored, side = noisy.clone(), noisy.shape[-1]
     rounded = kind in ("clean", "white") and rng.chance(0.7 if kind == "clean" else 0.35)
@@ -263,10 +258,10 @@ class Estimation(Objective):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = flags(__doc__, steps=54000)
+    parser = flags(__doc__, steps=40000)
     parser.add_argument("--grey", type=int, default=64000, help="how many grey images to simulate")
     parser.add_argument("--colour", type=int, default=12000)
-    parser.add_argument("--dense", type=int, default=130000)
+    parser.add_argument("--dense", type=int, default=60000)
     parser.add_argument("--specimens", type=int, default=14000)
     args = parser.parse_args(arguments)
     torch.manual_seed(0)
