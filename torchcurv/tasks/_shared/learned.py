@@ -193,10 +193,9 @@ def refined(
     if not is_auto and not (data.bounds and has_values(data.y) and is_clipped.any()):
         return data.start, looks
     reading = read(data, guess.stages[-2].sigma, looks)
-    is_brief = guess.is_brief if data.operator else True
-    u = from_guess(solver, data, reading, is_brief is True, watch)
-    if isinstance(is_brief, Tensor):
-        u = torch.where(is_brief, from_guess(solver, data, reading, True, watch), u)
+    u = from_guess(solver, data, reading, guess.is_brief is True or not data.operator, watch)
+    if isinstance(guess.is_brief, Tensor):
+        u = torch.where(guess.is_brief, from_guess(solver, data, reading, True, watch), u)
     mixed = torch.lerp(u, data.start, _NETWORKS_SHARE) if is_auto else data.start
     # What a bound clips off a blurred picture's guess would add to its light.
     return mixed if data.operator and is_auto else torch.where(is_clipped, u, mixed), looks
