@@ -410,21 +410,17 @@ class DataTerm:
         conjugate gradients from ``u``, which the spectral solve preconditions. So it is meant to
         be called in every iteration, with the last iterate.
         """
-        inverse = self.preconditioner(weight)
-        assert self.spectrum is not None
-        if self.is_plain:
-            return inverse(rhs)
+        is_blur = self.operator is None and self.weights is None and self.bounds is None
+        if self.is_plain or (is_blur and self.grid.boundary == "periodic"):
+            return self.preconditioner(weight)(rhs)
 
         def matrix(x: Tensor) -> Tensor:
             return _diffused(weight, self.normal(x), x, self.grid)
 
-        is_blur = self.operator is None and self.weights is None and self.bounds is None
-        if is_blur and self.grid.boundary == "periodic":
-            return inverse(rhs)
         steps = steps or (_BLUR_STEPS if is_blur else _STEPS)
-        if self._wraps():
+        if self.spectrum is not None and self._wraps():
             return self._descend_by_fft(matrix, rhs, u, steps, self.spectrum.stiffness, weight)
-        return self._descend(matrix, rhs, u, steps, inverse)
+        return self._descend(matrix, rhs, u, steps, self.preconditioner(weight))
 
     def prox(
         self, v: Tensor, weight: Tensor, u: Tensor, steps: int = _STEPS, *, probed: bool = False
