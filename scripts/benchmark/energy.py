@@ -45,14 +45,15 @@ def speed(args: Namespace) -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         # The difference of two runs leaves out their start, whose page faults vary widely.
-        for shape, counts in (((256, 256), (4, 24)), ((1024, 1024), (1, 4))):
+        for shape, counts in (((256, 256), (2, 10)), ((1024, 1024), (1, 4))):
             f = noisy((1, 1, *shape), args.device)
             calls = [
                 partial(library.LearnedCurvature(num_iters=n, fused=fused).to(args.device), f)
                 for library, fused in ((old, False), (tc, False), (tc, True))
                 for n in counts
             ]
-            product, *times = fastest(partial(torch.mm, matrix, matrix), *calls, budget=20)
+            multiply = partial(torch.mm, matrix, matrix)
+            product, *times = fastest(multiply, *calls, budget=45, rounds=5)
             limit = product / side**3 * products * f.numel()
             unit = (counts[1] - counts[0]) * limit
             before, eager, fused = ((times[k + 1] - times[k]) / unit for k in (0, 2, 4))
