@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import torchcurv as tc
 from scripts import scenes
@@ -112,6 +113,23 @@ def test_the_guard_keeps_a_fine_periodic_pattern():
     weave = weave + 0.05 * torch.randn(96, 96)
     with pytest.warns(UserWarning, match="does not look like noise"):
         assert torch.equal(tc.denoise(weave, noise=white(torch.tensor([[2.0]]))), weave)
+
+
+def test_the_guard_keeps_a_halftone_on_uneven_ground():
+    shades = 0.5 + 1.5 * blurred(tc.noise.gaussian(torch.zeros(128, 128), 1, seed=0), 8, 8)
+    dots = np.array(Image.fromarray((255 * shades).byte().numpy()).convert("1"))
+    x = tc.noise.gaussian(torch.tensor(dots) + 3 * scenes.shapes(), 0.35, seed=0)
+    with pytest.warns(UserWarning, match="does not look like noise"):
+        assert torch.equal(tc.denoise(x, noise=white(torch.tensor([[0.7]]))), x)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "sharpened"])
+def test_noise_that_is_like_a_halftone_in_one_way_alone_is_removed(kind):
+    noise = torch.rand(128, 128) - 0.5 if kind == "uniform" else torch.randn(128, 128)
+    noise = noise if kind == "uniform" else noise - blurred(noise, 1, 1)
+    noisy = scenes.shapes() + 0.1 * noise / noise.std()
+    u = tc.denoise(noisy, noise=white(torch.tensor([[0.1]])))
+    assert (u - scenes.shapes()).std() < 0.03
 
 
 @pytest.mark.parametrize("side", [8, 16, 24])

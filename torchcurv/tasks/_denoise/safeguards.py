@@ -15,6 +15,7 @@ _CORRELATED = 0.25  # Between neighbours. Under this, even sparse photon counts 
 _SKEWED = 2.5  # Speckle of a single look has a skew of 2.
 _TWO_VALUED = 1.9  # Kurtosis less squared skew is 3 for Gauss and Poisson, and 1 for two values.
 _BINARY = 1.5  # Under this it is a mask, even with no correlation; uniform noise has 1.8.
+_ALTERNATING, _DITHERED = -0.3, 2.5  # A halftone is under both that correlation and that kurtosis.
 _PERIODIC = 0.3  # Correlation at three pixels and more along both axes; noise stays under 0.15.
 _SPARSE = 3.2  # The skew from which photon counts have two values too: a tenth of a photon a pixel.
 _MATTERS = 10 ** (-50 / 20)  # Of the image's range: a smaller change needs no check.
@@ -36,12 +37,14 @@ def _looks_like_structure(removed: Tensor, span: Tensor, side: int) -> Tensor:
     z, weight = patches * power.rsqrt(), power / power.sum(1, keepdim=True)
     skew, kurtosis = (weight * torch.stack((z**3, z**4))).mean((3, 4)).sum(2)
     skew, spread = skew.abs(), kurtosis - skew**2
-    lags = _autocorrelation(patches).abs()
-    is_correlated = torch.maximum(lags[:, 0, 1], lags[:, 1, 0]) > _CORRELATED
+    lags = _autocorrelation(patches)
+    neighbours = torch.stack((lags[:, 0, 1], lags[:, 1, 0]))
+    is_correlated = neighbours.abs().amax(0) > _CORRELATED
+    is_dithered = (neighbours.amin(0) < _ALTERNATING) & (spread < _DITHERED)
     # One patch that outweighs the rest correlates by chance, and a tiny image repeats to fill one.
     chance = weight.amax((1, 2, 3)) if side >= patches.shape[-1] else 1
-    is_periodic = lags[:, 3:-2, 3:-2].amax((1, 2)) > _PERIODIC + chance
-    odd = is_periodic | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
+    is_periodic = lags[:, 3:-2, 3:-2].abs().amax((1, 2)) > _PERIODIC + chance
+    odd = is_periodic | is_dithered | (is_correlated & ((skew > _SKEWED) | (spread < _TWO_VALUED)))
     matters = size.flatten() * power.mean((1, 2, 3)).sqrt() > _MATTERS * span
     return matters & (odd | ((spread < _BINARY) & (skew < _SPARSE)))
 
