@@ -288,16 +288,16 @@ def test_white_noise_that_may_be_the_picture_is_mostly_left_with_a_warning(monke
         assert tc.noise.estimate(x).level < 0.03
 
 
-@pytest.mark.parametrize(("width", "odds", "warns"), [(1, 4, True), (1, 8, False), (0, 4, False)])
+@pytest.mark.parametrize(("width", "odds", "warns"), [(1, 3, True), (1, 5, False), (0, 3, False)])
 def test_coarse_noise_that_is_only_likely_is_counted_with_a_warning(
     width, odds, warns, monkeypatch, recwarn
 ):
     forward = Estimator.forward
 
     def judged(self, patches):
-        sure = torch.full((1, 1), float(odds))
+        overrated, noisy = torch.full((1, 1), -float(odds)), torch.full((1, 1), 4.0)
         white = torch.full((1, 1), -9.0 if width else 9.0)
-        return forward(self, patches)._replace(overrated=-sure, noisy=sure, white=white)
+        return forward(self, patches)._replace(overrated=overrated, noisy=noisy, white=white)
 
     monkeypatch.setattr(Estimator, "forward", judged)
     noise = 0.1 * blurred(torch.randn(128, 128), width, width)

@@ -35,9 +35,9 @@ _STANDS_OUT, _LEVEL_SURE, _HIDDEN = 1.5, 1.0, 3.0
 _WHITE, _SHAPED = 2.8, 3.8
 # Coarse or uneven noise looks most like a dense texture. Where the log odds that it is there, and
 # that it is not mostly the picture, add up to less than this, the caller is warned.
-_BEYOND_DOUBT = 10.0
+_BEYOND_DOUBT = 8.0
 _FAINT = 10 ** (-40 / 20)  # Of the image's range: fainter noise is not worth a warning.
-_LEFT = 0.75  # Of the level that the noise may have: a profile under this is worth a warning.
+_LEFT = 0.6  # Of the level that the noise may have: a profile under this is worth a warning.
 _SMALL = 32**2  # Pixels in a slice, under which noise cannot be told from texture.
 _NARROW = 10  # Likewise for a strip's width.
 _TOO_SMALL = (
