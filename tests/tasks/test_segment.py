@@ -78,6 +78,13 @@ def test_outliers_do_not_take_over_the_means(count, sign):
     assert score(x, CELLS) > 0.97
 
 
+@pytest.mark.parametrize("place", [(5, 64), (0, 64), (64, -1), (0, 0)])
+def test_a_hot_pixel_is_no_object_on_the_edge_either(place):
+    x = noisy(scenes.shapes(), 0.2)
+    x[place] = 1e4
+    assert tc.segment(x)[place] < 0.5
+
+
 def test_a_star_does_not_take_over_the_means():
     assert score(noisy(500 + 300.0 * CELLS, 40) + 6e4 * torch.exp(-1000 * RADIUS**2), CELLS) > 0.96
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.modes import has_values
-from ..ops._padding import mirror_pad
+from ..ops._padding import neighbours
 from ..ops._pointwise import spatial
 from ._border import in_all_colours, padding
 from ._patch_features import sample_patches
@@ -105,9 +105,7 @@ def spikes(x: Tensor) -> Tensor | None:
     found = (x > high + reach) | (x < low - reach)
     if not found.any():
         return None
-    padded, (height, width) = mirror_pad(x, 1, 1, 1, 1), x.shape[-2:]
-    around = (padded[..., r : r + height, c : c + width] for r in range(3) for c in range(3))
-    found &= functools.reduce(torch.logical_or, ((x - y).abs() > reach / 2 for y in around))
+    found &= functools.reduce(torch.logical_or, ((x - y).abs() > reach / 2 for y in neighbours(x)))
     found &= found.sum(spatial(x), keepdim=True) <= _FEW * x.shape[2:].numel()
     return found if found.any() else None
 
@@ -126,7 +124,7 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
     """
 
     @functools.lru_cache(1)
-    def neighbours(top: int, stop: int) -> tuple[Tensor, Tensor]:
+    def matches(top: int, stop: int) -> tuple[Tensor, Tensor]:
         """In these rows, which pixels have each value, and how many of their neighbours do."""
         same = in_all_colours(x[..., max(0, top - 1) : stop + 1, :] == values, 2)
         m = F.pad(same.view(torch.uint8), (1, 1, int(top == 0), int(stop >= x.shape[-2])))
@@ -135,7 +133,7 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
 
     counts: Any = 0
     for band in bands(x):
-        same, around = neighbours(band.start, band.stop)
+        same, around = matches(band.start, band.stop)
         rim = (around > 0) & ~same
         masks = same & (around >= 2 + 2 * strict), same, rim & (around >= 3), rim
         counts += torch.stack([m.sum(spatial(m)[1:], True, dtype=torch.float32) for m in masks])
@@ -143,7 +141,7 @@ def _solid(x: Tensor, values: Tensor, strict: Tensor) -> Tensor:
     is_solid = (inner > (0.8 - 0.3 * strict) * area) & ~(enclosed > 0.2 * rim)
     found = x.new_empty(len(x), same.shape[2], *x.shape[2:], dtype=torch.bool)
     for band in bands(x):
-        same, around = neighbours(band.start, band.stop)
+        same, around = matches(band.start, band.stop)
         found[..., band, :] = (same & (around > 0) & is_solid).amax(0)
     return found
 

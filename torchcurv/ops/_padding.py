@@ -81,3 +81,17 @@ def pad_to(x: Tensor, shape: tuple[int, int]) -> Tensor:
 def cropped(x: Tensor, like: Tensor) -> Tensor:
     """Undo :func:`pad_to`."""
     return x.narrow(-2, 0, like.shape[-2]).narrow(-1, 0, like.shape[-1])
+
+
+def neighbours(x: Tensor, stride: int = 1) -> list[Tensor]:
+    """The eight neighbours in the plane, of every so many pixels.
+
+    Past the edge stands the second row or column, so that no pixel is its own neighbour.
+    """
+    (height, width), padded = x.shape[-2:], x
+    for dim in (-2, -1):
+        inner = int(x.shape[dim] > 1)
+        ends = padded.narrow(dim, inner, 1), padded.narrow(dim, -1 - inner, 1)
+        padded = torch.cat((ends[0], padded, ends[1]), dim)
+    places = [(row, col) for row in range(3) for col in range(3) if (row, col) != (1, 1)]
+    return [padded[..., r : r + height : stride, c : c + width : stride] for r, c in places]

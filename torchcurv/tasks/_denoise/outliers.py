@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...ops._filters import local_mean
-from ...ops._padding import mirror_pad
+from ...ops._padding import neighbours
 
 OVERLAP = 48
 """What tiles need, since a pixel is judged by how rough and how spoilt its surroundings are."""
@@ -14,25 +14,13 @@ _DIRECTED = 0.3  # Beside the median of four, which another outlier cannot spoil
 _CROWDED = 0.015  # From this share of outliers on, they often lie side by side.
 
 
-def _ranked(neighbours: list[Tensor]) -> list[Tensor]:
+def _ranked(values: list[Tensor]) -> list[Tensor]:
     """Eight tensors sorted pixel by pixel, by Batcher's network."""
     pairs = "01 23 45 67 02 13 46 57 12 56 04 15 26 37 24 35 12 34 56"
     for low, high in ((int(pair[0]), int(pair[1])) for pair in pairs.split()):
-        a, b = neighbours[low], neighbours[high]
-        neighbours[low], neighbours[high] = torch.minimum(a, b), torch.maximum(a, b)
-    return neighbours
-
-
-def _neighbours(x: Tensor) -> list[Tensor]:
-    height, width = x.shape[-2:]
-    padded = mirror_pad(x, 1, 1, 1, 1).clone()
-    # Past the edge stands the second row or column, or a pixel there would vouch for itself.
-    for dim in (-2, -1):
-        if x.shape[dim] > 1:
-            padded.select(dim, 0).copy_(padded.select(dim, 2))
-            padded.select(dim, -1).copy_(padded.select(dim, -3))
-    places = [(row, col) for row in range(3) for col in range(3) if (row, col) != (1, 1)]
-    return [padded[..., row : row + height, col : col + width] for row, col in places]
+        a, b = values[low], values[high]
+        values[low], values[high] = torch.minimum(a, b), torch.maximum(a, b)
+    return values
 
 
 def _middle_of_four(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
@@ -56,7 +44,7 @@ def without_outliers(x: Tensor, low: Tensor, high: Tensor, sigma: Tensor | None)
     """
     found = torch.zeros_like(x, dtype=torch.bool)
     for _ in range(_PASSES):
-        around = _neighbours(x)
+        around = neighbours(x)
         ranked = _ranked(list(around))
         spread = ranked[5] - ranked[2]
         noise = local_mean(spread, 2) / 2 if sigma is None else sigma

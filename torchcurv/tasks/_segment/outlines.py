@@ -11,12 +11,12 @@ from ..._utils.modes import has_values
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._mirrors import mean_of_mirrors, mirrored
-from ...ops._padding import cropped, fast_shape, pad_to
+from ...ops._padding import cropped, fast_shape, neighbours, pad_to
 from ...solvers import ALMSegmentation, ALPDSegmentation, ElasticaBCD, SplittingSegmentation
 from ...solvers._core import chan_vese
 from .bridges import bridges
 from .phases import MOST_NOISE, Phases
-from .threshold import WIDEST, neighbours, some
+from .threshold import WIDEST, some
 
 SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
 # The start is close to the result at the default weights, and further from it at others.

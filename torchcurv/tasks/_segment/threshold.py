@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._utils.modes import has_values
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
-from ...ops._padding import mirror_pad
+from ...ops._padding import neighbours
 from ...ops._pointwise import spatial, within
 from ...solvers._core import chan_vese
 
@@ -44,13 +44,6 @@ def average(x: Tensor, weight: Tensor) -> Tensor:
     """The weighted mean of each channel."""
     total = weight.sum(spatial(weight), keepdim=True)
     return (x * weight).sum(spatial(x), keepdim=True) / total.clamp(min=1e-12)
-
-
-def neighbours(x: Tensor, stride: int = 1) -> list[Tensor]:
-    """The eight neighbours in the plane, of every so many pixels."""
-    (height, width), padded = x.shape[-2:], mirror_pad(x, 1, 1, 1, 1)
-    places = [(row, col) for row in range(3) for col in range(3) if (row, col) != (1, 1)]
-    return [padded[..., r : r + height : stride, c : c + width : stride] for r, c in places]
 
 
 def noise_level(x: Tensor, weight: Tensor) -> Tensor:
