@@ -12,10 +12,11 @@ from scripts import scenes
 from tests.helpers import command, two_ranks
 from torchcurv.noise._simulate import Random
 from torchcurv.solvers import BY_NAME
-from torchcurv.training import _restoration
+from torchcurv.training import _mixture, _restoration
 from torchcurv.training._config import Config, Data, Noise, Operator, Train, read_config
 from torchcurv.training._data import Batch, Dataset
 from torchcurv.training._operators import measure
+from torchcurv.training._scenes import stained_cells
 from torchcurv.training._start import start_from
 
 SMALL_NET = {"name": "CurvNet", "width": 8, "num_iters": 1}
@@ -446,6 +447,20 @@ def test_a_share_of_the_patches_gets_a_fine_texture(tmp_path, share):
     assert (clean.std((1, 2, 3)) > 0.003).float().mean() == pytest.approx(share, abs=0.15)
     with pytest.raises(ValueError, match=r"data\.textured is for clean images"):
         Config(SMALL_NET, Data("walls", textured=0.1), Noise("mixed"), Train())
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_share_of_the_mixture_is_stained_cells(share, monkeypatch):
+    cells = []
+    monkeypatch.setattr(
+        _mixture, "stained_cells", lambda *a: cells.append(stained_cells(*a)) or cells[-1]
+    )
+    data = Data("clean", patch=32, cells=share)
+    batch = Dataset(Config(SMALL_NET, data, Noise("mixed"), Train(batch=64))).batch(0, 0)
+    assert len(cells) / 64 == pytest.approx(share, abs=0.15) and batch.noisy.isfinite().all()
+    assert all(x.min() >= 0 and x.max() == 1 for x in cells)
+    with pytest.raises(ValueError, match=r"data\.cells is for noise\.kind='mixed'"):
+        Config(SMALL_NET, Data("clean", cells=0.1), Noise(), Train())
 
 
 def test_a_stray_grey_file_leaves_the_others_their_colour():

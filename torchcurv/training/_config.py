@@ -46,6 +46,7 @@ class Data:
     zoom: Span = (1.0, 1.0)
     drawn: float = 0.0
     textured: float = 0.0
+    cells: float = 0.0
     crops: int = 1
     grey: bool = False
 
@@ -59,8 +60,8 @@ class Data:
         check_count(self.crops, "data.crops")
         if self.zoom[0] < _LEAST_ZOOM:
             raise ValueError(f"data.zoom={self.zoom[0]} is too small; use at least {_LEAST_ZOOM}")
-        _check_share(self.drawn, "data.drawn")
-        _check_share(self.textured, "data.textured")
+        for name in ("drawn", "textured", "cells"):
+            _check_share(getattr(self, name), f"data.{name}")
         if not 0 < self.validation < 1:
             raise ValueError(f"data.validation={self.validation} must lie between 0 and 1")
 
@@ -151,6 +152,7 @@ class Config:
                 self.data.crops > 1 and (is_mixed or self.data.noisy),
                 "data.crops is for clean images under one kind of noise; remove it",
             ),
+            (self.data.cells and not is_mixed, "data.cells is for noise.kind='mixed'; remove it"),
             (is_mixed and self.volume, "noise.kind='mixed' is for images; name another kind"),
             *(
                 (

@@ -101,7 +101,8 @@ class Dataset:
         """``count`` grey patches, or half as many in colour, which cost about as much."""
         colour, rng = self.channels == 3 and turn % _COLOUR_EVERY == 1, _random()
         count = max(1, count // 2) if colour else count
-        examples = (_mixture.example(images, side, colour, rng) for _ in range(count))
+        cells = self.config.data.cells
+        examples = (_mixture.example(images, side, colour, rng, cells) for _ in range(count))
         noisy, clean, profiles = zip(*examples, strict=True)
         return Batch(torch.cat(noisy), torch.cat(clean), profile=joined(profiles))
 

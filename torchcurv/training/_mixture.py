@@ -12,7 +12,7 @@ from ..noise._simulate import Random, blurred
 from ..ops._filters import binomial, local_mean
 from ..ops._padding import mirror_pad
 from ._degradations import CAMERAS, degrade
-from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like
+from ._scenes import PAINTERS, TEXTURES, clouds, drawn, field_like, stained_cells
 
 _GREY = {
     "white": 57,
@@ -178,15 +178,21 @@ def perturbed_profile(
 
 
 def example(
-    images: Sequence[Tensor], side: int, colour: bool, rng: Random
+    images: Sequence[Tensor], side: int, colour: bool, rng: Random, cells: float = 0.0
 ) -> tuple[Tensor, Tensor, NoiseProfile]:
-    """A noisy patch, the clean one, and what a model is told of the noise."""
-    kind = choose_kind(colour, rng)
-    clean = scene(images, kind, side, colour, rng)
-    level = None
-    if kind in MICROSCOPES:
-        clean, level = specimen(clean, kind, rng)
-    elif kind == "white" and rng.chance(0.4):  # Strong noise takes the longest to learn.
+    """A noisy patch, the clean one, and what a model is told of the noise.
+
+    The share ``cells`` of the grey patches are stained cells under a microscope.
+    """
+    if cells and not colour and rng.chance(cells):
+        kind = rng.choices(MICROSCOPES, [_GREY[name] for name in MICROSCOPES])[0]
+        clean = rng.uniform(0.3, 1) * stained_cells(side, rng)
+        level: float | None = float(clean.mean()) * rng.log_uniform(0.1, 1.2)
+    else:
+        kind = choose_kind(colour, rng)
+        clean = scene(images, kind, side, colour, rng)
+        clean, level = specimen(clean, kind, rng) if kind in MICROSCOPES else (clean, None)
+    if kind == "white" and rng.chance(0.4):  # Strong noise takes the longest to learn.
         level = rng.uniform(0.15, 0.35)
     hidden = _scatterers(clean, rng) if kind == "log-speckle" else 0
     noisy, seen, sigma = degrade(clean + hidden, kind, rng, level)

@@ -305,6 +305,27 @@ def fibres(side: int, rng: Random) -> Tensor:
     return (rng.uniform(0.15, 0.6) * (x + haze)).exp()
 
 
+def stained_cells(side: int, rng: Random) -> Tensor:
+    """Fluorescent nuclei or cells on dark ground, in [0, 1]: grainy inside, some out of focus."""
+    radius, x = rng.log_uniform(6, 50), torch.zeros(1, 1, side, side)
+    filling, lens = rng.choice((clouds, clouds, crowd, fibres, rods)), rng.log_uniform(0.6, 1.4)
+    for layer in range(rng.randint(1, 3)):
+        count = min(12, math.ceil((side / radius) ** 2 * rng.log_uniform(0.01, 0.1)))
+        outline = rng.uniform(0, 0.2) * radius * _field(side, radius / 2, rng)
+        body = torch.zeros_like(x)
+        for _ in range(count):
+            depth = _ellipse(side, 2 * radius / side * rng.uniform(0.8, 1.4), 0.9, rng) + outline
+            rim = rng.chance(0.3) * rng.random() * torch.exp(-depth.abs() / 1.5)
+            body = torch.maximum(body, rng.uniform(0.3, 1) * depth.clamp(0, 1) * (1 + rim))
+        inner = filling(side, rng)
+        inner = 1 + rng.uniform(0.1, 0.5) * (inner - inner.mean()) / (inner.std() + 1e-6)
+        inner = inner.clamp(min=0.1) + rng.chance(0.6) * rng.uniform(0.5, 4) * spots(side, rng)
+        x = x + _blur(body * inner, lens * (rng.uniform(1, 4) if layer else 1)) / (1 + layer)
+    x = x.clamp(min=0) / x.max().clamp(min=1e-6)
+    x = x + rng.log_uniform(0.003, 0.12) * (1 + rng.uniform(0, 0.3) * clouds(side, rng)).relu()
+    return x / x.max()
+
+
 def stripes(side: int, rng: Random) -> Tensor:
     """Striped cloth or a fence: lines of one pitch, which bend and crowd with the folds."""
     across = _axes(side, rng)[0] * side / 2
