@@ -402,6 +402,16 @@ def test_noise2noise_learns_what_clean_targets_would_teach(names):
     assert tc.metrics.psnr(tc.load("run/weights.safetensors")(frames[2]), clean) > best - 0.3
 
 
+def test_noise2noise_is_not_taught_that_a_specimen_bleaches():
+    clean = scenes.portrait()[:, 60:188, 60:188]
+    for k, gain in enumerate((1.0, 0.85, 0.7)):
+        tc.io.write(f"noisy/{k}.npy", tc.noise.gaussian(0.1 + gain * clean, 0.02, seed=k))
+    model = {"name": "TotalVariation", "learnable": True}
+    for sample in Dataset(Config(model, Data(noisy="noisy"), Noise(), Train())).samples:
+        change = sample.target - sample.noisy
+        assert change.mean().abs() < 0.001 and change.std() < 0.032
+
+
 def test_a_run_that_only_does_harm_says_so_and_keeps_its_start(monkeypatch):
     loss = _restoration._loss
     monkeypatch.setattr(_restoration, "_loss", lambda *arguments: -loss(*arguments))

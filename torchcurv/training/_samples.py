@@ -13,6 +13,7 @@ from .._utils.checks import check_finite
 from ..io._find import images_under
 from ..io._formats import split_name
 from ..ops._filters import reduced
+from ..ops._pointwise import spatial
 from ._config import Config
 
 _ALIKE = 0.5  # The least correlation between two exposures of a scene, in blocks of 8×8.
@@ -88,6 +89,18 @@ def _check_alike(scene: str, first: Tensor, second: Tensor) -> None:
         )
 
 
+def _equally_bright(frames: list[Tensor]) -> list[Tensor]:
+    """Each with the mean brightness and contrast of all, in each channel.
+
+    A specimen bleaches, and a lamp drifts. A model would learn to guess that change too.
+    """
+    blocks = torch.stack([reduced(x[None], 8)[0] for x in frames])
+    spreads, means = torch.std_mean(blocks, spatial(blocks), correction=0, keepdim=True)
+    gains = torch.where(spreads > 0, spreads.mean(0) / spreads, 1)
+    offsets = means.mean(0) - gains * means
+    return [gain * x + offset for x, gain, offset in zip(frames, gains, offsets, strict=True)]
+
+
 def _exposures(stacks: dict[str, Tensor]) -> dict[str, list[Sample]]:
     """For Noise2Noise, each exposure is the target of the others of its scene.
 
@@ -104,10 +117,10 @@ def _exposures(stacks: dict[str, Tensor]) -> dict[str, list[Sample]]:
         label = "data.noisy" if scene == "." else scene
         if len(frames) < 2:
             raise ValueError(f"{label} has one exposure; without data.clean, each scene needs two")
-        is_stack = scene in stacks and len(stacks[scene]) > 1
-        pairs = list(itertools.pairwise(frames) if is_stack else itertools.combinations(frames, 2))
         for pair in itertools.pairwise(frames):
             _check_alike(label, *pair)
+        is_stack, frames = scene in stacks and len(stacks[scene]) > 1, _equally_bright(frames)
+        pairs = itertools.pairwise(frames) if is_stack else itertools.combinations(frames, 2)
         found[scene] = [Sample(*way) for pair in pairs for way in (pair, pair[::-1])]
     return found
 
