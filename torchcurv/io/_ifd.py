@@ -87,17 +87,16 @@ class Directories:
         self._end += self._file.write(bytes(at - self._end) + data)
         return at
 
-    def _write(self, entries: tuple[Entry, ...], shared: dict[bytes, int]) -> int:
+    def _write(self, entries: tuple[Entry, ...]) -> int:
+        """Each value gets its own bytes: Pillow skips the tags that share theirs."""
         rows = []
         for code, kind, size, data in sorted(entries, key=lambda entry: entry.code):
             assert data is not None
             if isinstance(data, tuple):
                 kind = kind if self._word == 4 else {4: 16, 13: 18}.get(kind, kind)
-                data = self._bytes(self._write(data, shared), self._word)
+                data = self._bytes(self._write(data), self._word)
             elif len(data) > self._word:
-                if data not in shared:
-                    shared[data] = self._append(data)
-                data = self._bytes(shared[data], self._word)
+                data = self._bytes(self._append(data), self._word)
             rows.append(self._entry.pack(code, kind, size, data))
         return self._append(
             self._bytes(len(rows), self._counter) + b"".join(rows) + bytes(self._word)
@@ -105,9 +104,9 @@ class Directories:
 
     def replace(self, pages: list[tuple[Entry, ...]]) -> None:
         """Append these directories, and make them the file's pages."""
-        link, shared = self._word, dict[bytes, int]()
+        link = self._word
         for entries in pages:
-            at = self._write(entries, shared)
+            at = self._write(entries)
             self._file.seek(link)
             self._file.write(self._bytes(at, self._word))
             link = self._end - self._word
