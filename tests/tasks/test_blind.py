@@ -13,10 +13,11 @@ from scripts import scenes
 from tests.helpers import command, near
 from torchcurv.metrics import psnr
 from torchcurv.noise._blanks import fill_values, solid_areas
+from torchcurv.noise._known_noise import profile_from_pair
 from torchcurv.noise._network import Estimator
-from torchcurv.noise._profile import white
+from torchcurv.noise._profile import quartered, white
 from torchcurv.noise._simulate import Random, blurred
-from torchcurv.ops._filters import local_mean
+from torchcurv.ops._filters import local_mean, reduced
 from torchcurv.tasks._denoise.safeguards import safeguarded
 from torchcurv.training._degradations import degrade
 from torchcurv.training._scenes import PAINTERS, TEXTURES, drawn
@@ -184,7 +185,7 @@ def test_stripes_of_any_pattern_are_no_noise():
 
 
 def test_two_exposures_measure_noise_that_hides_in_texture(tmp_path):
-    clean = torch.rand(128, 128)
+    clean = 0.5 + 0.3 * torch.randn(128, 128)
     first, second = (tc.noise.gaussian(clean, 0.05, seed=k) for k in (1, 2))
     for missing in (None, torch.rand(128, 128) < 0.3):
         profile = tc.noise.estimate(first, repeat=1.01 * second, missing=missing)
@@ -241,6 +242,23 @@ def test_coarse_noise_goes_with_the_white_noise_beside_it():
     coarse = blurred(torch.randn(256, 256), 1.5, 1.5)
     noisy = clean + 0.7 * (torch.randn(256, 256) + coarse / coarse.std())
     assert error_of(tc.denoise, noisy, clean) < 0.25
+
+
+@pytest.mark.parametrize(("is_plain", "least"), [(True, 0.4), (False, -0.05)])
+def test_a_reduced_image_helps_a_plain_specimen_under_coarse_noise(is_plain, least, monkeypatch):
+    plain = 0.3 + 0.1 * blurred(scenes.shapes(255), 6, 6)
+    clean = plain if is_plain else drawn("text", 255, False, Random(1))[0, 0]
+    noise = blurred(tc.noise.gaussian(torch.zeros(255, 255), 1, seed=0), 0.9, 0.9)
+    noisy = clean + 0.05 * noise / noise.std()
+    both = psnr(tc.denoise(noisy), clean)
+    monkeypatch.setattr("torchcurv.tasks._denoise.ensemble._REDUCED_SHARE", 0)
+    assert both - psnr(tc.denoise(noisy), clean) > least
+
+
+def test_the_profile_of_block_means_is_that_of_their_noise():
+    noise = blurred(torch.randn(1, 1, 512, 512), 0.8, 0.8)
+    found, true = (profile_from_pair(x, 0 * x) for x in (noise, reduced(noise, 4)))
+    assert quartered(found).level == near(true.level, rel=0.12)
 
 
 @pytest.mark.parametrize("grain", [(1.2, 3.5), (3.0, 1.5)])
@@ -307,11 +325,13 @@ def test_coarse_noise_that_is_only_likely_is_counted_with_a_warning(
 
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("kind", ["camera", "sensor"])
-def test_a_call_runs_the_network_on_one_batch(channels, kind, monkeypatch):
+def test_a_call_runs_the_network_once_at_full_size(channels, kind, monkeypatch):
     calls, residual = [], tc.CurvNet.residual
     monkeypatch.setattr(tc.CurvNet, "residual", lambda *a: calls.append(a) or residual(*a))
-    tc.denoise(tc.noise.simulate(scenes.ramp(64).expand(channels, -1, -1), kind, 0.05, seed=0))
-    assert len(calls) == 1
+    x = tc.noise.simulate(scenes.ramp(64).expand(channels, -1, -1), kind, 0.05, seed=0)
+    tc.denoise(x)
+    is_coarse = channels == 1 and tc.noise.estimate(x).octaves[0, 0, -1] > 1.2
+    assert [call[1].shape[-1] for call in calls] == ([64, 16] if is_coarse else [64])
 
 
 @pytest.mark.parametrize(("count", "side"), [(8, 96), (1, 288)])

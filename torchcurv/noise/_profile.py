@@ -130,6 +130,15 @@ def normalised(octaves: Tensor) -> Tensor:
     return octaves / _mean_level(octaves, OCTAVE_SHARES)[..., None]
 
 
+def quartered(profile: NoiseProfile) -> NoiseProfile:
+    """The profile of the means of 4×4 blocks. Noise is taken to go on as in its coarsest octave."""
+    third, coarsest = profile.octaves[..., 2:].split(1, -1)
+    octaves = torch.cat((third, *[coarsest] * 3), -1) / 4
+    gain = _mean_level(octaves, OCTAVE_SHARES)
+    sigma = gain[..., None] * profile.sigma
+    return NoiseProfile(profile.brightness, sigma, normalised(octaves), gain * profile.level)
+
+
 def luminance(x: Tensor) -> Tensor:
     """What the noise's level follows: the mean of R, G and B, or else each channel itself."""
     return x.mean(1, keepdim=True) if x.shape[1] == 3 else x

@@ -24,7 +24,7 @@ from .._shared import rules
 from .._shared.denoising import DenoisingJob
 from .._shared.job import Image, Job
 from .._shared.tiling import Blocks, tiled
-from .ensemble import both_ways_up
+from .ensemble import at_two_scales, both_ways_up
 from .methods import (
     Method,
     ShippedNetwork,
@@ -155,7 +155,10 @@ def denoise_batch(
         return tiled(method, x, tile=tile)
     if x.ndim == 5 and method in _SOLVE_VOLUMES and rules.slices_stand_apart(x, spacing):
         return _slice_by_slice(x, noise, method, tile, fused)
-    return run_tiled(pick(method, x, fused, spacing), x, noise, tile)
+    run = functools.partial(run_tiled, pick(method, x, fused, spacing), tile=tile)
+    if method == "curvnet" and isinstance(noise, NoiseProfile) and x.shape[1] != 3:
+        return at_two_scales(run, x, noise)
+    return run(x, noise)
 
 
 def _slice_by_slice(
