@@ -134,9 +134,9 @@ def quartered(profile: NoiseProfile) -> NoiseProfile:
     """The profile of the means of 4×4 blocks. Noise is taken to go on as in its coarsest octave."""
     third, coarsest = profile.octaves[..., 2:].split(1, -1)
     octaves = torch.cat((third, *[coarsest] * 3), -1) / 4
-    gain = _mean_level(octaves, OCTAVE_SHARES)
-    sigma = gain[..., None] * profile.sigma
-    return NoiseProfile(profile.brightness, sigma, normalised(octaves), gain * profile.level)
+    gain = _mean_level(octaves, OCTAVE_SHARES)[..., None]
+    level = gain[..., 0] * profile.level
+    return NoiseProfile(profile.brightness, gain * profile.sigma, octaves / gain, level)
 
 
 def luminance(x: Tensor) -> Tensor:
