@@ -54,6 +54,11 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or is_fake(x))
 
 
+def some(flags: Tensor) -> bool:
+    """Whether a step is needed for any image. A tensor without values takes every step."""
+    return not has_values(flags) or bool(flags.any())
+
+
 def is_symbol(size: int) -> bool:
     """Whether an exported graph takes this size from its input."""
     return exporting() and not isinstance(size, int)

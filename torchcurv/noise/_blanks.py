@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._utils.modes import has_values
+from .._utils.modes import has_values, some
 from ..ops._padding import neighbours
 from ..ops._pointwise import spatial
 from ._border import in_all_colours, padding
@@ -58,10 +58,10 @@ def fill_values(x: Tensor) -> Tensor | None:
         return torch.stack(found).amin(0)
 
     found, occurs = None, torch.stack((counts[0] > 0, counts[1] > 0, counts[2] > 1))
-    for value, count, exists, some in zip(
+    for value, count, exists, is_present in zip(
         values, counts, occurs, occurs.flatten(1).any(1).tolist(), strict=True
     ):
-        if not some:
+        if not is_present:
             continue
         gap, reach = nearest(value, 0), torch.maximum(high - value, value - low)
         is_common = (count >= _FEWEST) & (gap > _SHARE * reach)
@@ -173,4 +173,4 @@ def solid_areas(x: Tensor, any_value: bool) -> Tensor | None:
         found = _solid(x, zero, zero.to(torch.uint8))
     else:
         return None
-    return found if not has_values(found) or found.any() else None
+    return found if some(found) else None

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..._utils.arrays import Array
 from ..._utils.findings import recorder
-from ..._utils.modes import has_values
+from ..._utils.modes import has_values, some
 from ..._utils.progress import progress_bar
 from ...data._likelihoods import LEAST_COUNT
 from ...data._probing import rms
@@ -61,7 +61,7 @@ def _by_solver(
     """Colours are restored as luminance and chroma, unless a bound holds them one by one."""
     is_bounded = low > -torch.inf
     planes = torch.where(is_bounded, x, decorrelate(x))
-    low = low if not has_values(x) or is_bounded.any() else None
+    low = low if some(is_bounded) else None
     data, inside = blur_term(planes, kernel, missing, low=low)
     a = _TV_WEIGHT * noise**1.5
     options: Any = {"spatial_dims": kernel.ndim, "fused": fused}

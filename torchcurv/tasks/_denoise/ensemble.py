@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._utils.modes import has_values
+from ..._utils.modes import some
 from ...data._probing import quotient
 from ...models._unet import ProfiledUNet
 from ...noise._profile import LocalNoise, NoiseProfile, quartered
@@ -48,7 +48,7 @@ def at_two_scales(
     u, (low, high) = denoise(x, noise), _COARSE
     axes = (..., *(None,) * (x.ndim - 2))
     share = _REDUCED_SHARE * ((noise.octaves[..., -1] - low) / (high - low)).clamp(0, 1)[axes]
-    if has_values(share) and not share.any():
+    if not some(share):
         return u
     small, noise = reduced(u, 4), quartered(noise)
     detail = quotient(small - binomial(binomial(small)), noise.level[axes]).clamp(-1e3, 1e3)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._utils.arrays import Array
 from ..._utils.checks import check_choice, check_count, check_level
-from ..._utils.modes import full_precision
+from ..._utils.modes import full_precision, some
 from ...ops._lattice import Lattice
 from ...ops._pointwise import spatial
 from .._shared.fill import pyramid_fill
@@ -18,7 +18,7 @@ from .._shared.rules import volume_weight
 from .background import lighting
 from .outlines import SEGMENTERS, close_gaps, smooth_outlines
 from .phases import MOST_NOISE, Phases, overview, phases_of
-from .threshold import DISTINCT, some
+from .threshold import DISTINCT
 
 _DEFAULT_B = 0.05
 _LARGE_B = 1.0

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.modes import some
 from ...ops._pointwise import guarded, within
 from ...ops._transforms import along_axis
 from .phases import Overview
-from .threshold import average, some, two_means
+from .threshold import average, two_means
 
 _SAMPLES = 3000  # The fit sees the image at about so many points.
 _DEGREE, _VOLUME_DEGREE = 6, 4

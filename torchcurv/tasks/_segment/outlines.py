@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.modes import has_values
+from ..._utils.modes import has_values, some
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._mirrors import mean_of_mirrors, mirrored
@@ -16,7 +16,7 @@ from ...solvers import ALMSegmentation, ALPDSegmentation, ElasticaBCD, Splitting
 from ...solvers._core import chan_vese
 from .bridges import bridges
 from .phases import MOST_NOISE, Phases
-from .threshold import WIDEST, some
+from .threshold import WIDEST
 
 SEGMENTERS = {"splitting": SplittingSegmentation, "alpd": ALPDSegmentation, "alm": ALMSegmentation}
 # The start is close to the result at the default weights, and further from it at others.

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.modes import some
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._pointwise import within
 from ...solvers._core import chan_vese
-from .threshold import average, noise_level, robust_split, some, usual_range
+from .threshold import average, noise_level, robust_split, usual_range
 
 MOST_NOISE = 1.3
 """Where the means lie at ±1, more noise than this must be blurred before a solver can cope."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.modes import has_values
+from ..._utils.modes import some
 from ...ops._filters import gaussian_blur
 from ...ops._lattice import Lattice
 from ...ops._padding import neighbours
@@ -33,11 +33,6 @@ class Split(NamedTuple):
     """The distance between the two means."""
     scatter: Tensor
     """The root mean square distance of the pixels from their own phase's mean."""
-
-
-def some(flags: Tensor) -> bool:
-    """Whether a step is needed for any image. A tensor without values takes every step."""
-    return not has_values(flags) or bool(flags.any())
 
 
 def average(x: Tensor, weight: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._utils.modes import has_values
+from ..._utils.modes import some
 from ...ops._filters import enlarged, reduced
 
 
@@ -28,7 +28,7 @@ def pyramid_fill(f: Tensor, missing: Tensor) -> Tensor:
     if f.ndim == 4:
         return f
     blank = missing.flatten(3).all(3)
-    if has_values(blank) and not blank.any():
+    if not some(blank):
         return f
     at = torch.arange(f.shape[2], device=f.device)
     nearest = ((at[:, None] - at).abs() + len(at) * blank[:, :, None]).argmin(-1)

@@ -11,7 +11,7 @@ from ..._utils import arrays
 from ..._utils.arrays import Array
 from ..._utils.checks import batch_parameter, check_count, check_finite, check_level, is_finite
 from ..._utils.findings import warn_of
-from ..._utils.modes import full_precision, has_values
+from ..._utils.modes import full_precision, has_values, some
 from ...noise._blanks import no_readings, solid_areas
 from ...noise._estimate import profile_of
 from ...noise._profile import NoiseProfile, rescaled
@@ -65,7 +65,7 @@ class Job:
         known = arrays.float_batch(self._tensor, self.dims)
         self.tile = None if tile is None else check_count(tile, "tile", LEAST_TILE)
         self.missing = None if missing is None else arrays.missing_mask(missing, known, x)
-        if self.missing is not None and has_values(self.missing) and not self.missing.any():
+        if self.missing is not None and not some(self.missing):
             self.missing = None
         self.blanks = no_readings(self.observed(known)) if fills else None
         """The padding and the fill values that were found, which ``missing`` includes."""
